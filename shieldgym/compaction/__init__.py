@@ -1,0 +1,1 @@
+"""From a shield to a small, exactly equivalent decision tree."""

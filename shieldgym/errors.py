@@ -1,0 +1,54 @@
+"""The errors and warnings that a user's input can cause."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class ShieldGymError(Exception):
+    """Base of every error that a user's input causes. The message names the cause and a remedy."""
+
+
+class ForbiddenActionError(ShieldGymError):
+    """The agent chose an action that the shield forbids, under ``on_forbidden="raise"``."""
+
+
+class EmptyMaskError(ShieldGymError):
+    """The shield allows nothing in the current state, under ``on_empty="raise"``."""
+
+
+class ShieldGymWarning(UserWarning):
+    """The work went on, but its result may not be what the user expects."""
+
+
+def quoted(value: object, limit: int = 60) -> str:
+    """Show a piece of input in a message: on one line, and cut if it is long."""
+    text = repr(value[: 2 * limit] if isinstance(value, str | list) else value)
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> ShieldGymError:
+    """Build the error for a name that is not among ``known``, suggesting the nearest."""
+    names = list(known)
+    by_lower = {candidate.lower(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name)[:100].lower(), by_lower, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+    listing = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    return ShieldGymError(f"Unknown {what} {quoted(name)}.{hint} Known: {listing or 'none'}.")
+
+
+def require_choice(what: str, value: object, choices: Iterable[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    names = list(choices)
+    if not isinstance(value, str) or value not in names:
+        raise unknown(what, value, names)
+    return value
+
+
+def require_count(what: str, value: object, least: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ShieldGymError(
+            f"{what} must be a whole number of at least {least}, not {quoted(value)}."
+        )
+    return int(value)

@@ -1,0 +1,1 @@
+"""Shields as source code: C, Python and Graphviz."""

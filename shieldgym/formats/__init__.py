@@ -1,0 +1,1 @@
+"""Shields on disk: our own format and other tools'."""

@@ -1,0 +1,1 @@
+"""Interval arithmetic that runs a model's own step function."""

@@ -1,0 +1,1 @@
+"""What users type: expressions, grid text and states."""

@@ -1,0 +1,1 @@
+"""The three ways in: compiled models, plain hooks and environments whose state can be set."""

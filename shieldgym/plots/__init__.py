@@ -1,0 +1,1 @@
+"""Pictures of shields and runs. Nothing else imports matplotlib."""

@@ -1,0 +1,1 @@
+"""How work gets done: compilation, workers, progress and files."""

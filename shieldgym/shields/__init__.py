@@ -1,0 +1,1 @@
+"""Shields in memory: the grid and the tree."""

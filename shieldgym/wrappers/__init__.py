@@ -1,0 +1,1 @@
+"""Wrappers that enforce a shield on Gymnasium environments."""
