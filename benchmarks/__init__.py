@@ -1,0 +1,1 @@
+"""Speed, memory and full tables. Each module runs as ``python -m benchmarks.NAME``."""

@@ -1,0 +1,230 @@
+"""Our own shield file: versioned JSON with a checksum. docs/file-format.md describes it."""
+
+import base64
+import hashlib
+import json
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Ints
+from shieldgym.errors import ShieldGymError, quoted, require_choice
+from shieldgym.formats.fields import field, items, optional, typed
+from shieldgym.language.parser import STEP_VARIABLES, parse_condition
+from shieldgym.runtime.files import MAX_FILE_BYTES, PathLike, write_text
+from shieldgym.shields.base import Shield
+from shieldgym.shields.frame import Frame
+from shieldgym.shields.grid import GridShield, label_type
+from shieldgym.shields.tree import Nodes, TreeShield
+from shieldgym.space.actions import Actions
+from shieldgym.space.grid import Axis, Grid
+from shieldgym.space.transform import Transform
+from shieldgym.space.variables import Variable
+
+FORMAT, VERSION = "shieldgym", 1
+MAX_UNPACKED_BYTES = 2**31
+_MAX_NESTING = 32
+
+
+def write(shield: Shield, path: PathLike) -> None:
+    """Save a shield, one top-level key a line."""
+    document = to_document(shield)
+    lines = [f'"{key}": {_compact(value)}' for key, value in document.items()]
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(text) > MAX_FILE_BYTES:
+        raise ShieldGymError(
+            f"The shield's file would be past the limit of {MAX_FILE_BYTES >> 20} MiB. "
+            "Use a coarser grid."
+        )
+    write_text(path, text)
+
+
+def to_document(shield: Shield) -> dict[str, Any]:
+    """The JSON object of a shield. Its ``sha256`` identifies the shield."""
+    frame = shield.frame
+    actions = frame.actions
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": "grid" if isinstance(shield, GridShield) else "tree",
+        "variables": [
+            {"name": v.name, "kind": v.kind, "labels": v.labels} for v in frame.variables
+        ],
+        "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
+        "axes": [_axis_record(axis) for axis in frame.grid.axes],
+        "out_of_bounds": frame.outside,
+        "transform": frame.transform.text() if frame.transform else None,
+        "safe": None if frame.safe is None else str(frame.safe),
+        "provenance": dict(frame.provenance),
+        "action_sets": [np.flatnonzero(allowed).tolist() for allowed in shield.action_sets],
+    }
+    if isinstance(shield, GridShield):
+        cells = shield.labels.astype(shield.labels.dtype.newbyteorder("<"), copy=False)
+        document["cells"] = base64.b64encode(zlib.compress(cells.ravel().data)).decode()
+    else:
+        assert isinstance(shield, TreeShield)
+        rows = zip(*(array.tolist() for array in shield.nodes), strict=True)
+        document["nodes"] = [list(row[:4]) if row[0] >= 0 else row[4] for row in rows]
+    return {**document, "sha256": checksum(document)}
+
+
+def is_native(document: object) -> bool:
+    """Whether parsed JSON claims to be in this format."""
+    return isinstance(document, dict) and document.get("format") == FORMAT
+
+
+def from_document(document: dict[str, Any]) -> Shield:
+    """Check and read a shield. The checksum comes last, so that a fault is named if it can be."""
+    version = field(document, "version", int)
+    if version > VERSION:
+        raise ShieldGymError(
+            f"The file has format version {version}, and this shieldgym reads up to {VERSION}. "
+            "Upgrade shieldgym."
+        )
+    if version < 1:
+        raise ShieldGymError(f"There is no format version {version}.")
+    frame = _frame(document)
+    action_sets = _action_sets(document, len(frame.actions))
+    shield: Shield
+    if require_choice("kind of shield", field(document, "kind", str), ("grid", "tree")) == "grid":
+        shield = GridShield(frame, action_sets, _cells(document, frame.grid, len(action_sets)))
+    else:
+        shield = TreeShield(frame, action_sets, _nodes(document))
+    if field(document, "sha256", str) != checksum(document):
+        raise ShieldGymError(
+            "The checksum does not match: the file was damaged or edited. "
+            "Restore it, or synthesise the shield again."
+        )
+    return shield
+
+
+def checksum(document: dict[str, Any]) -> str:
+    """A hash of the content that ignores layout, key order, and 1.0 written as 1."""
+    content = {key: value for key, value in document.items() if key != "sha256"}
+    return hashlib.sha256(_compact(_canonical(content, 0)).encode()).hexdigest()
+
+
+def _compact(value: object) -> str:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"))
+
+
+def _canonical(value: Any, depth: int) -> Any:
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else value
+    if depth > _MAX_NESTING:
+        raise ShieldGymError(f"The file is nested more than {_MAX_NESTING} deep.")
+    if isinstance(value, dict):
+        return {str(key): _canonical(entry, depth + 1) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_canonical(entry, depth + 1) for entry in value]
+    return value
+
+
+def _axis_record(axis: Axis) -> dict[str, Any]:
+    numbers = {"low": axis.low, "high": axis.high, "granularity": axis.granularity}
+    finite = {key: float(x) if math.isfinite(x) else None for key, x in numbers.items()}
+    flags = {"integer": axis.integer, "periodic": axis.periodic}
+    return {"name": axis.name, "cells": int(axis.cells), **finite, **flags}
+
+
+def _axis(record: object) -> Axis:
+    low, high = optional(record, "low", float), optional(record, "high", float)
+    return Axis(
+        field(record, "name", str),
+        -math.inf if low is None else low,
+        math.inf if high is None else high,
+        field(record, "cells", int),
+        field(record, "integer", bool),
+        field(record, "periodic", bool),
+        optional(record, "granularity", float) or 0.0,
+    )
+
+
+def _variable(record: object) -> Variable:
+    kinds = ("real", "integer", "location", "undeclared")
+    kind: Any = require_choice("kind of variable", field(record, "kind", str), kinds)
+    return Variable(field(record, "name", str), kind, labels=tuple(items(record, "labels", str)))
+
+
+def _actions(record: object) -> Actions:
+    spaces = ("discrete", "multidiscrete", "box")
+    space: Any = require_choice("action space", field(record, "space", str), spaces)
+    number = float if space == "box" else int
+    rows = items(record, "values", list)
+    values = tuple(tuple(typed(x, number, "An action's value") for x in row) for row in rows)
+    if not all(values):
+        raise ShieldGymError("An action has no value.")
+    return Actions(tuple(items(record, "names", str)), values, space)
+
+
+def _frame(document: dict[str, Any]) -> Frame:
+    variables = tuple(map(_variable, field(document, "variables", list)))
+    if len({variable.name for variable in variables}) < len(variables):
+        raise ShieldGymError("Two variables have the same name.")
+    transform = None
+    if (record := optional(document, "transform", dict)) is not None:
+        sides = [field(record, side, dict) for side in ("forward", "inverse")]
+        texts = [{k: typed(v, str, "A formula") for k, v in side.items()} for side in sides]
+        transform = Transform(*texts).bind(variables)
+    safe = optional(document, "safe", str)
+    return Frame(
+        variables,
+        Grid(tuple(map(_axis, field(document, "axes", list)))),
+        _actions(field(document, "actions", dict)),
+        field(document, "out_of_bounds", str),
+        transform,
+        None if safe is None else parse_condition(safe, variables + STEP_VARIABLES),
+        field(document, "provenance", dict),
+    )
+
+
+def _action_sets(document: dict[str, Any], n_actions: int) -> Bools:
+    rows = items(document, "action_sets", list)
+    _check_size(len(rows) * n_actions)
+    action_sets = np.zeros((len(rows), n_actions), bool)
+    for label, row in enumerate(rows):
+        for entry in row:
+            action = typed(entry, int, "An allowed action")
+            if not 0 <= action < n_actions:
+                raise ShieldGymError(f"An action set has the bad index {action}.")
+            action_sets[label, action] = True
+    return action_sets
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise ShieldGymError(
+            f"Unpacked, the shield is past the limit of {MAX_UNPACKED_BYTES >> 30} GiB."
+        )
+
+
+def _cells(document: dict[str, Any], grid: Grid, n_sets: int) -> Ints:
+    dtype = label_type(n_sets).newbyteorder("<")
+    size = grid.n_cells * dtype.itemsize
+    _check_size(size)
+    unpacker = zlib.decompressobj()
+    try:
+        packed = base64.b64decode(field(document, "cells", str), validate=True)
+        data = unpacker.decompress(packed, size + 1)
+    except (ValueError, zlib.error) as error:
+        raise ShieldGymError(f"The cells are damaged ({error}).") from None
+    if len(data) != size or not unpacker.eof:
+        raise ShieldGymError(f"The cells do not match the grid, which has {grid.n_cells:,}.")
+    return np.frombuffer(data, dtype).reshape(grid.shape)
+
+
+def _nodes(document: dict[str, Any]) -> Nodes:
+    indices, thresholds = [], []
+    for node in field(document, "nodes", list):
+        if not isinstance(node, list):
+            indices.append([-1, -1, -1, typed(node, int, "A leaf's label")])
+            thresholds.append(0.0)
+        elif len(node) == 4:
+            indices.append([*(typed(node[i], int, "A node's index") for i in (0, 2, 3)), -1])
+            thresholds.append(typed(node[1], float, "A threshold"))
+        else:
+            raise ShieldGymError(f"The node {quoted(node)} is not [axis, threshold, low, high].")
+    axis, low, high, label = np.array(indices, np.int64).reshape(-1, 4).T
+    return Nodes(axis, np.array(thresholds), low, high, label)

@@ -1,0 +1,128 @@
+"""What grid and tree shields have in common."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.runtime.files import PathLike
+from shieldgym.shields.frame import Frame
+
+
+class Shield(ABC):
+    """Says which actions are safe in each state. A shield never changes once it is made.
+
+    Each cell or leaf has a label, which is a row of ``action_sets``.
+    """
+
+    def __init__(self, frame: Frame, action_sets: Bools) -> None:
+        self.frame = frame
+        self.action_sets = np.array(action_sets, dtype=bool)
+        self.action_sets.flags.writeable = False
+        if self.action_sets.shape[1:] != (len(frame.actions),):
+            raise ShieldGymError("The shield's action sets do not match its actions.")
+
+    @property
+    def n_actions(self) -> int:
+        return len(self.frame.actions)
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        """The actions, in the order of a mask's entries."""
+        return self.frame.actions.names
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of a state's entries, in order."""
+        return self.frame.names
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """How the shield was made. ``provenance["method"]`` says what it promises."""
+        return dict(self.frame.provenance)
+
+    def mask(self, state: ArrayLike) -> Bools:
+        """The allowed actions: ``(n_actions,)`` for a state ``(k,)``, or a row each for ``(N, k)``.
+
+        It takes the environment's whole, untransformed state. A NaN allows nothing.
+        """
+        states = self._as_states(state)
+        if states.ndim == 1:
+            mask: Bools = self.masks[self.label(states.tolist())].copy()
+            return mask
+        return self.masks.take(self.labels_at(states), axis=0)
+
+    def save(self, path: PathLike) -> None:
+        """Write the shield as JSON. A failed write leaves any earlier file whole."""
+        from shieldgym.formats.native import write
+
+        write(self, path)
+
+    @cached_property
+    def masks(self) -> Bools:
+        """The mask of each label. Label -2 is outside the bounds, and -1 is a state with NaN."""
+        outside = np.full(self.n_actions, self.frame.outside == "safe")
+        return np.vstack([self.action_sets, outside, np.zeros_like(outside)])
+
+    def label(self, state: list[float]) -> int:
+        """The row of `masks` for one state, in plain Python: a wrapper calls it at each step."""
+        if self.frame.transform is not None:
+            state = self.frame.extend(np.array([state], dtype=np.float64))[0].tolist()
+        for value in state:
+            if value != value:
+                return -1
+        point, outside = [], False
+        for column, low, high, axis in self._bounds:
+            value = state[column]
+            if not low <= value < high:
+                value = axis.wrap(value)
+                if value != value:
+                    return -1
+                outside = outside or not axis.periodic
+            point.append(value)
+        return -2 if outside else self._label_inside(point)
+
+    @abstractmethod
+    def labels_at(self, states: Floats) -> Ints:
+        """The row of `masks` for each of ``(N, k)`` states."""
+
+    @abstractmethod
+    def _label_inside(self, point: list[float]) -> int:
+        """The label at coordinates within the bounds."""
+
+    @cached_property
+    def _bounds(self) -> list[tuple[int, float, float, Any]]:
+        pairs = zip(self.frame.columns, self.frame.grid.axes, strict=True)
+        return [(column, axis.low, axis.high, axis) for column, axis in pairs]
+
+    def _lookup_arguments(self, states: Floats) -> tuple[Floats, Ints, Floats]:
+        # One array type means one compiled version of each kernel.
+        points = np.require(self.frame.extend(states), np.float64, ["C", "W"])
+        return points, np.array(self.frame.columns), self.frame.grid.table
+
+    def _as_states(self, state: ArrayLike) -> Floats:
+        try:
+            states = np.atleast_1d(np.asarray(state, dtype=np.float64))
+        except (TypeError, ValueError):
+            raise ShieldGymError(f"A state must be numbers, not {quoted(state)}.") from None
+        if states.ndim > 2 or states.shape[-1] != len(self.frame.names):
+            size, names = len(self.frame.names), ", ".join(self.frame.names)
+            raise ShieldGymError(
+                f"This shield reads the whole state ({names}), of shape ({size},) or "
+                f"(N, {size}), but got shape {states.shape}."
+            )
+        return states
+
+    def _check_labels(self, labels: Ints) -> None:
+        if labels.min() < 0 or labels.max() >= len(self.action_sets):
+            raise ShieldGymError(
+                f"The shield has a bad index: a label outside its {len(self.action_sets)} "
+                "action sets."
+            )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Shield":
+        return self

@@ -1,0 +1,71 @@
+"""What a shield is about, apart from which actions it allows where."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Floats
+from shieldgym.errors import require_choice, unknown
+from shieldgym.language.expression import Expression
+from shieldgym.space.actions import Actions
+from shieldgym.space.grid import Grid
+from shieldgym.space.transform import Mappings
+from shieldgym.space.variables import Variable
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The part of a shield that a grid and its tree share."""
+
+    variables: tuple[Variable, ...]
+    """The environment's whole state, in order."""
+    grid: Grid
+    """Each axis is one of the variables, or an output of the transform."""
+    actions: Actions
+    outside: str
+    """Outside the grid's bounds, ``"safe"`` allows every action and ``"unsafe"`` none."""
+    transform: Mappings | None = None
+    safe: Expression | None = None
+    """The safety property, unless it was a Python function or the shield is another tool's."""
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    """How the shield was made, as JSON data. ``method`` says what it promises."""
+
+    def __post_init__(self) -> None:
+        require_choice("out-of-bounds rule", self.outside, ("safe", "unsafe"))
+        for name in self.grid.names:
+            if name not in self.coordinate_names:
+                raise unknown("variable on the grid", name, self.coordinate_names)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    @cached_property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """The state's variables, then the transform's."""
+        return self.names + tuple(self.transform.forward if self.transform else ())
+
+    @cached_property
+    def columns(self) -> tuple[int, ...]:
+        """Where each axis is in `coordinate_names`."""
+        return tuple(map(self.coordinate_names.index, self.grid.names))
+
+    @property
+    def omitted(self) -> tuple[str, ...]:
+        """The variables that neither the grid nor the inverse transform sets."""
+        known = {*self.grid.names, *(self.transform.inverse if self.transform else ())}
+        return tuple(name for name in self.names if name not in known)
+
+    def extend(self, states: Floats) -> Floats:
+        """Append the transform's outputs to ``(N, k)`` states, to match `coordinate_names`."""
+        if self.transform is None:
+            return states
+        values = dict(zip(self.names, states.T, strict=True))
+        extended = np.empty((len(states), len(self.coordinate_names)))
+        extended[:, : len(self.names)] = states
+        for column, formula in enumerate(self.transform.forward.values(), len(self.names)):
+            extended[:, column] = formula(values)
+        return extended

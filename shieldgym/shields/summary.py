@@ -1,0 +1,81 @@
+"""A shield in words and figures."""
+
+from typing import Any
+
+from shieldgym.shields.base import Shield
+from shieldgym.shields.grid import GridShield
+from shieldgym.shields.tree import TreeShield
+
+_PROMISES = {
+    "sampled": "an approximation from samples; not proven",
+    "refined": "sampled, then repaired until a search found no leak; not proven",
+    "certified": "proven by interval arithmetic, under its assumptions",
+    "exact": "computed from every transition of a finite model, under its assumptions",
+}
+
+
+def guarantee(shield: Shield) -> str:
+    """One line on how far a shield can be trusted."""
+    method = str(shield.provenance.get("method"))
+    if method not in _PROMISES:
+        return "unknown: the file does not say how the shield was made"
+    assumptions = shield.provenance.get("assumptions")
+    listed = f" ({'; '.join(map(str, assumptions))})" if isinstance(assumptions, list) else ""
+    return f"{method}: {_PROMISES[method]}{listed}"
+
+
+def summarize(shield: Shield) -> dict[str, Any]:
+    """The facts about a shield, as JSON data."""
+    frame = shield.frame
+    size: dict[str, Any]
+    if isinstance(shield, GridShield):
+        size = {"kind": "grid", "n_cells": shield.n_cells, "counts": shield.counts()}
+    else:
+        assert isinstance(shield, TreeShield)
+        size = {"kind": "tree", "n_leaves": shield.n_leaves, "depth": shield.depth}
+    return {
+        **size,
+        "variables": list(frame.names),
+        "omitted": list(frame.omitted),
+        "actions": list(frame.actions.names),
+        "grid": str(frame.grid),
+        "out_of_bounds": frame.outside,
+        "transform": frame.transform.text() if frame.transform else None,
+        "safe": None if frame.safe is None else str(frame.safe),
+        "guarantee": guarantee(shield),
+        "provenance": shield.provenance,
+    }
+
+
+def summary_rows(shield: Shield) -> list[tuple[str, str]]:
+    """The same facts for people: a label and a value a row."""
+    facts = summarize(shield)
+    if facts["kind"] == "grid":
+        rows = [("Shield", f"a grid of {facts['n_cells']:,} cells")]
+        counts = sorted(facts["counts"].items(), key=lambda pair: -pair[1])
+        rows += [("", f"{count:>13,} allow {name}") for name, count in counts[:8]]
+        rows += [("", f"and {len(counts) - 8} more sets of actions")] * (len(counts) > 8)
+    else:
+        rows = [("Shield", f"a tree of {facts['n_leaves']:,} leaves, depth {facts['depth']}")]
+    omitted = f" (omitted: {', '.join(facts['omitted'])})" if facts["omitted"] else ""
+    rows += [
+        ("State", ", ".join(facts["variables"]) + omitted),
+        ("Actions", shield.frame.actions.describe([True] * shield.n_actions)),
+        ("Grid", facts["grid"]),
+        ("Outside", facts["out_of_bounds"]),
+    ]
+    rows += [("Transform", _inline(facts["transform"]["forward"]))] if facts["transform"] else []
+    rows += [("Safe", facts["safe"] or "not recorded"), ("Guarantee", facts["guarantee"])]
+    for key, value in sorted(facts["provenance"].items()):
+        if key not in ("method", "assumptions"):
+            rows.append((key.replace("_", " ").capitalize(), _inline(value)))
+    return rows
+
+
+def _inline(value: object) -> str:
+    if not isinstance(value, dict):
+        return str(value)
+    entries = {
+        k: f"({_inline(v)})" if isinstance(v, dict) else v for k, v in value.items() if v != {}
+    }
+    return ", ".join(f"{key}={entry}" for key, entry in entries.items() if entry is not None)

@@ -1,0 +1,123 @@
+"""A shield as a decision tree (section 4.1 of the paper)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError
+from shieldgym.shields.base import Shield
+from shieldgym.shields.frame import Frame
+
+MAX_DEPTH = 100_000
+
+
+class Nodes(NamedTuple):
+    """A tree as parallel arrays. Node 0 is the root, and children come after their parent.
+
+    An inner node goes to ``low`` when the coordinate on ``axis`` is below ``threshold``, and to
+    ``high`` otherwise. A leaf has axis -1, and only its ``label`` counts.
+    """
+
+    axis: Ints
+    threshold: Floats
+    low: Ints
+    high: Ints
+    label: Ints
+
+
+class TreeShield(Shield):
+    """The result of `compact`. The frame holds the bounds, so no node tests them."""
+
+    def __init__(self, frame: Frame, action_sets: Bools, nodes: Nodes) -> None:
+        super().__init__(frame, action_sets)
+        _check_shape(nodes, len(frame.grid.axes))
+        leaf = nodes.axis < 0
+        self._check_labels(nodes.label[leaf])
+        self.nodes = Nodes(
+            nodes.axis.astype(np.int32),
+            np.where(leaf, 0.0, nodes.threshold),
+            np.where(leaf, -1, nodes.low).astype(np.int32),
+            np.where(leaf, -1, nodes.high).astype(np.int32),
+            np.where(leaf, nodes.label, -1).astype(np.int32),
+        )
+        self.n_leaves = int(leaf.sum())
+        self.depth = _depth(self.nodes)
+        """The most tests between the root and a leaf."""
+
+    def regions(self) -> Iterator[tuple[list[float], list[float], int]]:
+        """Each leaf that some state reaches: its lower corner, upper corner and label."""
+        axes = self.frame.grid.axes
+        pending = [(0, [axis.low for axis in axes], [axis.high for axis in axes])]
+        while pending:
+            node, lows, highs = pending.pop()
+            axis, threshold, low, high, label = self._rows[node]
+            if axis < 0:
+                yield lows, highs, label
+                continue
+            if threshold < highs[axis]:
+                above = [*lows[:axis], max(threshold, lows[axis]), *lows[axis + 1 :]]
+                pending.append((high, above, highs))
+            if threshold > lows[axis]:
+                below = [*highs[:axis], min(threshold, highs[axis]), *highs[axis + 1 :]]
+                pending.append((low, lows, below))
+
+    def labels_at(self, states: Floats) -> Ints:
+        from shieldgym.shields.lookup import find_leaves
+
+        leaves = find_leaves(*self._lookup_arguments(states), self._tests, self.nodes.threshold)
+        return self._labels_and_codes.take(leaves)
+
+    def _label_inside(self, point: list[float]) -> int:
+        rows = self._rows
+        axis, threshold, low, high, label = rows[0]
+        while axis >= 0:
+            axis, threshold, low, high, label = rows[low if point[axis] < threshold else high]
+        return label
+
+    @cached_property
+    def _rows(self) -> list[tuple[int, float, int, int, int]]:
+        return list(zip(*(array.tolist() for array in self.nodes), strict=True))
+
+    @cached_property
+    def _tests(self) -> Ints:
+        axis, _, low, high, _ = self.nodes
+        itself = np.arange(len(axis))
+        children = [np.where(axis < 0, itself, child) for child in (low, high)]
+        return np.column_stack([np.maximum(axis, 0), *children]).astype(np.uint32)
+
+    @cached_property
+    def _labels_and_codes(self) -> Ints:
+        return np.append(self.nodes.label, [-2, -1])
+
+    def __repr__(self) -> str:
+        return f"<TreeShield of {self.n_leaves:,} leaves, depth {self.depth}: {self.frame.grid}>"
+
+
+def _check_shape(nodes: Nodes, n_axes: int) -> None:
+    count = len(nodes.axis)
+    if not count or any(array.shape != (count,) for array in nodes):
+        raise ShieldGymError("The tree has no nodes, or its arrays differ in length.")
+    if nodes.axis.min() < -1 or nodes.axis.max() >= n_axes:
+        raise ShieldGymError(f"The tree has a bad index: an axis outside the grid's {n_axes}.")
+    inner = np.flatnonzero(nodes.axis >= 0)
+    children = np.stack([nodes.low[inner], nodes.high[inner]])
+    if ((children < 0) | (children >= count)).any():
+        raise ShieldGymError(f"The tree has a bad index: a child outside its {count} nodes.")
+    if (children <= inner).any():
+        raise ShieldGymError("The tree has a cycle: a child that does not come after its parent.")
+    if (np.bincount(children.ravel(), minlength=count)[1:] != 1).any():
+        raise ShieldGymError("The tree has a bad index: a node with no parent, or with several.")
+    if not np.isfinite(nodes.threshold[inner]).all():
+        raise ShieldGymError("The tree has a threshold that is NaN or infinite.")
+
+
+def _depth(nodes: Nodes) -> int:
+    level, depth = np.zeros(1, np.int32), 0
+    while (inner := level[nodes.axis[level] >= 0]).size:
+        level, depth = np.concatenate([nodes.low[inner], nodes.high[inner]]), depth + 1
+        if depth > MAX_DEPTH:
+            raise ShieldGymError(f"The tree is deeper than the limit of {MAX_DEPTH:,}.")
+    return depth

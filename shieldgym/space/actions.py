@@ -1,0 +1,109 @@
+"""The finite set of actions that a shield speaks of, and what each means to the environment."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from gymnasium import spaces
+
+from shieldgym.errors import ShieldGymError, quoted
+
+MAX_ACTIONS = 4096
+
+
+@dataclass(frozen=True)
+class Actions:
+    """Column i of every mask is the action called ``names[i]``, which is ``values[i]``.
+
+    A value is a flat tuple: one number for `Discrete`, one a component for the other spaces.
+    """
+
+    names: tuple[str, ...]
+    values: tuple[tuple[float, ...], ...]
+    space: Literal["discrete", "multidiscrete", "box"] = "discrete"
+
+    def __post_init__(self) -> None:
+        _check_count(len(self.values))
+        if len(self.names) != len(self.values):
+            raise ShieldGymError(
+                f"There are {len(self.names)} action names for {len(self.values)} actions."
+            )
+        if len(set(self.values)) < len(self.values) or len(set(map(len, self.values))) > 1:
+            raise ShieldGymError("The actions must all differ, and all have the same size.")
+
+    @classmethod
+    def named(cls, names: Sequence[str], start: int = 0) -> "Actions":
+        """The actions of ``Discrete(len(names), start=start)``."""
+        return cls(tuple(names), tuple((start + i,) for i in range(len(names))))
+
+    @classmethod
+    def of(cls, space: spaces.Space[Any], picked: Any = None, names: Any = None) -> "Actions":
+        """The actions of a Gymnasium space. A `Box` needs the ``picked`` ones."""
+        if isinstance(space, spaces.Box):
+            actions = cls._picked_from(space, picked)
+        elif picked is not None:
+            raise ShieldGymError(f"`actions` picks from a Box, not from {space}. Leave it out.")
+        elif isinstance(space, spaces.Discrete):
+            _check_count(int(space.n))
+            start = int(space.start)
+            actions = cls.named([str(start + i) for i in range(int(space.n))], start)
+        elif isinstance(space, spaces.MultiDiscrete):
+            sizes, starts = space.nvec.ravel().tolist(), space.start.ravel().tolist()
+            _check_count(math.prod(sizes))
+            ranges = [range(start, start + n) for start, n in zip(starts, sizes, strict=True)]
+            joint = tuple(itertools.product(*ranges))
+            actions = cls(tuple(map(_name, joint)), joint, "multidiscrete")
+        else:
+            raise ShieldGymError(
+                f"Cannot shield the action space {space}. Use Discrete, MultiDiscrete or Box."
+            )
+        return actions if names is None else replace(actions, names=tuple(map(str, names)))
+
+    @classmethod
+    def _picked_from(cls, space: spaces.Box, picked: Any) -> "Actions":
+        if picked is None:
+            raise ShieldGymError(
+                f"The action space {space} is continuous. Pick a finite set from it, "
+                "as in actions=[-1, 0, 1] (--actions '-1,0,1')."
+            )
+        try:
+            rows = np.array(picked, dtype=space.dtype).reshape(len(picked), *space.shape)
+        except (TypeError, ValueError):
+            raise ShieldGymError(
+                f"`actions` must list actions of shape {space.shape}, not {quoted(picked)}."
+            ) from None
+        for row in rows:
+            if not space.contains(row):
+                raise ShieldGymError(f"The action {row} is outside {space}. Pick one inside.")
+        values = tuple(tuple(row.ravel().tolist()) for row in rows)
+        return cls(tuple(map(_name, values)), values, "box")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def for_env(self, space: spaces.Space[Any]) -> list[Any]:
+        """Each action as the environment's ``step`` takes it."""
+        if self.space == "discrete":
+            return [int(value[0]) for value in self.values]
+        shape = space.shape or ()
+        return [np.array(value, dtype=space.dtype).reshape(shape) for value in self.values]
+
+    def describe(self, allowed: Sequence[bool] | Any) -> str:
+        """Name a set of actions: ``nothing``, ``hit``, ``nohit, hit``."""
+        names = [name for name, ok in zip(self.names, allowed, strict=True) if ok]
+        if len(names) > 8:
+            return f"{', '.join(names[:3])}, ..., {names[-1]} ({len(names)} of {len(self)})"
+        return ", ".join(names) or "nothing"
+
+
+def _name(value: Sequence[float]) -> str:
+    text = ",".join(f"{x:g}" for x in value)
+    return text if len(value) == 1 else f"({text})"
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= MAX_ACTIONS:
+        raise ShieldGymError(f"A shield takes 1 to {MAX_ACTIONS} actions, not {count}.")
