@@ -10,10 +10,14 @@ from shieldgym.registration import register_built_in as _register_built_in
 
 # Each public name is listed twice: here for type checkers, and in _HOMES for the lazy import.
 if TYPE_CHECKING:
+    from shieldgym.compaction.compacting import compact as compact
+    from shieldgym.compaction.difference import diff as diff
     from shieldgym.errors import EmptyMaskError as EmptyMaskError
     from shieldgym.errors import ForbiddenActionError as ForbiddenActionError
     from shieldgym.errors import ShieldGymError as ShieldGymError
     from shieldgym.errors import ShieldGymWarning as ShieldGymWarning
+    from shieldgym.exporting.writing import export as export
+    from shieldgym.formats.converting import convert as convert
     from shieldgym.formats.loading import load as load
     from shieldgym.shields.base import Shield as Shield
     from shieldgym.shields.grid import GridShield as GridShield
@@ -33,6 +37,10 @@ _HOMES = {
     "Transform": "space.transform",
     "TreeShield": "shields.tree",
     "Variable": "space.variables",
+    "compact": "compaction.compacting",
+    "convert": "formats.converting",
+    "diff": "compaction.difference",
+    "export": "exporting.writing",
     "load": "formats.loading",
 }
 

@@ -1,0 +1,68 @@
+"""shieldgym diff: compare two shields."""
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from shieldgym.scripts.console import report, run
+from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside
+
+if TYPE_CHECKING:
+    from shieldgym.compaction.difference import Example, Excess
+
+
+def main(
+    first: Annotated[Path, typer.Argument(metavar="A", help="A shield, in any known format.")],
+    second: Annotated[Path, typer.Argument(metavar="B", help="Another.")],
+    examples: Annotated[int, typer.Option(help="How many of the largest boxes to show.")] = 3,
+    outside: Outside = None,
+    action_sets: ActionSets = None,
+    as_json: AsJson = False,
+) -> int:
+    """Say whether two shields allow the same actions in every state, and where one allows more.
+
+    The comparison is exact. Exits with 0 if they are equivalent, and with 1 if they differ.
+
+    \b
+    Example:
+      shieldgym diff shield.json compact.json
+    """
+    from shieldgym import diff, load
+
+    shields = [load(file, outside=outside, action_sets=action_sets) for file in (first, second)]
+    found = diff(*shields, examples=examples)
+    lines = ["The shields are equivalent."]
+    if not found.equivalent:
+        lines = ["The shields differ."]
+        lines += _described(first, found.first_allows_more)
+        lines += _described(second, found.second_allows_more)
+    report(as_json, asdict(found), "\n".join([*lines, *found.notes]))
+    return int(not found.equivalent)
+
+
+def _described(file: Path, excess: "Excess") -> list[str]:
+    if not excess:
+        return [f"{file} allows more nowhere."]
+    beyond = ", and beyond them" if excess.outside else ""
+    boxes = f"{excess.boxes:,} box" + "es" * (excess.boxes > 1)
+    head = f"{file} allows more in {boxes}: {100 * excess.share:.3g}% of the grids{beyond}."
+    return [head, *(f"  {{{', '.join(e.actions)}}} where {_where(e)}" for e in excess.examples)]
+
+
+def _where(example: "Example") -> str:
+    sides = []
+    for name, (low, high) in example.box.items():
+        ends = f"{low:.10g}", f"{high:.10g}"
+        if ends[0] == ends[1]:  # A sliver needs every digit.
+            ends = repr(low), repr(high)
+        start = f"{ends[0]} <= " if math.isfinite(low) else ""
+        stop = f" < {ends[1]}" if math.isfinite(high) else ""
+        sides += [start + name + stop] if start or stop else []
+    return ", ".join(sides) or "the state is anything"
+
+
+if __name__ == "__main__":
+    run(main, "diff")

@@ -1,0 +1,188 @@
+"""`diff`: whether two shields are equivalent, and where one allows more."""
+
+import heapq
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from shieldgym.arrays import Bools
+from shieldgym.compaction.compacting import as_tree
+from shieldgym.compaction.equivalence import Corner, overlay
+from shieldgym.compaction.unbounding import with_bounds_tests
+from shieldgym.errors import ShieldGymError, quoted, require_count
+from shieldgym.formats.loading import as_shield
+from shieldgym.runtime.files import PathLike
+from shieldgym.shields.base import Shield
+from shieldgym.shields.frame import Frame
+from shieldgym.shields.tree import Nodes, TreeShield
+
+
+@dataclass(frozen=True)
+class Example:
+    """A box, ``low <= value < high`` on each axis, in which only one shield allows ``actions``."""
+
+    box: dict[str, tuple[float, float]]
+    actions: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Excess:
+    """Where one shield allows an action that the other forbids. False if that is nowhere."""
+
+    boxes: int
+    share: float
+    """Of the volume of the smallest box that holds both grids."""
+    outside: bool
+    """Whether some of it lies beyond that box."""
+    examples: tuple[Example, ...]
+    """The largest of the boxes."""
+
+    def __bool__(self) -> bool:
+        return self.boxes > 0
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The result of `diff`."""
+
+    equivalent: bool
+    first_allows_more: Excess
+    second_allows_more: Excess
+    notes: tuple[str, ...]
+    """How the two were matched, where that is not obvious."""
+
+
+def diff(first: Shield | PathLike, second: Shield | PathLike, *, examples: int = 3) -> Difference:
+    """Compare two shields exactly, in every finite state, within their bounds and beyond.
+
+    They may be grids or trees, over different grids. Variables are matched by name, and one that
+    either shield declares discrete is compared at whole values.
+    """
+    examples = require_count("examples", examples, least=0)
+    shields = as_shield(first), as_shield(second)
+    frames = shields[0].frame, shields[1].frame
+    names = list(dict.fromkeys(frames[0].grid.names + frames[1].grid.names))
+    for name in names:
+        _check_comparable(name, *frames)
+    order, notes = _match_actions(*frames)
+    if frames[0].names != frames[1].names:
+        notes.append("The states differ in their variables or their order; matched by name.")
+    if any(name not in frames[0].names for name in names):
+        notes.append("Compared in the transform's coordinates, where a box may hold no real state.")
+    whole = {v.name for frame in frames for v in frame.variables if v.discrete}
+    whole |= {axis.name for frame in frames for axis in frame.grid.axes if axis.integer}
+    trees = [with_bounds_tests(as_tree(shield, "caap")) for shield in shields]
+    nodes = [_over(names, whole, tree) for tree in trees]
+    periods = {axis.name: (axis.low, axis.high) for axis in trees[0].frame.grid.axes}
+    lows, highs = np.array([periods.get(name, (-math.inf, math.inf)) for name in names]).T.tolist()
+    hull = [_extent(name, index, frames, nodes) for index, name in enumerate(names)]
+    sets = trees[0].action_sets, trees[1].action_sets[:, order]
+    action_names = frames[0].actions.names, tuple(frames[1].actions.names[i] for i in order)
+    tallies = [_Tally(names, hull, actions, examples) for actions in action_names]
+    keys = [[row.tobytes() for row in rows] for rows in sets]
+    for box_lows, box_highs, one, other in overlay(nodes[0], nodes[1], lows, highs):
+        if keys[0][one] != keys[1][other]:
+            tallies[0].add(box_lows, box_highs, sets[0][one] & ~sets[1][other])
+            tallies[1].add(box_lows, box_highs, sets[1][other] & ~sets[0][one])
+    more, less = (tally.excess() for tally in tallies)
+    return Difference(not more and not less, more, less, tuple(notes))
+
+
+class _Tally:
+    """Sums up the boxes of one `Excess`, keeping only the largest."""
+
+    def __init__(
+        self, names: list[str], hull: list[tuple[float, float]], actions: tuple[str, ...], keep: int
+    ) -> None:
+        self._names, self._hull, self._actions, self._keep = names, hull, actions, keep
+        self._boxes, self._share, self._outside = 0, 0.0, False
+        self._largest: list[tuple[float, int, Corner, Corner, Bools]] = []
+
+    def add(self, lows: Corner, highs: Corner, extra: Bools) -> None:
+        if not extra.any():
+            return
+        share = 1.0
+        for low, high, (least, most) in zip(lows, highs, self._hull, strict=True):
+            self._outside |= low < least or high > most
+            share *= max(min(high, most) / 2 - max(low, least) / 2, 0) / (most / 2 - least / 2)
+        self._boxes, self._share = self._boxes + 1, self._share + share
+        heapq.heappush(self._largest, (share, -self._boxes, lows, highs, extra))
+        if len(self._largest) > self._keep:
+            heapq.heappop(self._largest)
+
+    def excess(self) -> Excess:
+        examples = [
+            Example(
+                dict(zip(self._names, zip(lows, highs, strict=True), strict=True)),
+                tuple(self._actions[action] for action in np.flatnonzero(extra)),
+            )
+            for _, _, lows, highs, extra in sorted(self._largest, reverse=True)
+        ]
+        return Excess(self._boxes, min(self._share, 1.0), self._outside, tuple(examples))
+
+
+def _check_comparable(name: str, first: Frame, second: Frame) -> None:
+    if name not in first.coordinate_names or name not in second.coordinate_names:
+        raise ShieldGymError(
+            f"Cannot compare the shields: only one has the variable {quoted(name)}. "
+            "Both must be about the same state, under the same transform."
+        )
+    formulas, periods = set(), set()
+    for frame in (first, second):
+        formulas.add(str(frame.transform.forward.get(name) if frame.transform else None))
+        axes = [axis for axis in frame.grid.axes if axis.name == name and axis.periodic]
+        periods.add((axes[0].low, axes[0].high) if axes else None)
+    if len(formulas) > 1 or len(periods) > 1:
+        how = "define" if len(formulas) > 1 else "wrap"
+        raise ShieldGymError(
+            f"Cannot compare the shields: they {how} {quoted(name)} differently. "
+            "Both need the same transform and the same periodic axes."
+        )
+
+
+def _match_actions(first: Frame, second: Frame) -> tuple[list[int], list[str]]:
+    """The second shield's column for each of the first's actions, and a note if one is due."""
+    ours, theirs = first.actions, second.actions
+    if len(ours) != len(theirs):
+        raise ShieldGymError(
+            f"Cannot compare a shield of {len(ours)} actions with one of {len(theirs)}. "
+            "Both must be for the same environment."
+        )
+    in_place = list(range(len(ours)))
+    if ours.space == theirs.space != "discrete":
+        if set(ours.values) != set(theirs.values):
+            raise ShieldGymError(
+                "Cannot compare shields whose actions have different values. "
+                "Synthesise both with the same actions."
+            )
+        return [theirs.values.index(value) for value in ours.values], []
+    if ours.names == theirs.names:
+        return in_place, []
+    if set(ours.names) == set(theirs.names) and len(set(ours.names)) == len(ours):
+        order = [theirs.names.index(name) for name in ours.names]
+        return order, ["The actions are in different orders; matched by name."]
+    return in_place, ["The actions have different names; matched by position."]
+
+
+def _over(names: list[str], whole: set[str], tree: TreeShield) -> Nodes:
+    """The tree's nodes over the axes ``names``, cutting only at whole values on ``whole``."""
+    own = tree.frame.grid.names
+    place = np.array([*map(names.index, own), -1])
+    rounded = np.array([*(name in whole for name in own), False])[tree.nodes.axis]
+    thresholds = np.where(rounded, np.ceil(tree.nodes.threshold), tree.nodes.threshold)
+    return tree.nodes._replace(axis=place[tree.nodes.axis], threshold=thresholds)
+
+
+def _extent(
+    name: str, index: int, frames: tuple[Frame, Frame], trees: list[Nodes]
+) -> tuple[float, float]:
+    """The range that volumes are measured in: the grids' bounds, or else the trees' thresholds."""
+    axes = [axis for frame in frames for axis in frame.grid.axes if axis.name == name]
+    ends = [end for axis in axes for end in (axis.low, axis.high) if math.isfinite(end)]
+    if len(set(ends)) < 2:
+        ends += [x for nodes in trees for x in nodes.threshold[nodes.axis == index].tolist()]
+    low, high = min(ends, default=0.0), max(ends, default=0.0)
+    if high / 2 > low / 2:
+        return low, high
+    return low - max(abs(low) / 4, 1), high + max(abs(high) / 4, 1)

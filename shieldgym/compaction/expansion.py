@@ -1,0 +1,238 @@
+"""One application of CAAP to a tree: the three expansion rules, Repair, and the main loop.
+
+The tree itself answers which regions a candidate meets, so the bounds matrix is never
+rasterised. Rule 3 keeps the part of every leaf that is not yet in a fixed region a single box,
+its *rest*, and that is all the state there is.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Floats
+from shieldgym.compaction.partitions import LEAF, Indices, Regions, Tree, node_boxes
+from shieldgym.runtime.jit import inlined, kernel
+
+LEGAL = 0
+
+
+class Partitioning(NamedTuple):
+    """A tree's nodes with their boxes, and what the fixed regions have left of each leaf."""
+
+    axis: Indices
+    label: Indices
+    end: Indices
+    parent: Indices
+    low: Indices
+    high: Indices
+    rest_low: Indices
+    rest_high: Indices
+
+
+def partitioning_of(tree: Tree, shape: Indices) -> Partitioning:
+    """The partitioning of a tree without unreachable nodes, before any region is fixed."""
+    low, high = node_boxes(tree, shape)
+    inner = np.flatnonzero(tree.axis != LEAF)
+    parent = np.zeros_like(tree.axis)
+    parent[inner + 1] = parent[tree.end[inner + 1]] = inner
+    return Partitioning(*tree, parent, low, high, low.copy(), high.copy())
+
+
+def expand_leaves(tree: Tree, shape: Indices, rng: np.random.Generator) -> Regions:
+    """Cover the space with at most as many regions as the tree has leaves."""
+    low, high = np.empty((2, tree.n_leaves, len(shape)), np.int32)
+    label = np.empty(tree.n_leaves, np.int32)
+    # Lexicographic order as one float. Where it runs out of digits, only the order suffers.
+    significance = np.cumprod(1.0 / shape)
+    count = _caap(partitioning_of(tree, shape), significance, rng, low, high, label)
+    return Regions(low[:count], high[:count], label[:count])
+
+
+@inlined
+def _has_other_actions(part: Partitioning, leaf: int, label: int) -> bool:
+    """Rule 1: all of a region has one action set."""
+    return bool(part.label[leaf] != label)
+
+
+@inlined
+def _overlaps_fixed(part: Partitioning, leaf: int, low: Indices, high: Indices) -> bool:
+    """Rule 2: a region takes nothing of a leaf that a fixed region has taken."""
+    for axis in range(len(low)):
+        if max(low[axis], part.low[leaf, axis]) < part.rest_low[leaf, axis]:
+            return True
+        if min(high[axis], part.high[leaf, axis]) > part.rest_high[leaf, axis]:
+            return True
+    return False
+
+
+@inlined
+def _cuts_in_two(part: Partitioning, leaf: int, low: Indices, high: Indices) -> bool:
+    """Rule 3: what a region leaves of a leaf is a box or nothing, so sticks out on one side."""
+    sides = 0
+    for axis in range(len(low)):
+        sides += part.rest_low[leaf, axis] < low[axis]
+        sides += part.rest_high[leaf, axis] > high[axis]
+    return sides > 1
+
+
+@inlined
+def _enclosing(part: Partitioning, node: int, high: Indices) -> int:
+    """The lowest ancestor of a region's first leaf that holds the whole region."""
+    for axis in range(len(high)):
+        while part.high[node, axis] < high[axis]:
+            node = part.parent[node]
+    return node
+
+
+@inlined
+def _next_leaf(part: Partitioning, node: int, stop: int, low: Indices, high: Indices) -> int:
+    """The first leaf from ``node`` on that meets the box, or ``stop``."""
+    while node < stop:
+        meets = True
+        for axis in range(len(low)):
+            meets &= (part.low[node, axis] < high[axis]) & (low[axis] < part.high[node, axis])
+        if meets and part.axis[node] == LEAF:
+            break
+        node = node + 1 if meets else part.end[node]
+    return node
+
+
+@kernel
+def broken_rule(
+    part: Partitioning, first: int, low: Indices, high: Indices, slab: Indices, axis: int
+) -> tuple[int, int]:
+    """Check the candidate (``low``, ``high``), grown along ``axis`` from the leaf ``first``.
+
+    Only the leaves that meet (``slab``, ``high``), the part added, can newly break a rule.
+    Returns the rule broken or LEGAL, and a bound on ``axis``: for rule 3, the largest of any
+    broken region; for a legal candidate, how far it can grow before it meets another leaf.
+    """
+    top = _enclosing(part, first, high)
+    stop = part.end[top]
+    broken_until, clear_until = 0, part.high[top, axis]
+    leaf = _next_leaf(part, top, stop, slab, high)
+    while leaf < stop:
+        if _has_other_actions(part, leaf, part.label[first]):
+            return 1, 0
+        if _overlaps_fixed(part, leaf, low, high):
+            return 2, 0
+        if _cuts_in_two(part, leaf, low, high):
+            broken_until = max(broken_until, part.rest_high[leaf, axis])
+        if part.rest_high[leaf, axis] >= high[axis]:
+            clear_until = min(clear_until, part.rest_high[leaf, axis])
+        leaf = _next_leaf(part, leaf + 1, stop, slab, high)
+    return (3, broken_until) if broken_until else (LEGAL, clear_until)
+
+
+@kernel
+def repair(
+    part: Partitioning,
+    first: int,
+    low: Indices,
+    high: Indices,
+    slab: Indices,
+    axis: int,
+    bound: int,
+) -> tuple[int, int]:
+    """Repair: go on expanding to the largest bound of any broken region, while that is further.
+
+    Moves ``high`` and returns what ``broken_rule`` says of it; LEGAL means success.
+    """
+    rule = 3
+    while rule == 3 and bound > high[axis]:
+        high[axis] = bound
+        rule, bound = broken_rule(part, first, low, high, slab, axis)
+    return rule, bound
+
+
+@kernel
+def expand(
+    part: Partitioning, first: int, low: Indices, high: Indices, rng: np.random.Generator
+) -> None:
+    """Raise ``high`` one bound at a time, in random dimensions, until all are exhausted."""
+    k = len(low)
+    slab, open_axes = np.empty(k, np.int32), np.empty(k, np.int32)
+    for axis in range(k):
+        slab[axis], open_axes[axis] = low[axis], axis
+    # Steps along one axis that stay within the leaves already met need no new look at the tree.
+    n_open, clear_axis, clear_until = k, -1, 0
+    while n_open:
+        choice = int(rng.random() * n_open)
+        axis = np.int64(open_axes[choice])
+        before = high[axis]
+        high[axis] += 1
+        if axis == clear_axis and before < clear_until:
+            continue
+        rule, bound = 1, 0
+        if before < part.high[0, axis]:
+            slab[axis] = before
+            rule, bound = broken_rule(part, first, low, high, slab, axis)
+            if rule == 3:
+                rule, bound = repair(part, first, low, high, slab, axis, bound)
+            slab[axis] = low[axis]
+        if rule == LEGAL:
+            clear_axis, clear_until = axis, bound
+        else:
+            high[axis] = before
+            n_open -= 1
+            open_axes[choice] = open_axes[n_open]
+
+
+@kernel
+def fix(part: Partitioning, first: int, low: Indices, high: Indices) -> None:
+    """Add a legal region to the new partitioning: take it out of the rests that it meets."""
+    top = _enclosing(part, first, high)
+    leaf = _next_leaf(part, top, part.end[top], low, high)
+    while leaf < part.end[top]:
+        covered = True
+        for axis in range(len(low)):
+            if part.rest_low[leaf, axis] < low[axis]:
+                part.rest_high[leaf, axis], covered = low[axis], False
+            elif part.rest_high[leaf, axis] > high[axis]:
+                part.rest_low[leaf, axis], covered = high[axis], False
+        if covered:
+            part.rest_high[leaf, 0] = -1
+        leaf = _next_leaf(part, leaf + 1, part.end[top], low, high)
+
+
+@inlined
+def _height(part: Partitioning, leaf: int, significance: Floats) -> float:
+    height = 0.0
+    for axis in range(len(significance)):
+        height += part.rest_low[leaf, axis] * significance[axis]
+    return height
+
+
+@kernel
+def _caap(
+    part: Partitioning,
+    significance: Floats,
+    rng: np.random.Generator,
+    lows: Indices,
+    highs: Indices,
+    labels: Indices,
+) -> int:
+    """Algorithm 1: expand and fix the lowest unexplored region until the space is covered."""
+    unexplored = [
+        (_height(part, node, significance), node)
+        for node in range(len(part.axis))
+        if part.axis[node] == LEAF
+    ]
+    heapq.heapify(unexplored)
+    count = 0
+    while unexplored:
+        height, leaf = heapq.heappop(unexplored)
+        if part.rest_high[leaf, 0] < 0:
+            continue
+        if _height(part, leaf, significance) > height:  # It has lost its lower part since.
+            heapq.heappush(unexplored, (_height(part, leaf, significance), leaf))
+            continue
+        low, high = lows[count], highs[count]
+        for axis in range(len(low)):
+            low[axis], high[axis] = part.rest_low[leaf, axis], part.rest_high[leaf, axis]
+        expand(part, leaf, low, high, rng)
+        fix(part, leaf, low, high)
+        labels[count] = part.label[leaf]
+        count += 1
+    return count
