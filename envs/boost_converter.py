@@ -1,0 +1,130 @@
+"""A DC-DC boost converter: hold the voltage near 15 V while the load jumps."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Floats
+from shieldgym.errors import ShieldGymError
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.noise import Choice, Noise
+from shieldgym.models.preset import Preset
+from shieldgym.space.variables import Variable
+
+State = tuple[float, float, float, float]
+
+ON = 1
+TAYLOR_ORDER = 8
+MAX_TURN = 0.5
+"""The most that the circuit's fastest mode may turn or decay in one period, in radians."""
+GRID = "x1[0,4]:40, x2[14.5,15.5]:20, R[30,200]"
+
+
+class ConverterConstants(NamedTuple):
+    period: float = 50e-6
+    L: float = 450e-6
+    RL: float = 0.3
+    C: float = 220e-6
+    vs: float = 10.0
+    load_step: int = 30
+    least_load: int = 30
+    most_load: int = 200
+    most_current: float = 4.0
+    reference: float = 15.0
+    tolerance: float = 0.5
+    switch_cost: float = 1.0
+
+
+def flow(
+    x1: float, x2: float, load: float, time: float, diode: float, c: ConverterConstants
+) -> tuple[float, float]:
+    """Current and voltage after ``time``. ``diode`` is 1 while it conducts, and 0 otherwise.
+
+    Each mode is affine, so this Horner scheme is its Taylor series.
+    """
+    current, voltage = x1, x2
+    per_henry, per_farad, conductance = time / c.L, time / c.C, 1.0 / load
+    for k in range(TAYLOR_ORDER, 0, -1):
+        current, voltage = (
+            x1 + per_henry * (1.0 / k) * (c.vs - c.RL * current - diode * voltage),
+            x2 + per_farad * (1.0 / k) * (diode * current - conductance * voltage),
+        )
+    return current, voltage
+
+
+def rates_by_current(
+    x1: float, x2: float, load: float, c: ConverterConstants
+) -> tuple[float, float]:
+    """How time and voltage change for each ampere that the falling current loses."""
+    seconds = c.L / max(x2 + c.RL * x1 - c.vs, 1e-9)
+    return seconds, seconds * (x1 - x2 / load) / c.C
+
+
+def cut_off_time(x1: float, x2: float, load: float, c: ConverterConstants) -> float:
+    """When the current reaches 0: one Runge-Kutta step, with the current in place of time."""
+    t1, u1 = rates_by_current(x1, x2, load, c)
+    t2, u2 = rates_by_current(0.5 * x1, x2 + 0.5 * x1 * u1, load, c)
+    t3, u3 = rates_by_current(0.5 * x1, x2 + 0.5 * x1 * u2, load, c)
+    t4, _ = rates_by_current(0.0, x2 + x1 * u3, load, c)
+    return min(max(x1 * (t1 + 2.0 * (t2 + t3) + t4) / 6.0, 0.0), c.period)
+
+
+class BoostConverter(CompiledModel):
+    """A switch that steps 10 V up to 15 V. A decision every 50 microseconds."""
+
+    variables = (
+        Variable.real("x1", 0, 4),
+        Variable.real("x2", 14.5, 15.5),
+        Variable.integer("R", 30, 200),
+        Variable.location("switch", ["off", "on"]),
+    )
+    action_names = ("off", "on")
+    Constants = ConverterConstants
+    safe = "0 <= x1 <= most_current and reference - tolerance <= x2 <= reference + tolerance"
+    presets: ClassVar[Mapping[str, Preset]] = {
+        "default": Preset(GRID, out_of_bounds="unsafe"),
+        "paper": Preset(GRID, noise="random", repeats=20, out_of_bounds="unsafe"),
+    }
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        c = self.constants
+        if min(c.period, c.L, c.C, c.least_load) <= 0 or c.most_load < c.least_load:
+            raise ShieldGymError("period, L, C and the loads must be positive, and in order.")
+        fastest = max(1 / math.sqrt(c.L * c.C), abs(c.RL) / c.L, 1 / (c.least_load * c.C))
+        if fastest * c.period > MAX_TURN:
+            raise ShieldGymError(
+                f"A period of {c.period:g} s is too long for this circuit to be integrated "
+                f"accurately. Use at most {MAX_TURN / fastest:.3g} s."
+            )
+
+    @staticmethod
+    def dynamics(state: State, action: int, noise: Any, c: ConverterConstants) -> State:
+        x1, x2, load, _ = state
+        current, voltage = flow(x1, x2, load, c.period, 0.0 if action == ON else 1.0, c)
+        if action != ON and (current <= 0.0 or x1 <= 0.0):
+            conducting = cut_off_time(x1, x2, load, c)
+            _, voltage = flow(x1, x2, load, conducting, 1.0, c)
+            _, voltage = flow(0.0, voltage, load, c.period - conducting, 0.0, c)
+            current = 0.0
+        next_load = min(max(load + noise[0], c.least_load), c.most_load)
+        return current, voltage, next_load, float(action)
+
+    @staticmethod
+    def cost(state: State, action: int, successor: State, c: ConverterConstants) -> float:
+        return abs(successor[1] - c.reference) + (c.switch_cost if action != state[3] else 0.0)
+
+    def noise(self) -> Sequence[Noise]:
+        step = self.constants.load_step
+        return (Choice("load_change", range(-step, step + 1)),)
+
+    def start(self, rng: np.random.Generator) -> State:
+        return 0.35, 15.0, 73.0, 0.0
+
+    def duration(self, noise: Floats) -> Floats | float:
+        return float(self.constants.period)
+
+
+BoostConverterVector = BoostConverter.vector

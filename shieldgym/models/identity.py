@@ -1,0 +1,96 @@
+"""Which model a shield was made for, and whether an environment is that model."""
+
+import inspect
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.shields.base import Shield
+from shieldgym.space.actions import Actions
+
+_NOT_PHYSICS = {"render_mode", "max_episode_steps", "num_envs", "vectorization_mode"}
+_NOT_PHYSICS |= {"vector_kwargs", "wrappers", "screen_width", "screen_height"}
+_REMEDY = "Synthesise a shield for it, or pass allow_mismatch=True (--allow-mismatch)."
+
+
+def identify(core: Any) -> dict[str, Any]:
+    """The name and parameters of an unwrapped environment, as JSON data."""
+    core = core.model if isinstance(getattr(core, "model", None), CompiledModel) else core
+    if isinstance(core, CompiledModel):
+        parameters = core.constants._asdict()
+    else:
+        parameters = _arguments(core)
+    plain = {key: _as_json(value) for key, value in parameters.items() if key not in _NOT_PHYSICS}
+    # Gymnasium's own vector forms are named like CartPoleVectorEnv.
+    name = type(core).__name__.replace("VectorEnv", "Env")
+    return {"name": name, "parameters": {k: v for k, v in plain.items() if v is not ...}}
+
+
+def check_fit(shield: Shield, core: Any, space: spaces.Space[Any], allow_mismatch: bool) -> Actions:
+    """Refuse a shield that was made for another environment. Returns the environment's actions."""
+    made_for = shield.provenance.get("model")
+    if isinstance(made_for, dict) and not allow_mismatch:
+        _check_identity(made_for, identify(core))
+    declared = getattr(getattr(core, "model", core), "variables", None)
+    if isinstance(getattr(core, "model", core), CompiledModel) and declared is not None:
+        names = tuple(variable.name for variable in declared)
+        if len(names) != len(shield.variables) or (
+            names != shield.variables and not allow_mismatch
+        ):
+            raise ShieldGymError(
+                f"The shield reads the state ({', '.join(shield.variables)}), but this model's "
+                f"is ({', '.join(names)}). Synthesise a shield for this model."
+            )
+    theirs = shield.frame.actions
+    is_box = isinstance(space, spaces.Box) and theirs.space == "box"
+    actions = Actions.of(space, theirs.values if is_box else None)
+    # Another tool's file only counts the actions, so any numbering of as many fits it.
+    if len(actions) != len(theirs) or (made_for and actions.values != theirs.values):
+        raise ShieldGymError(
+            f"The shield's {len(theirs)} actions are not those of {space}. "
+            "Synthesise a shield for this environment, and put action wrappers outside the shield."
+        )
+    return replace(actions, names=theirs.names)
+
+
+def _check_identity(made_for: dict[str, Any], found: dict[str, Any]) -> None:
+    if made_for.get("name") != found["name"]:
+        raise ShieldGymError(
+            f"The shield was made for another model: {quoted(made_for.get('name'))}, "
+            f"not {found['name']!r}. {_REMEDY}"
+        )
+    recorded = made_for.get("parameters")
+    for key, value in found["parameters"].items():
+        if isinstance(recorded, dict) and recorded.get(key, value) != value:
+            raise ShieldGymError(
+                f"The shield was made for other parameters: {key}={quoted(recorded[key])}, "
+                f"not {quoted(value)}. {_REMEDY}"
+            )
+
+
+def _arguments(core: Any) -> dict[str, Any]:
+    """The constructor's arguments: from ``gym.make`` if it was used, else from attributes."""
+    parameters = inspect.signature(type(core).__init__).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    if getattr(core, "spec", None) is not None:
+        return {**defaults, **core.spec.kwargs}
+    # An attribute may hold a processed form of its argument, so only plain numbers are compared.
+    kept = {p.name: vars(core).get(p.name) for p in parameters if p.name not in ("state", "s")}
+    return {name: value for name, value in kept.items() if isinstance(value, int | float)}
+
+
+def _as_json(value: Any) -> Any:
+    """The value as JSON data, or ``...`` if it has no such form."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist() if value.size <= 10_000 else ...
+    if isinstance(value, list | tuple):
+        entries = [_as_json(entry) for entry in value]
+        return ... if any(entry is ... for entry in entries) else entries
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else ...

@@ -1,0 +1,105 @@
+"""The native vector form of a compiled model: all episodes step in one compiled call."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from shieldgym.arrays import Bools, Floats
+from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.noise import draw
+
+
+class ModelVectorEnv(VectorEnv[Any, Any, Any]):
+    """``num_envs`` episodes of one model, in any of Gymnasium's autoreset modes.
+
+    ``states`` holds their true states, ``(num_envs, k)`` in float64.
+    """
+
+    def __init__(
+        self,
+        model: CompiledModel,
+        num_envs: int,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        self.model = model
+        self.num_envs = require_count("num_envs", num_envs)
+        self.max_episode_steps = max_episode_steps
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**model.metadata, "autoreset_mode": self.autoreset_mode}
+        self.render_mode = model.render_mode
+        self.single_action_space = model.action_space
+        self.single_observation_space = model.observation_space
+        self.action_space = batch_space(model.action_space, num_envs)
+        self.observation_space = batch_space(model.observation_space, num_envs)
+        self.states: Floats = np.tile(model.state, (num_envs, 1))
+        self.times = np.zeros(num_envs)
+        self._steps = np.zeros(num_envs, np.int64)
+        self._ended = np.zeros(num_envs, bool)
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start all episodes, or those in ``options["reset_mask"]``."""
+        if np.ndim(seed):
+            self.np_random = np.random.default_rng(seed)
+        else:
+            super().reset(seed=seed)
+        self._restart((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        return self.states.astype(np.float32), {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        restarting = self._ended
+        if restarting.any():
+            if self.autoreset_mode is AutoresetMode.DISABLED:
+                raise ShieldGymError("An episode has ended. Reset it with options['reset_mask'].")
+            actions = np.where(restarting, 0, actions)
+        noise = draw(self.model.disturbances, self.np_random, self.num_envs)
+        steps = self.model.play(self.states, actions, noise)
+        self.states = steps.states
+        self.times += steps.durations
+        self._steps += 1
+        live = ~restarting
+        out_of_steps = self._steps >= (self.max_episode_steps or np.inf)
+        terminated = steps.terminated & live
+        truncated = (out_of_steps | (self.times >= self.model.max_time)) & live
+        self._ended = terminated | truncated
+        infos = _step_infos(steps.costs, steps.unsafe, live)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            restarting = self._ended.copy()
+            infos = _step_infos(steps.costs, steps.unsafe, ~restarting)
+            infos |= self._final_infos(_step_infos(steps.costs, steps.unsafe, restarting))
+        if restarting.any():
+            self._restart(restarting)
+        rewards = np.where(live, steps.rewards, 0.0)
+        return self.states.astype(np.float32), rewards, terminated, truncated, infos
+
+    def render(self) -> tuple[Any, ...] | None:
+        view = copy.copy(self.model)
+        frames = []
+        for state, time in zip(self.states, self.times, strict=True):
+            view.state, view.time = state, float(time)
+            frames.append(view.render())
+        return tuple(frames)
+
+    def _final_infos(self, final_info: dict[str, Any]) -> dict[str, Any]:
+        final_obs = np.full(self.num_envs, None, dtype=object)
+        for i in np.flatnonzero(self._ended):
+            final_obs[i] = self.states[i].astype(np.float32)
+        final_info |= {"state": self.states.copy(), "_state": self._ended.copy()}
+        flags = {"_final_obs": self._ended.copy(), "_final_info": self._ended.copy()}
+        return {"final_obs": final_obs, "final_info": final_info, **flags}
+
+    def _restart(self, which: Bools) -> None:
+        self.states[which] = self.model.starts(self.np_random, int(which.sum()))
+        self.times[which], self._steps[which] = 0.0, 0
+        self._ended = self._ended & ~which
+
+
+def _step_infos(costs: Floats, unsafe: Bools, present: Bools) -> dict[str, Any]:
+    values = {"cost": np.where(present, costs, 0.0), "unsafe": unsafe & present}
+    return {**values, "_cost": present.copy(), "_unsafe": present.copy()}
