@@ -1,0 +1,103 @@
+"""shieldgym synthesize: compute a shield."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from shieldgym.errors import ShieldGymError
+from shieldgym.scripts import env_options as options
+from shieldgym.scripts.console import aligned, report, run
+from shieldgym.scripts.shield_options import AsJson
+
+
+def main(
+    env: options.EnvName,
+    out: Annotated[Path, Option(help="The file to write.")] = Path("shield.json"),
+    grid: Annotated[
+        str | None, Option(help="As in 'x[0,1]:100, n[0,7], location, a[-pi,pi]:64 periodic'.")
+    ] = None,
+    preset: Annotated[str | None, Option(help="One of the model's presets.")] = None,
+    env_kwargs: options.EnvKwargs = None,
+    variables: options.Variables = None,
+    safe: options.Safe = None,
+    actions: options.PickedActions = None,
+    samples: Annotated[int | None, Option(help="Samples along each real axis of a cell.")] = None,
+    noise: Annotated[
+        str | None, Option(metavar="random|systematic", help="Draw the noise, or sweep it.")
+    ] = None,
+    repeats: Annotated[int | None, Option(help="Draws of random noise for each sample.")] = None,
+    noise_levels: Annotated[int | None, Option(help="Values swept in each noise interval.")] = None,
+    out_of_bounds: Annotated[
+        str | None, Option(metavar="error|safe|unsafe|auto", help="What leaving the grid means.")
+    ] = None,
+    transform: Annotated[
+        str | None, Option(help="One of the model's transforms, or 'e = 9.81*p + v**2/2'.")
+    ] = None,
+    inverse: Annotated[
+        str | None, Option(help="The inverse of your transform: 'p = (e - v**2/2)/9.81'.")
+    ] = None,
+    refine: Annotated[bool, Option("--refine", help="Repair leaks until none is found.")] = False,
+    refine_budget: Annotated[
+        int | None, Option(help="Refine, with this many transitions in the last search.")
+    ] = None,
+    certified: Annotated[
+        bool, Option("--certified", help="Prove the shield by interval arithmetic.")
+    ] = False,
+    seed: options.Seed = 0,
+    workers: Annotated[int | None, Option(help="Threads or processes. [default: all]")] = None,
+    scheduler: options.Scheduler = None,
+    checkpoint: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep finished work here, and go on from it.")
+    ] = None,
+    max_memory: Annotated[
+        str | None, Option(metavar="SIZE", help="Refuse a job that needs more, as in 8GiB.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compute the most permissive shield on a grid. What is left out comes from the preset.
+
+    \b
+    Examples:
+      shieldgym synthesize --env bouncing_ball --out shield.json
+      shieldgym synthesize --env CliffWalking-v1 --safe "reward > -100" --out cliff.json
+    """
+    from shieldgym.runtime.files import check_writable
+    from shieldgym.shields.summary import summarize, summary_rows
+    from shieldgym.synthesis.synthesize import synthesize
+
+    check_writable(out)
+    if inverse is not None and transform is None:
+        raise ShieldGymError("--inverse undoes a transform. Give --transform too.")
+    environment = options.open_env(env, env_kwargs)
+    started = time.perf_counter()
+    shield = synthesize(
+        environment,
+        grid,
+        variables=variables,
+        safe=safe,
+        actions=options.parse_actions(actions),
+        preset=preset,
+        samples=samples,
+        repeats=repeats,
+        noise=noise,
+        noise_levels=noise_levels,
+        out_of_bounds=out_of_bounds,
+        transform=transform if inverse is None else (transform, inverse),
+        refine=refine if refine_budget is None else refine_budget,
+        certified=certified,
+        seed=seed,
+        workers=workers,
+        client=scheduler,
+        checkpoint=checkpoint,
+        max_memory=max_memory,
+    )
+    seconds = time.perf_counter() - started
+    shield.save(out)
+    rows = [*summary_rows(shield), ("Wrote", f"{out}, after {seconds:.1f} s")]
+    report(as_json, {**summarize(shield), "out": out, "seconds": seconds}, aligned(rows))
+
+
+if __name__ == "__main__":
+    run(main, "synthesize")
