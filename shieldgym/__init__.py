@@ -16,32 +16,52 @@ if TYPE_CHECKING:
     from shieldgym.errors import ForbiddenActionError as ForbiddenActionError
     from shieldgym.errors import ShieldGymError as ShieldGymError
     from shieldgym.errors import ShieldGymWarning as ShieldGymWarning
+    from shieldgym.evaluation.evaluate import Evaluation as Evaluation
+    from shieldgym.evaluation.evaluate import evaluate as evaluate
+    from shieldgym.evaluation.statistics import clopper_pearson as clopper_pearson
     from shieldgym.exporting.writing import export as export
     from shieldgym.formats.converting import convert as convert
     from shieldgym.formats.loading import load as load
+    from shieldgym.models.compiled import CompiledModel as CompiledModel
+    from shieldgym.models.noise import Choice as Choice
+    from shieldgym.models.noise import Uniform as Uniform
+    from shieldgym.models.preset import Preset as Preset
     from shieldgym.shields.base import Shield as Shield
     from shieldgym.shields.grid import GridShield as GridShield
     from shieldgym.shields.tree import TreeShield as TreeShield
     from shieldgym.space.transform import Transform as Transform
     from shieldgym.space.variables import Variable as Variable
+    from shieldgym.synthesis.synthesize import synthesize as synthesize
+    from shieldgym.wrappers.single import ShieldWrapper as ShieldWrapper
+    from shieldgym.wrappers.vector import ShieldVectorWrapper as ShieldVectorWrapper
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Choice": "models.noise",
+    "CompiledModel": "models.compiled",
     "EmptyMaskError": "errors",
+    "Evaluation": "evaluation.evaluate",
     "ForbiddenActionError": "errors",
     "GridShield": "shields.grid",
+    "Preset": "models.preset",
     "Shield": "shields.base",
     "ShieldGymError": "errors",
     "ShieldGymWarning": "errors",
+    "ShieldVectorWrapper": "wrappers.vector",
+    "ShieldWrapper": "wrappers.single",
     "Transform": "space.transform",
     "TreeShield": "shields.tree",
+    "Uniform": "models.noise",
     "Variable": "space.variables",
+    "clopper_pearson": "evaluation.statistics",
     "compact": "compaction.compacting",
     "convert": "formats.converting",
     "diff": "compaction.difference",
+    "evaluate": "evaluation.evaluate",
     "export": "exporting.writing",
     "load": "formats.loading",
+    "synthesize": "synthesis.synthesize",
 }
 
 if not TYPE_CHECKING:

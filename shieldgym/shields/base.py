@@ -50,7 +50,7 @@ class Shield(ABC):
 
         It takes the environment's whole, untransformed state. A NaN allows nothing.
         """
-        states = self._as_states(state)
+        states = self.as_states(state)
         if states.ndim == 1:
             mask: Bools = self.masks[self.label(states.tolist())].copy()
             return mask
@@ -104,7 +104,8 @@ class Shield(ABC):
         points = np.require(self.frame.extend(states), np.float64, ["C", "W"])
         return points, np.array(self.frame.columns), self.frame.grid.table
 
-    def _as_states(self, state: ArrayLike) -> Floats:
+    def as_states(self, state: ArrayLike) -> Floats:
+        """One state or a batch as float64, checked for size."""
         try:
             states = np.atleast_1d(np.asarray(state, dtype=np.float64))
         except (TypeError, ValueError):

@@ -1,0 +1,166 @@
+"""How safe and how cheap a policy is, with confidence intervals."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Floats
+from shieldgym.errors import require_count
+from shieldgym.evaluation.statistics import clopper_pearson, mean_interval, require_confidence
+from shieldgym.evaluation.trial import Trial
+from shieldgym.models.access import StateSource
+from shieldgym.models.choosing import Names
+from shieldgym.models.making import Env
+from shieldgym.models.safety import SafeOption
+from shieldgym.runtime.files import PathLike
+from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.workers import Workers
+from shieldgym.shields.base import Shield
+from shieldgym.shields.summary import guarantee
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The result of `evaluate`. Its fields are also the keys of ``evaluate --json``."""
+
+    runs: int
+    confidence: float
+    unsafe_runs: int
+    unsafe_interval: tuple[float, float]
+    """The Clopper-Pearson interval for the probability of an unsafe run."""
+    cost_mean: float
+    cost_interval: tuple[float, float]
+    left_safe_set_runs: int
+    """Runs that were unsafe or met a state that allows nothing. It is 0 without a shield."""
+    left_bounds_runs: int
+    """Runs that went outside the shield's grid, where nothing was checked."""
+    replaced_actions: int
+    max_steps: int
+    guarantee: str | None
+    """What the shield promises, if there is one."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        level = f"{self.confidence * 100:g}%"
+        low, high = (_probability(bound) for bound in self.unsafe_interval)
+        margin = self.cost_interval[1] - self.cost_mean
+        lines = [
+            f"Runs               {self.runs:,}, of at most {self.max_steps:,} steps",
+            f"Unsafe runs        {self.unsafe_runs:,}; probability in [{low}, {high}] at {level}",
+            f"Cost               {self.cost_mean:.5g} +/- {margin:.2g} at {level}",
+        ]
+        if self.guarantee is not None:
+            lines += [
+                f"Left the safe set  {self.left_safe_set_runs:,} runs",
+                f"Left the bounds    {self.left_bounds_runs:,} runs",
+                f"Replaced actions   {self.replaced_actions:,}",
+            ]
+        return "\n".join([*lines, f"Shield             {self.guarantee or 'none'}"])
+
+
+def evaluate(
+    env: Env,
+    policy: Any = None,
+    *,
+    shield: Shield | PathLike | None = None,
+    runs: int = 10_000,
+    confidence: float = 0.99,
+    seed: int = 0,
+    safe: SafeOption = None,
+    variables: Names = None,
+    actions: Any = None,
+    state: StateSource = None,
+    max_steps: int | None = None,
+    allow_mismatch: bool = False,
+    workers: int = 1,
+    client: Any = None,
+    progress: bool = True,
+) -> Evaluation:
+    """Run a policy many times, in batches, and measure its safety and cost.
+
+    A run ends at its first unsafe step. The cost is ``info["cost"]`` for a compiled model, and
+    minus the reward otherwise.
+
+    Args:
+        env: The environment. It is copied, not stepped. A `ShieldWrapper` supplies its shield.
+        policy: None or ``"random"`` picks uniformly among the allowed actions, and ``"first"``
+            takes the first. It may be an agent with SB3's ``predict``, or
+            ``function(observations, masks)`` that returns an action for each row.
+        shield: A shield or its path. It replaces a forbidden action by the first allowed one
+            (a continuous one by the nearest), and allows everything where it has nothing.
+        runs: How many episodes.
+        confidence: The level of both intervals.
+        seed: The same seed gives the same result, however the work is spread.
+        safe: What must always hold. The default is the shield's property, or else the model's.
+        variables: Without a shield: the names of the state's entries.
+        actions: Without a shield: the finite set to pick from a ``Box`` action space.
+        state: Where the true state is, as for `ShieldWrapper`.
+        max_steps: Cuts runs short. The default is the environment's limit, or else 1,000.
+        allow_mismatch: Accept a shield made for another model or other parameters.
+        workers: Processes to spread the batches on. Each gets a copy of the policy.
+        client: A Dask client, or a scheduler's address, to spread the batches on.
+        progress: Whether to show progress on standard error.
+    """
+    require_confidence(confidence)
+    runs, seed = require_count("runs", runs), require_count("seed", seed, 0)
+    trial = Trial.prepare(
+        env,
+        policy,
+        shield,
+        safe=safe,
+        variables=variables,
+        actions=actions,
+        state=state,
+        max_steps=max_steps,
+        allow_mismatch=allow_mismatch,
+    )
+    size = trial.batch_size
+    batches = [(min(size, runs - first), (seed, first)) for first in range(0, runs, size)]
+    totals = []
+    with (
+        Workers(trial, workers, False, client) as pool,
+        Progress("Evaluating", runs, progress) as bar,
+    ):
+        for batch in pool.map(_total_up, batches):
+            totals.append(batch)
+            bar.advance(batch.shape[1])
+    costs, unsafe, lost, outside, replaced = np.hstack(totals)
+    unsafe_runs = int(np.count_nonzero(unsafe))
+    return Evaluation(
+        runs=runs,
+        confidence=confidence,
+        unsafe_runs=unsafe_runs,
+        unsafe_interval=clopper_pearson(unsafe_runs, runs, confidence),
+        cost_mean=float(costs.mean()),
+        cost_interval=mean_interval(costs, confidence),
+        left_safe_set_runs=0 if trial.shield is None else int(np.count_nonzero(lost)),
+        left_bounds_runs=int(np.count_nonzero(outside)),
+        replaced_actions=int(replaced.sum()),
+        max_steps=trial.max_steps,
+        guarantee=None if trial.shield is None else guarantee(trial.shield),
+    )
+
+
+def _total_up(trial: Trial, batch: tuple[int, tuple[int, ...]]) -> Floats:
+    """For each run: its cost, and its unsafe, lost, out-of-bounds and replaced steps."""
+    count, key = batch
+    totals = np.zeros((5, count))
+    with trial.open(count, key) as episodes:
+        for tick in trial.run(episodes, key):
+            runs = slice(None) if len(tick.runs) == count else tick.runs
+            totals[0, runs] += tick.costs
+            for row, flags in enumerate((tick.unsafe, tick.lost, tick.outside, tick.replaced), 1):
+                if flags.any():
+                    totals[row, runs] += flags
+    return totals
+
+
+def _probability(value: float) -> str:
+    """Two significant digits of the distance from 0, or enough to tell the value from 1."""
+    if value < 0.5:
+        return np.format_float_positional(value, 2, fractional=False, trim="-")
+    digits = 4 if value == 1 else max(4, int(-np.log10(1 - value)) + 1)
+    return np.format_float_positional(value, digits, trim="-")

@@ -1,0 +1,109 @@
+"""What an agent may choose from, and what a forbidden choice turns into."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.space.actions import Actions
+
+
+class Choices:
+    """Maps between an agent's actions, the columns of a mask, and the environment's actions.
+
+    The agent sees a `Discrete` or `Box` space as it is, and a `MultiDiscrete` one as a joint
+    `Discrete`. With ``discrete``, it sees any space as ``Discrete(n_actions)``.
+    """
+
+    def __init__(self, actions: Actions, space: spaces.Space[Any], discrete: bool = False) -> None:
+        self.actions = actions
+        self.env_actions = actions.for_env(space)
+        joint = discrete or actions.space == "multidiscrete"
+        self.space: spaces.Space[Any] = spaces.Discrete(len(actions)) if joint else space
+        self.continuous = isinstance(self.space, spaces.Box)
+        self.start = int(getattr(self.space, "start", 0))
+        self._values = np.array(actions.values, dtype=np.float64)
+
+    def columns(self, chosen: Any, count: int) -> Ints:
+        """The column of each of ``count`` actions; for a continuous one, the nearest."""
+        if self.continuous:
+            nearest: Ints = self._distances(chosen, count).argmin(axis=1)
+            return nearest
+        chosen = np.asarray(chosen)
+        if chosen.size != count or chosen.dtype.kind not in "iubf":
+            raise self._bad(chosen.tolist(), count)
+        columns = chosen.reshape(count) - self.start
+        fits = (columns >= 0) & (columns < len(self.actions))
+        if chosen.dtype.kind == "f":
+            fits &= columns == np.floor(columns)
+        if not fits.all():
+            raise self._bad(chosen.reshape(count)[~fits][0].item(), 1)
+        return columns.astype(np.int64, copy=False)
+
+    def fallback(self, chosen: Any, masks: Bools) -> Ints:
+        """For each row, the first allowed column; for a continuous action, the nearest."""
+        if self.continuous:
+            masks = np.where(masks, -self._distances(chosen, len(masks)), -np.inf)
+        columns: Ints = masks.argmax(axis=1)
+        return columns
+
+    def agent_actions(self, columns: Ints) -> Any:
+        """Columns as the agent would name them."""
+        return np.array(self.env_actions)[columns] if self.continuous else columns + self.start
+
+    def own_masks(self, own: Any, count: int) -> Bools:
+        """An environment's own masks as ``(count, n_actions)``."""
+        if isinstance(own, tuple):  # Gymnasium's form for MultiDiscrete: one mask a component.
+            own = np.concatenate(own)
+        masks = np.asarray(own).reshape(count, -1) != 0
+        size = len(self.actions)
+        if self.actions.space == "multidiscrete":
+            digits = (self._values - self._values[0]).astype(np.intp)
+            size = int((digits[-1] + 1).sum())
+            if masks.shape[1] == size:
+                joint: Bools = masks[:, digits + np.cumsum(digits[-1] + 1) - digits[-1] - 1].all(2)
+                return joint
+        if masks.shape[1] != size:
+            raise ShieldGymError(
+                f"The environment's own action mask has {masks.shape[1]} entries, not {size}."
+            )
+        return masks
+
+    def _distances(self, chosen: Any, count: int) -> Floats:
+        try:
+            points = np.asarray(chosen, dtype=np.float64).reshape(count, 1, self._values.shape[1])
+        except (TypeError, ValueError):
+            raise self._bad(chosen, count) from None
+        if np.isnan(points).any():
+            raise self._bad(chosen, count)
+        # The clip keeps distances finite, so that an allowed action always beats a masked one.
+        distances: Floats = np.square(np.clip(points, -1e100, 1e100) - self._values).sum(axis=2)
+        return distances
+
+    def _bad(self, chosen: object, count: int) -> ShieldGymError:
+        wanted = "an action" if count == 1 else f"a batch of {count} actions"
+        return ShieldGymError(f"{quoted(chosen)} is not {wanted} of {self.space}.")
+
+
+def random_allowed(masks: Bools, rng: np.random.Generator) -> Ints:
+    """For each row, one of its allowed columns, uniformly."""
+    columns: Ints = (masks * (1.0 - rng.random(masks.shape))).argmax(axis=1)
+    return columns
+
+
+def combine(shield_masks: Bools, own: Bools | None) -> tuple[Bools, Bools]:
+    """The masks to act under, never all false, and the rows where nothing was really allowed.
+
+    Where the shield and the environment's own mask share no action, safety comes first.
+    """
+    masks = shield_masks if own is None else shield_masks & own
+    # A product is much faster than `any` along a short axis.
+    empty = masks.view(np.uint8) @ np.ones(masks.shape[1], np.int32) == 0
+    if empty.any():
+        masks = masks.copy()
+        for option in (shield_masks, own, True):
+            if option is not None:
+                masks |= option & ~masks.any(axis=1, keepdims=True)
+    return masks, empty
