@@ -34,7 +34,7 @@ def compact(
     """Shrink a grid or a tree to a tree that allows the same actions in every state.
 
     ``method="caap"`` is the paper's algorithm. ``"best"`` goes on to search for a smaller tree,
-    for a time roughly in proportion to ``effort``. The result's ``provenance["compaction"]`` has
+    for a time in proportion to ``effort``. The result's ``provenance["compaction"]`` has
     CAAP's ``regions``, the ``leaves``, and whether the tree is proven ``minimal``. The same
     arguments give the same tree, which is checked against ``shield`` before it is returned.
     """
@@ -53,7 +53,7 @@ def compact(
     record |= {"regions": len(coarsened.regions.label), "applications": coarsened.applications}
     if method == "best":
         record |= {"effort": float(effort), "caap_leaves": tree.n_leaves}
-        tree, minimal = best_tree(coarsened, float(effort), progress)
+        tree, minimal = best_tree(coarsened, float(effort), seed, progress)
     record |= {"leaves": tree.n_leaves, "minimal": minimal}
     frame = replace(original.frame, provenance={**original.provenance, "compaction": record})
     result = TreeShield(frame, original.action_sets, matrix.to_nodes(tree))

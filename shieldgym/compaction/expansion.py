@@ -44,7 +44,7 @@ def expand_leaves(tree: Tree, shape: Indices, rng: np.random.Generator) -> Regio
     low, high = np.empty((2, tree.n_leaves, len(shape)), np.int32)
     label = np.empty(tree.n_leaves, np.int32)
     # Lexicographic order as one float. Where it runs out of digits, only the order suffers.
-    significance = np.cumprod(1.0 / shape)
+    significance = np.cumprod(1.0 / shape, dtype=np.float64)
     count = _caap(partitioning_of(tree, shape), significance, rng, low, high, label)
     return Regions(low[:count], high[:count], label[:count])
 
@@ -152,14 +152,14 @@ def expand(
 ) -> None:
     """Raise ``high`` one bound at a time, in random dimensions, until all are exhausted."""
     k = len(low)
-    slab, open_axes = np.empty(k, np.int32), np.empty(k, np.int32)
+    slab, open_axes = np.empty(k, np.int32), np.empty(k, np.int64)
     for axis in range(k):
         slab[axis], open_axes[axis] = low[axis], axis
     # Steps along one axis that stay within the leaves already met need no new look at the tree.
     n_open, clear_axis, clear_until = k, -1, 0
     while n_open:
         choice = int(rng.random() * n_open)
-        axis = np.int64(open_axes[choice])
+        axis = open_axes[choice]
         before = high[axis]
         high[axis] += 1
         if axis == clear_axis and before < clear_until:

@@ -12,6 +12,7 @@ from shieldgym.runtime.jit import kernel
 from shieldgym.runtime.progress import Progress
 
 _SPARE_WORK, _PASSES = 10_000_000, 200
+_MOST_UNEVEN, _FEW = 16, 32
 
 
 class Piece(NamedTuple):
@@ -26,6 +27,12 @@ class Piece(NamedTuple):
     label: Indices
     shape: Indices
     columns: Indices
+
+    def placed(self, tree: Tree) -> Tree:
+        """A tree for this piece, with its cuts in the whole matrix."""
+        inner, values = tree.axis != LEAF, tree.value.copy()
+        values[inner] = self.columns[tree.axis[inner], values[inner]]
+        return tree._replace(value=values)
 
 
 Cut = tuple[int, int]
@@ -60,10 +67,8 @@ def grow(regions: Regions, choose: Chooser, bar: Progress, may_give_up: bool) ->
             values.append(piece.label[0])
             bar.advance(share)
         elif isinstance(choice := choose(piece), Tree):
-            inner = choice.axis != LEAF
-            choice.value[inner] = piece.columns[choice.axis[inner], choice.value[inner]]
             axes += choice.axis.tolist()
-            values += choice.value.tolist()
+            values += piece.placed(choice).value.tolist()
             bar.advance(share)
         else:
             axis, cut = choice
@@ -83,8 +88,6 @@ def balanced_cut(piece: Piece) -> Cut:
 @kernel
 def _balanced_cut(low: Indices, high: Indices, shape: Indices, width: int) -> Cut:
     count = len(low)
-    # A region that is split costs a leaf for certain, so balance has the smaller say.
-    weight = 0.25 / math.sqrt(count)
     best, best_cost = (0, 0), math.inf
     for axis in range(len(shape)):
         starting, ending = np.zeros(width, np.int64), np.zeros(width, np.int64)
@@ -95,7 +98,9 @@ def _balanced_cut(low: Indices, high: Indices, shape: Indices, width: int) -> Cu
         for cut in range(1, shape[axis]):
             below += starting[cut - 1]
             above -= ending[cut]
-            cost = below + above + abs(below - above) * weight
+            # Keep a large tree shallow; within that, split the fewest regions, then be even.
+            lopsided = max(count - _FEW - _MOST_UNEVEN * min(below, above), 0)
+            cost = below + above + lopsided + abs(below - above) / count
             if cost < best_cost:
                 best, best_cost = (axis, cut), cost
     return best

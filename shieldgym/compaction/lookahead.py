@@ -20,8 +20,14 @@ _GIVEN_UP = 1 << 40
 _FINISHED = -1
 _MAX_PENDING = 512
 _MAX_PASSES = 128
-# Among cuts that add nothing, prefer the one with more corners on it; and, a little, an even one.
-_LEAVES_A_CUT, _UNEVENNESS = 0.1, 0.5
+
+
+class Taste(NamedTuple):
+    """What decides between cuts that add about as few corners."""
+
+    cut_cost: float = 0.1
+    """Leaves charged for any cut, which favours those that have many corners on them."""
+    evenness: float = 0.5
 
 
 class Survey(NamedTuple):
@@ -33,9 +39,10 @@ class Survey(NamedTuple):
     bounds: Packed  # [field, i]: where merged slice i starts.
     scores: Floats  # [axis, i]: of the cut before merged slice i; lower is better.
     tallies: Packed
+    taste: Taste
 
 
-def _room_for(corners: Corners, capacity: int) -> Survey:
+def _room_for(corners: Corners, capacity: int, taste: Taste) -> Survey:
     fields, width = len(corners.shifts) - 1, 1 << int(np.diff(corners.shifts).max())
     return Survey(
         corners.shifts,
@@ -44,17 +51,20 @@ def _room_for(corners: Corners, capacity: int) -> Survey:
         np.empty((fields, width), np.int64),
         np.full((fields - 1, width), np.inf),
         np.empty((max(fields, 3), width), np.int64),
+        taste,
     )
 
 
 class Lookahead:
     """One piece: where it really changes, and which of its cuts is best."""
 
-    def __init__(self, corners: Corners) -> None:
+    def __init__(self, corners: Corners, taste: Taste) -> None:
         self._corners = corners
-        self._survey = _room_for(corners, len(corners.packed))
+        self._survey = _room_for(corners, len(corners.packed), taste)
         self._count = _merge_slices(self._survey, corners.packed, 0)[0]
         self.shape: list[int] = self._survey.shape[:-1].tolist()
+        self.work = 0
+        """How many corners the greedy trees have handled."""
 
     def bounds(self) -> list[Ints]:
         """The bounds of the merged slices along each of the corners' axes."""
@@ -63,7 +73,7 @@ class Lookahead:
     def fewest_leaves(self) -> int:
         """A lower bound: no cut removes a corner, and a leaf has 2^k of them."""
         weights = (self._corners.packed & _WEIGHT_MASK) - ZERO_WEIGHT
-        return math.ceil(int(np.abs(weights).sum()) / 2 ** len(self.shape))
+        return math.ceil(int(np.abs(weights).sum()) / (1 << len(self.shape)))
 
     def best_cut(self, width: int, memo: Packed) -> tuple[int, int]:
         """Of the ``width`` cuts with the best scores, the one with the smallest greedy tree."""
@@ -73,9 +83,9 @@ class Lookahead:
             scores = survey.scores.reshape(-1)
             ranked = np.argsort(scores, kind="stable")[: min(width, sum(self.shape))]
             fields, cuts = np.divmod(ranked[scores[ranked] < np.inf], survey.scores.shape[1])
-            scratch = _room_for(self._corners, 2 * count)
+            scratch = _room_for(self._corners, 2 * count, survey.taste)
             arena = np.empty(12 * count, np.int64)
-            best = _try_cuts(survey.orders, count, fields, cuts, scratch, arena, memo)
+            best, self.work = _try_cuts(survey.orders, count, fields, cuts, scratch, arena, memo)
             field, cut = fields[best], cuts[best]
         return int(self._corners.axes[field]), int(survey.bounds[field, cut])
 
@@ -90,7 +100,7 @@ def _merge_slices(survey: Survey, corners: Packed, last: int) -> tuple[int, int]
     """Renumber each field by the values in use, into ``orders[last]``, and drop the axes along
     which nothing changes. Returns the corners left and a hash of them, which is the same
     wherever, and with whichever labels in the same order, the pattern appears."""
-    shifts, orders, shape, bounds, _, rank = survey
+    shifts, orders, shape, bounds, _, rank, _ = survey
     k, merged = len(shape) - 1, orders[last]
     any_bits = flat_bits = 0
     for index in range(len(corners)):
@@ -128,7 +138,7 @@ def _merge_slices(survey: Survey, corners: Packed, last: int) -> tuple[int, int]
 @kernel
 def _score_cuts(survey: Survey, count: int, last: int) -> tuple[int, int]:
     """Fill the other orders and the scores; return the best cut as (field, merged bound)."""
-    shifts, orders, shape, _, scores, tallies = survey
+    shifts, orders, shape, _, scores, tallies, taste = survey
     k, per_leaf = len(shape) - 1, 1
     for field in range(k):
         per_leaf <<= shape[field] > 1
@@ -155,8 +165,8 @@ def _score_cuts(survey: Survey, count: int, last: int) -> tuple[int, int]:
         for cut in range(1, n_values - 1 if field < k else 0):
             added = 2 * section + section_change[cut] - on_cut[cut]
             share = (below + section) / (total + added)
-            score = (added + _LEAVES_A_CUT * per_leaf) / on_cut[cut]
-            score *= 1 + _UNEVENNESS * abs(1 - 2 * share)
+            score = (added + taste.cut_cost * per_leaf) / on_cut[cut]
+            score *= 1 + taste.evenness * abs(1 - 2 * share)
             scores[field, cut] = score
             if score < best_score:
                 best, best_score = (field, cut), score
@@ -210,8 +220,8 @@ def _try_cuts(
     survey: Survey,
     arena: Packed,
     memo: Packed,
-) -> int:
-    """The index of the cut whose greedy tree has the fewest leaves.
+) -> tuple[int, int]:
+    """The index of the cut whose greedy tree has the fewest leaves, and the corners handled.
 
     ``memo`` is a cache of (hash, leaves). It only ever sways a choice, so a clash of hashes could
     cost leaves but never make a tree wrong.
@@ -219,7 +229,7 @@ def _try_cuts(
     # A row is a piece to count (start in the arena, corners, last field), or the note that one
     # is counted once the rows above it are (hash, leaves before it, _FINISHED).
     pending = np.empty((_MAX_PENDING, 3), np.int64)
-    best, fewest, least_gap = 0, _GIVEN_UP, 0
+    best, fewest, least_gap, all_work = 0, _GIVEN_UP, 0, 0
     for candidate in range(len(cuts)):
         field, cut = fields[candidate], cuts[candidate]
         corners = orders[field, :count]
@@ -255,9 +265,11 @@ def _try_cuts(
             top += 1
             field, cut = _score_cuts(survey, size, field)
             corners = survey.orders[field, :size]
-        if leaves < fewest or (leaves == fewest and gap < least_gap):  # Even cuts keep it shallow.
+        # Of equally good cuts, the most even keeps the tree shallow.
+        if leaves < fewest or (leaves == fewest < _GIVEN_UP and gap < least_gap):
             best, fewest, least_gap = candidate, leaves, gap
-    return best
+        all_work += work
+    return best, all_work
 
 
 @inlined

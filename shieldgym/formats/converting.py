@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shieldgym.arrays import Floats
 from shieldgym.compaction.compacting import as_tree
 from shieldgym.compaction.equivalence import leaf_cells
 from shieldgym.compaction.unbounding import with_bounds_tests
@@ -17,10 +18,9 @@ from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
 from shieldgym.shields.grid import GridShield, label_type
 from shieldgym.shields.tree import TreeShield
-from shieldgym.space.grid import Grid
+from shieldgym.space.grid import Axis, Grid
 
 _SUFFIXES = {".zip": "gridshielding", ".tree.json": "stratetrees", ".json": "shieldgym"}
-_ROUNDING = 1e-6
 
 
 def format_for(path: PathLike, format: str | None = None) -> str:
@@ -117,18 +117,26 @@ def _on_cells(tree: TreeShield, text: str | None, losses: list[str]) -> GridShie
             raise ShieldGymError(f"The tree tests {name}, which the grid lacks. Add an axis.")
         axes[tests] = grid.names.index(name)
         axis = grid.axes[grid.names.index(name)]
-        exact = thresholds[tests].clip(axis.low, axis.high)
-        snapped = axis.edges[np.rint((exact - axis.low) / axis.granularity).astype(np.int64)]
-        if (off := np.abs(snapped - exact)).max() > _ROUNDING * axis.granularity:
-            raise ShieldGymError(
-                f"The tree cuts {name} at {exact[off.argmax()]:g}, inside a cell of {axis}. "
-                "Give a grid (--grid) that has an edge at every threshold."
-            )
-        if off.any():
-            losses.append(f"the tree's answers within rounding of a cell's edge on {name}")
-        thresholds[tests] = snapped
+        inside = thresholds[tests].clip(axis.low, axis.high)
+        thresholds[tests] = _at_edges(inside, axis)
+        if (thresholds[tests] != inside).any():
+            where = "between whole values" if axis.integer else "within rounding of a cell's edge"
+            losses.append(f"the tree's answers {where} of {name}")
     nodes = tree.nodes._replace(axis=axes, threshold=thresholds)
     labels = np.empty(grid.shape, dtype)
     for cells, label in leaf_cells(TreeShield(frame, tree.action_sets, nodes)):
         labels[cells] = label
     return GridShield(frame, tree.action_sets, labels)
+
+
+def _at_edges(thresholds: Floats, axis: Axis) -> Floats:
+    """The edge that each threshold stands for."""
+    if axis.integer:
+        return np.ceil(thresholds)
+    edges: Floats = axis.edges[np.rint((thresholds - axis.low) / axis.granularity).astype(np.int64)]
+    if (off := np.abs(edges - thresholds)).max() > gridshielding.ROUNDING * axis.granularity:
+        raise ShieldGymError(
+            f"The tree cuts {axis.name} at {thresholds[off.argmax()]:g}, inside a cell of {axis}. "
+            "Give a grid (--grid) that has an edge at every threshold."
+        )
+    return edges

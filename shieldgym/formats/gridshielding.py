@@ -28,7 +28,7 @@ from shieldgym.space.variables import Variable
 TOOL = "GridShielding.jl"
 MAX_META_BYTES = 2**26
 _CHUNK_CELLS = 2**18
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 """Bounds that differ by less than this share of a cell are meant to be the same."""
 _DAMAGE = (zipfile.BadZipFile, zlib.error, struct.error, EOFError, OSError, OverflowError)
 _DAMAGE_OR_UNSUPPORTED = (*_DAMAGE, ValueError, RuntimeError)
@@ -203,11 +203,11 @@ def _axis(name: str, low: float, high: float, cells: int, width: float, binary: 
         raise ShieldGymError(f"The granularity of {quoted(name)} must be positive, not {width}.")
     if low < high and cells:
         surplus = (high - low) / width - cells
-        if not -1 < surplus <= 1 + _ROUNDING:
+        if not -1 < surplus <= 1 + ROUNDING:
             raise ShieldGymError(
                 f"The cells do not match the grid: {quoted(name)} has {cells}, but its bounds "
                 f"and granularity give {surplus + cells:g}."
             )
-        high = high if abs(surplus) <= _ROUNDING else low + cells * width
+        high = high if abs(surplus) <= ROUNDING else low + cells * width
     integer = binary and width == 1 and low % 1 == 0 and high % 1 == 0
     return Axis(name, low, high, cells, integer, granularity=width)
