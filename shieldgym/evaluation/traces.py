@@ -1,0 +1,210 @@
+"""Recording runs step by step (the paper's ``simulate`` query), and writing them as CSV."""
+
+import copy
+import csv
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.evaluation.episodes import Episodes, PlainEpisodes
+from shieldgym.evaluation.trial import Tick, Trial
+from shieldgym.formats.loading import as_shield
+from shieldgym.models.access import StateSource, layers, require_env
+from shieldgym.models.choosing import Names
+from shieldgym.models.making import Env
+from shieldgym.models.safety import SafeOption
+from shieldgym.runtime.files import PathLike, replacing
+from shieldgym.shields.base import Shield
+from shieldgym.space.variables import Variable
+from shieldgym.wrappers.single import ShieldWrapper
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One run of T steps. ``trace["p"]`` is one variable's column of `states`."""
+
+    variables: tuple[Variable, ...]
+    action_names: tuple[str, ...]
+    times: Floats
+    """``(T + 1,)``: the model's time, or the step's number if it has none."""
+    states: Floats
+    """``(T + 1, k)`` true states, from the start to the end."""
+    actions: Ints
+    """``(T,)`` indices into `action_names`: what ran, after any replacement."""
+    replaced: Bools
+    """``(T,)``: where the shield replaced the policy's choice."""
+    costs: Floats
+    """``(T,)``: ``info["cost"]`` for a compiled model, and minus the reward otherwise."""
+    unsafe: bool
+    """Whether the last step was unsafe. No earlier one was."""
+
+    def __getitem__(self, name: str) -> Floats:
+        return dict(zip((v.name for v in self.variables), self.states.T, strict=True))[name]
+
+
+def simulate(
+    env: Env,
+    policy: Any = None,
+    *,
+    shield: Shield | PathLike | None = None,
+    runs: int = 1,
+    seed: int = 0,
+    safe: SafeOption = None,
+    variables: Names = None,
+    actions: Any = None,
+    state: StateSource = None,
+    max_steps: int | None = None,
+    allow_mismatch: bool = False,
+    on_frame: Callable[[Any], bool | None] | None = None,
+) -> list[Trace]:
+    """Run a policy and record every step. These are the runs that `evaluate` would sum up.
+
+    The arguments are those of `evaluate`, but a safety property is optional. ``on_frame``
+    receives the RGB picture of each state of the first run, until it returns False.
+    """
+    runs, seed = require_count("runs", runs), require_count("seed", seed, 0)
+    shield = None if shield is None else as_shield(shield)
+    if safe is None and not _has_property(require_env(env), shield):
+        safe = "true"
+    trial = Trial.prepare(
+        env,
+        policy,
+        shield,
+        safe=safe,
+        variables=variables,
+        actions=actions,
+        state=state,
+        max_steps=max_steps,
+        allow_mismatch=allow_mismatch,
+    )
+    traces: list[Trace] = []
+    for first in range(0, runs, trial.batch_size):
+        count = min(trial.batch_size, runs - first)
+        traces += _record(trial, count, (seed, first), None if first else on_frame)
+    return traces
+
+
+def write_csv(traces: Sequence[Trace], path: PathLike) -> None:
+    """Write a row a state, with the step taken from it. A run's last row has no step."""
+    names = [variable.name for variable in traces[0].variables]
+    # A variable may itself be called `time` or `cost`, and it keeps its name.
+    before, after = (
+        [f"{column}_" if column in names else column for column in columns]
+        for columns in (("run", "step", "time"), ("action", "replaced", "cost", "unsafe"))
+    )
+    with replacing(path) as file:
+        file.write(_as_csv([[*before, *names, *after]]))
+        for run, trace in enumerate(traces):
+            taken = [trace.action_names[action] for action in trace.actions.tolist()]
+            steps: list[tuple[object, ...]] = [
+                (action, int(replaced), cost, 0)
+                for action, replaced, cost in zip(
+                    taken, trace.replaced.tolist(), trace.costs.tolist(), strict=True
+                )
+            ]
+            steps.append(("", "", "", int(trace.unsafe)))
+            rows = enumerate(zip(trace.times.tolist(), trace.states.tolist(), steps, strict=True))
+            file.write(_as_csv([[run, i, f"{t:.12g}", *s, *step] for i, (t, s, step) in rows]))
+
+
+def _as_csv(rows: Sequence[Sequence[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _has_property(env: Env, shield: Shield | None) -> bool:
+    if shield is None:
+        shield = next((w.shield for w in layers(env) if isinstance(w, ShieldWrapper)), None)
+    recorded = shield is not None and shield.frame.safe is not None
+    return recorded or getattr(env.unwrapped, "safe", None) is not None
+
+
+def _record(
+    trial: Trial, count: int, key: tuple[int, ...], on_frame: Callable[[Any], bool | None] | None
+) -> list[Trace]:
+    ticks: list[Tick] = []
+    with trial.open(count, key) as episodes:
+        starts = episodes.states.copy()
+        camera = _Camera(trial, episodes, on_frame)
+        for tick in trial.run(episodes, key):
+            ticks.append(tick._replace(durations=np.broadcast_to(tick.durations, len(tick.runs))))
+            camera.follow(tick)
+        camera.close()
+    owners = np.concatenate([tick.runs for tick in ticks])
+    order, ends = np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1]
+    columns = (
+        np.split(np.concatenate([getattr(tick, field) for tick in ticks])[order], ends)
+        for field in ("durations", "after", "actions", "replaced", "costs", "unsafe")
+    )
+    return [
+        Trace(
+            trial.variables,
+            trial.choices.actions.names,
+            np.append(0.0, np.cumsum(durations)),
+            np.vstack([start, after]),
+            actions,
+            replaced,
+            costs,
+            bool(unsafe[-1]),
+        )
+        for start, durations, after, actions, replaced, costs, unsafe in zip(
+            starts, *columns, strict=True
+        )
+    ]
+
+
+class _Camera:
+    """Renders the first run of a batch as it goes."""
+
+    def __init__(
+        self, trial: Trial, episodes: Episodes, on_frame: Callable[[Any], bool | None] | None
+    ) -> None:
+        self._on_frame = on_frame
+        self._subject: Any = None
+        # Native episodes are arrays, so a copy of the model is put in each state to draw it.
+        self._posed = not isinstance(episodes, PlainEpisodes)
+        if on_frame is None:
+            return
+        if isinstance(episodes, PlainEpisodes):
+            self._subject = episodes.envs[0].unwrapped
+        else:
+            self._subject = copy.copy(trial.env.unwrapped)
+            self._subject.state, self._subject.time = episodes.states[0], 0.0
+            self._subject.last_action = None
+        if "rgb_array" not in self._subject.metadata.get("render_modes", ()):
+            raise ShieldGymError(
+                f"{type(self._subject).__name__} has no render mode 'rgb_array', so it cannot be "
+                "filmed. Add that mode, or ask for a plot or CSV."
+            )
+        self._subject.render_mode = "rgb_array"
+        self._shoot()
+
+    def follow(self, tick: Tick) -> None:
+        if self._on_frame is None or tick.runs[0] != 0:
+            return
+        if self._posed:
+            self._subject.state, self._subject.last_action = tick.after[0], int(tick.actions[0])
+            self._subject.time += float(np.ravel(tick.durations)[0])
+        self._shoot()
+
+    def close(self) -> None:
+        if self._subject is not None:
+            self._subject.close()
+
+    def _shoot(self) -> None:
+        assert self._on_frame is not None
+        try:
+            frame = self._subject.render()
+        except Exception as error:
+            raise ShieldGymError(
+                f"{type(self._subject).__name__} could not render: {type(error).__name__}: "
+                f"{error}. Mend that, or ask for a plot or CSV."
+            ) from error
+        if self._on_frame(frame) is False:
+            self._on_frame = None
