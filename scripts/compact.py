@@ -36,7 +36,7 @@ def main(
     check_writable(out)
     shield = load(file, outside=outside, action_sets=action_sets)
     started = time.perf_counter()
-    tree = compact(shield, method=method, seed=seed, effort=effort, progress=True)
+    tree = compact(shield, method=method, seed=seed, effort=effort)
     seconds = time.perf_counter() - started
     tree.save(out)
     assert isinstance(shield, GridShield | TreeShield)

@@ -41,7 +41,7 @@ def main(
 
     format = format_for(out, format)
     shield = load(file, outside=outside, action_sets=action_sets)
-    written = convert(shield, out, format=format, grid=grid, lossy=lossy, progress=True)
+    written = convert(shield, out, format=format, grid=grid, lossy=lossy)
     assert isinstance(written, GridShield | TreeShield)
     unit = "cells" if isinstance(written, GridShield) else "leaves"
     size = written.n_cells if isinstance(written, GridShield) else written.n_leaves

@@ -32,7 +32,7 @@ def main(
     from shieldgym import export, load
 
     shield = load(file, outside=outside, action_sets=action_sets)
-    written = export(shield, out, format=format, name=name, progress=True)
+    written = export(shield, out, format=format, name=name)
     usage = {
         "c": f", {written.table_bytes or 0:,} bytes of tables. Call {name}_mask(state, allowed).",
         "python": ". Call mask(state).",

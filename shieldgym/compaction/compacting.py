@@ -11,6 +11,7 @@ from shieldgym.compaction.best import best_tree
 from shieldgym.compaction.bounds import BoundsMatrix
 from shieldgym.compaction.caap import caap
 from shieldgym.compaction.equivalence import agree
+from shieldgym.compaction.levelling import levelled
 from shieldgym.compaction.partitions import Tree
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
 from shieldgym.formats.loading import as_shield
@@ -29,7 +30,7 @@ def compact(
     method: str = "best",
     seed: int = 0,
     effort: float = 1.0,
-    progress: bool = False,
+    progress: bool = True,
 ) -> TreeShield:
     """Shrink a grid or a tree to a tree that allows the same actions in every state.
 
@@ -54,6 +55,7 @@ def compact(
     if method == "best":
         record |= {"effort": float(effort), "caap_leaves": tree.n_leaves}
         tree, minimal = best_tree(coarsened, float(effort), seed, progress)
+        tree = levelled(tree, matrix.shape, progress)
     record |= {"leaves": tree.n_leaves, "minimal": minimal}
     frame = replace(original.frame, provenance={**original.provenance, "compaction": record})
     result = TreeShield(frame, original.action_sets, matrix.to_nodes(tree))

@@ -36,7 +36,7 @@ def export(
     *,
     format: str | None = None,
     name: str = "shield",
-    progress: bool = False,
+    progress: bool = True,
 ) -> Exported:
     """Write a shield as a ``"c"`` header, a ``"python"`` module or a ``"dot"`` graph.
 

@@ -43,7 +43,7 @@ def convert(
     format: str | None = None,
     grid: str | None = None,
     lossy: bool = False,
-    progress: bool = False,
+    progress: bool = True,
 ) -> Shield:
     """Write a shield as ``"shieldgym"``, ``"gridshielding"`` or ``"stratetrees"``.
 

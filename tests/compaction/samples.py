@@ -43,7 +43,7 @@ def random_labels(rng, shape, n_labels=4):
     slope = np.tensordot(rng.normal(size=len(shape)), np.indices(shape), 1)
     labels = (slope > np.median(slope)).astype(np.int64)
     for _ in range(rng.integers(1, 8) + n_labels // 2):
-        box = tuple(slice(*sorted(rng.integers(0, size + 1, 2) + [0, 1])) for size in shape)
+        box = tuple(slice(*sorted(np.add(rng.integers(0, n + 1, 2), [0, 1]))) for n in shape)
         labels[box] = rng.integers(n_labels)
     return labels
 

@@ -5,6 +5,7 @@ import shieldgym
 from shieldgym import GridShield, ShieldGymError, TreeShield, compact
 from shieldgym.compaction import compacting
 from shieldgym.compaction.equivalence import agree
+from shieldgym.compaction.unbounding import with_bounds_tests
 from shieldgym.space.grid import Axis
 from tests.compaction.samples import (
     DATA,
@@ -119,10 +120,10 @@ def test_the_check_sees_one_cell_and_one_float():
 
 
 def test_a_wrong_result_is_never_returned(monkeypatch):
-    def wrong(start, *_):
-        return start.tree._replace(value=np.zeros_like(start.tree.value)), False
+    def wrong(tree, *_):
+        return tree._replace(value=np.where(tree.axis < 0, 0, tree.value))
 
-    monkeypatch.setattr(compacting, "best_tree", wrong)
+    monkeypatch.setattr(compacting, "levelled", wrong)
     with pytest.raises(AssertionError, match="differs"):
         compact(grid_shield([[0, 1], [2, 3]]))
 
@@ -155,3 +156,19 @@ def test_the_authors_shields(name, authors, target):
     assert tree.n_leaves <= target
     assert tree.provenance["compaction"]["caap_leaves"] <= 1.05 * authors
     assert tree.provenance["compaction"]["minimal"] == (name == "random_walk")
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "paper"),
+    [
+        ("bouncing_ball", "paper", 2972),
+        ("bouncing_ball", "energy", 79),
+        ("boost_converter", None, 571),
+        ("random_walk", None, 60),
+        ("water_tank", None, 24),
+    ],
+)
+def test_our_models_are_below_the_papers_sizes(preset, model, name, paper):
+    tree = compact(preset(model, name))
+    assert tree.provenance["compaction"]["caap_leaves"] <= paper
+    assert compact(with_bounds_tests(tree)).n_leaves < paper
