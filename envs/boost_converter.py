@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Choice, Noise
 from shieldgym.models.preset import Preset
+from shieldgym.plots import palette
 from shieldgym.space.variables import Variable
+
+if TYPE_CHECKING:
+    from shieldgym.plots.canvas import Canvas
 
 State = tuple[float, float, float, float]
 
@@ -125,6 +129,24 @@ class BoostConverter(CompiledModel):
 
     def duration(self, noise: Floats) -> Floats | float:
         return float(self.constants.period)
+
+    def draw(self, canvas: "Canvas") -> None:
+        c, (x1, x2, load, switch) = self.constants, self.state
+        canvas.box((0.05, 0.12), (0.65, 0.88), palette.LIGHT)
+        canvas.text((0.35, 0.03), f"safe current, 0 to {c.most_current:g} A", anchor="mm")
+        canvas.text((0.05, 0.94), f"safe voltage, {c.reference:g} +/- {c.tolerance:g} V (up)")
+        canvas.line([(0.05, 0.5), (0.65, 0.5)], palette.GREY, 1)
+        across = 0.05 + 0.6 * x1 / (c.most_current or 1.0)
+        canvas.disc(
+            (across, 0.5 + 0.38 * (x2 - c.reference) / (c.tolerance or 1.0)), 7, palette.BLUE
+        )
+        for row, text in enumerate((f"x1 = {x1:.2f} A", f"x2 = {x2:.2f} V", f"R = {load:g} ohm")):
+            canvas.text((0.75, 0.84 - 0.1 * row), text)
+        canvas.line([(0.75, 0.25), (0.82, 0.25)])
+        canvas.line([(0.93, 0.25), (1, 0.25)])
+        lever = [(0.82, 0.25), (0.93, 0.25 if switch == ON else 0.37)]
+        canvas.line(lever, palette.ORANGE if switch == ON else palette.GREY, 5)
+        canvas.text((0.875, 0.16), "switch", anchor="mm")
 
 
 BoostConverterVector = BoostConverter.vector

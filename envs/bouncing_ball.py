@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,12 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Noise, Uniform
 from shieldgym.models.preset import Preset
+from shieldgym.plots import palette
 from shieldgym.space.transform import Transform
 from shieldgym.space.variables import Variable
+
+if TYPE_CHECKING:
+    from shieldgym.plots.canvas import Canvas
 
 State = tuple[float, float, float]
 
@@ -106,6 +110,21 @@ class BouncingBall(CompiledModel):
 
     def duration(self, noise: Floats) -> Floats | float:
         return float(self.constants.period)
+
+    def draw(self, canvas: "Canvas") -> None:
+        v, p, _ = self.state
+        # The view widens with a ball that is hit higher than the grid reaches.
+        ground, metre = 0.04, 0.86 / max(11.0, p)
+        reach, height = ground + metre * self.constants.reach, ground + metre * p
+        canvas.box((0, 0), (1, ground), palette.DARK)
+        canvas.line([(0, reach), (1, reach)], palette.GREY, 1)
+        canvas.text((0, reach + 0.04), "a hit reaches above this line", palette.GREY)
+        canvas.disc((0.6, height + 0.04), 10, palette.BLUE)
+        if self.last_action == HIT:
+            racket = max(height + 0.1, reach)
+            canvas.line([(0.55, racket), (0.65, racket)], palette.ORANGE, 5)
+        canvas.text((0.8, 0.95), f"p = {p:.1f} m")
+        canvas.text((0.8, 0.87), f"v = {v:.1f} m/s")
 
 
 class RandomPeriodBall(BouncingBall):

@@ -1,14 +1,18 @@
 """The random walk: cover a distance before time runs out, slowly and cheaply if possible."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Noise, Uniform
 from shieldgym.models.preset import Preset
+from shieldgym.plots import palette
 from shieldgym.space.variables import Variable
+
+if TYPE_CHECKING:
+    from shieldgym.plots.canvas import Canvas
 
 State = tuple[float, float]
 
@@ -58,6 +62,19 @@ class RandomWalk(CompiledModel):
 
     def start(self, rng: np.random.Generator) -> State:
         return 0.0, 0.0
+
+    def draw(self, canvas: "Canvas") -> None:
+        c, edge = self.constants, 0.8
+        canvas.box((0, 0), (edge, edge), palette.LIGHT)
+        canvas.box((edge, 0), (1, edge), palette.GREEN)
+        canvas.box((0, edge), (1, 1), palette.DARK)
+        canvas.text((0.9, 0.05), "goal", palette.WHITE, "mm")
+        canvas.text((0.5, 0.95), "too late", palette.WHITE, "mm")
+        x, t = self.state
+        canvas.text((0.02, 0.74), f"x = {x:.2f} (across), t = {t:.2f} (up)")
+        place = edge * x / (c.distance or 1.0), edge * t / (c.deadline or 1.0)
+        canvas.disc(place, 9, palette.WHITE)
+        canvas.disc(place, 7, palette.BLUE)
 
 
 RandomWalkVector = RandomWalk.vector

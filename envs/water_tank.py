@@ -4,13 +4,17 @@ The paper gives only its outline and its 168 cells. The constants are ours.
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.preset import Preset
+from shieldgym.plots import palette
 from shieldgym.space.variables import Variable
+
+if TYPE_CHECKING:
+    from shieldgym.plots.canvas import Canvas
 
 State = tuple[float, float]
 
@@ -46,6 +50,20 @@ class WaterTank(CompiledModel):
 
     def start(self, rng: np.random.Generator) -> State:
         return 10.0, 0.0
+
+    def draw(self, canvas: "Canvas") -> None:
+        c, (level, phase) = self.constants, self.state
+        canvas.box((0.15, 0), (0.45, 0.85 * level / max(c.capacity, 1)), palette.BLUE)
+        canvas.line([(0.15, 0.85), (0.15, 0), (0.45, 0), (0.45, 0.85)], width=3)
+        pump = palette.ORANGE if self.last_action else palette.GREY
+        canvas.line([(0, 0.95), (0.22, 0.95), (0.22, 0.87)], pump, 8)
+        canvas.text((0.3, 0.93), f"level {level:g}")
+        for base, name, values in ((0.55, "outflow", c.outflow), (0.05, "price", c.price)):
+            canvas.text((0.6, base + 0.37), name)
+            for i, value in enumerate(values):
+                left, top = 0.6 + 0.05 * i, base + 0.01 + 0.3 * value / (max(values) or 1)
+                colour = palette.DARK if i == phase else palette.LIGHT
+                canvas.box((left, base), (left + 0.04, top), colour)
 
 
 WaterTankVector = WaterTank.vector

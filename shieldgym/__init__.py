@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from shieldgym.evaluation.evaluate import Evaluation as Evaluation
     from shieldgym.evaluation.evaluate import evaluate as evaluate
     from shieldgym.evaluation.statistics import clopper_pearson as clopper_pearson
+    from shieldgym.evaluation.traces import Trace as Trace
+    from shieldgym.evaluation.traces import simulate as simulate
     from shieldgym.exporting.writing import export as export
     from shieldgym.formats.converting import convert as convert
     from shieldgym.formats.loading import load as load
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from shieldgym.models.noise import Choice as Choice
     from shieldgym.models.noise import Uniform as Uniform
     from shieldgym.models.preset import Preset as Preset
+    from shieldgym.plots.shield_map import plot as plot
     from shieldgym.shields.base import Shield as Shield
     from shieldgym.shields.grid import GridShield as GridShield
     from shieldgym.shields.tree import TreeShield as TreeShield
@@ -50,6 +53,7 @@ _HOMES = {
     "ShieldGymWarning": "errors",
     "ShieldVectorWrapper": "wrappers.vector",
     "ShieldWrapper": "wrappers.single",
+    "Trace": "evaluation.traces",
     "Transform": "space.transform",
     "TreeShield": "shields.tree",
     "Uniform": "models.noise",
@@ -61,6 +65,8 @@ _HOMES = {
     "evaluate": "evaluation.evaluate",
     "export": "exporting.writing",
     "load": "formats.loading",
+    "plot": "plots.shield_map",
+    "simulate": "evaluation.traces",
     "synthesize": "synthesis.synthesize",
 }
 

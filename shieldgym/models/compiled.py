@@ -22,6 +22,7 @@ from shieldgym.space.variables import Variable, declare
 if TYPE_CHECKING:
     from shieldgym.models.kernels import Kernels
     from shieldgym.models.vector import ModelVectorEnv
+    from shieldgym.plots.canvas import Canvas
 
 MAX_NOISE_VARIABLES = 32
 
@@ -125,6 +126,10 @@ class CompiledModel(gym.Env[Any, Any]):
         """How long steps with ``(m, N)`` noise take, for ``max_time`` and for plots."""
         return 1.0
 
+    def draw(self, canvas: "Canvas") -> None:
+        """Draw ``self.state`` for `render`. Unless overridden, it is a gauge for each variable."""
+        canvas.gauges(self.variables, self.state.tolist())
+
     def condition(self, text: str) -> Expression:
         """Parse a condition over this model's variables and constants."""
         return parse_condition(text, self.variables, self.constants._asdict())
@@ -177,6 +182,25 @@ class CompiledModel(gym.Env[Any, Any]):
         info = {"cost": float(steps.costs[0]), "unsafe": bool(steps.unsafe[0])}
         ended, truncated = bool(steps.terminated[0]), self.time >= self.max_time
         return self._observe(), float(steps.rewards[0]), ended, truncated, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("There is nothing to render. Pass render_mode='rgb_array' or 'human'.")
+            return None
+        from shieldgym.plots.canvas import frame_of
+
+        if self.render_mode == "rgb_array":
+            return frame_of(self)
+        from shieldgym.plots.window import show_frames
+
+        show_frames(self, [frame_of(self)])
+        return None
+
+    def close(self) -> None:
+        if self.render_mode == "human":
+            from shieldgym.plots.window import close_window
+
+            close_window(self)
 
     @classmethod
     def vector(

@@ -39,6 +39,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self.states: Floats = np.tile(model.state, (num_envs, 1))
         self.times = np.zeros(num_envs)
         self._steps = np.zeros(num_envs, np.int64)
+        self._actions = np.zeros(num_envs, np.int64)
         self._ended = np.zeros(num_envs, bool)
 
     def reset(
@@ -50,7 +51,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         else:
             super().reset(seed=seed)
         self._restart((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
-        return self.states.astype(np.float32), {}
+        return self._observe(), {}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         restarting = self._ended
@@ -60,7 +61,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             actions = np.where(restarting, 0, actions)
         noise = draw(self.model.disturbances, self.np_random, self.num_envs)
         steps = self.model.play(self.states, actions, noise)
-        self.states = steps.states
+        self.states, self._actions = steps.states, np.array(actions)
         self.times += steps.durations
         self._steps += 1
         live = ~restarting
@@ -76,15 +77,33 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         if restarting.any():
             self._restart(restarting)
         rewards = np.where(live, steps.rewards, 0.0)
-        return self.states.astype(np.float32), rewards, terminated, truncated, infos
+        return self._observe(), rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...] | None:
         view = copy.copy(self.model)
+        view.render_mode = self.render_mode and "rgb_array"
         frames = []
-        for state, time in zip(self.states, self.times, strict=True):
-            view.state, view.time = state, float(time)
+        for i, state in enumerate(self.states):
+            view.state, view.time = state, float(self.times[i])
+            view.last_action = int(self._actions[i]) if self._steps[i] else None
             frames.append(view.render())
-        return tuple(frames)
+        if self.render_mode != "human":
+            return tuple(frames)
+        from shieldgym.plots.window import show_frames
+
+        show_frames(self, frames)
+        return None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        if self.render_mode == "human":
+            from shieldgym.plots.window import close_window
+
+            close_window(self)
+
+    def _observe(self) -> Any:
+        if self.render_mode == "human":
+            self.render()
+        return self.states.astype(np.float32)
 
     def _final_infos(self, final_info: dict[str, Any]) -> dict[str, Any]:
         final_obs = np.full(self.num_envs, None, dtype=object)

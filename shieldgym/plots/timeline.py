@@ -32,22 +32,24 @@ def plot_traces(
     columns = dict(traces) if isinstance(traces, Mapping) else {"": traces}
     if not columns or not all(columns.values()):
         raise ShieldGymError("There are no runs to plot. Give what `simulate` returns.")
-    rows = pick_rows(next(iter(columns.values()))[0].variables, show)
+    variables = next(iter(columns.values()))[0].variables
+    rows = pick_rows(variables, show)
     size = (4.5 + 3.5 * len(columns), 0.9 + 1.45 * len(rows))
     figure = Figure(figsize=size, layout="constrained")
     panels = figure.subplots(len(rows), len(columns), sharex="col", sharey="row", squeeze=False)
     for column, (title, runs) in zip(panels.T, columns.items(), strict=True):
         for panel, name in zip(column, rows, strict=True):
             _draw_row(panel, runs, name)
-            panel.set_ylabel(literal(name, 20) if panel in panels[:, 0] else "")
         counted = all(np.array_equal(run.times, np.arange(len(run.times))) for run in runs)
         column[0].set_title(literal(title), fontsize="medium")
         column[-1].set_xlabel("step" if counted else "time")
         if counted:
             tick_whole_numbers(column[-1].xaxis)
-        marked = next((panel for panel in column if panel.get_legend_handles_labels()[0]), None)
-        if marked is not None:
-            marked.legend(loc="upper right", fontsize="small")
+    for panel, name in zip(panels[:, 0], rows, strict=True):
+        summed = name == "cost" and all(variable.name != name for variable in variables)
+        panel.set_ylabel("cost so far" if summed else literal(name, 20))
+    if marks := [mark for panel in panels.flat for mark in panel.get_legend_handles_labels()[0]]:
+        figure.legend(handles=marks[:1], loc="outside upper right", frameon=False)
     figure.align_ylabels()
     if out is not None:
         save_figure(figure, out)

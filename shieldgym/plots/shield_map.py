@@ -1,0 +1,178 @@
+"""A shield as a map coloured by the allowed actions, as in the paper's figures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError
+from shieldgym.evaluation.traces import Trace
+from shieldgym.formats.loading import as_shield
+from shieldgym.plots import palette
+from shieldgym.plots.colouring import YES_OR_NO, Colouring, colouring
+from shieldgym.plots.figures import check_picture, literal, save_figure, tick_whole_numbers
+from shieldgym.plots.slices import AxisNames, FixedValues, Slice, cut, project
+from shieldgym.plots.spans import Limits, Span
+from shieldgym.runtime.files import PathLike
+from shieldgym.shields.base import Shield
+from shieldgym.shields.frame import Frame
+
+SIZE = (8.0, 4.6)
+_RUN: dict[str, Any] = {"color": "black", "lw": 0.8, "marker": "o", "ms": 1.8}
+_START: dict[str, Any] = {"ls": "", "marker": "o", "ms": 6, "mfc": palette.WHITE, "mec": "black"}
+_UNSAFE: dict[str, Any] = {**_START, "marker": "X", "ms": 9, "mfc": palette.VERMILION}
+
+
+def plot(
+    shield: Shield | PathLike,
+    out: PathLike | None = None,
+    *,
+    axes: AxisNames = None,
+    at: FixedValues = None,
+    limits: Limits = None,
+    regions: bool = False,
+    runs: Sequence[Trace] = (),
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a shield as a map of its allowed actions, and return the matplotlib axes.
+
+    Args:
+        shield: A grid, a tree, or the path of either.
+        out: A ``.png``, ``.svg`` or ``.pdf`` file to write.
+        axes: What runs across and up, as in ``"v, p"``. The default is the grid's two finest
+            axes. Naming a variable that a transform replaces draws the state's coordinates.
+            With one axis, the actions run up.
+        at: Where to cut the other axes, as in ``"R=73"`` or a dict. The default is the middle,
+            or a location's first value; if that is all one colour, a cut that is not.
+        limits: The ranges to draw, as in ``"v[-5,5], p[4,8]"``. The default is the grid's bounds.
+        regions: Outline a tree's leaves.
+        runs: What `simulate` returns, to draw on top, projected onto the two axes.
+        ax: Matplotlib axes to draw on. Without these or ``out``, it makes a pyplot figure.
+    """
+    if out is not None:
+        check_picture(out)
+    shield = as_shield(shield)
+    view = cut(shield, axes, at, limits)
+    if ax is None and out is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=SIZE, layout="constrained").add_subplot()
+    ax = ax or new_figure().add_subplot()
+    draw_slice(ax, shield, view, regions, runs)
+    if out is not None:
+        save_figure(ax.figure.figure, out)  # The whole figure, if the axes are in a subfigure.
+    return ax
+
+
+def new_figure() -> Figure:
+    """A figure for one map, which pyplot does not know of."""
+    return Figure(figsize=SIZE, layout="constrained")
+
+
+def draw_slice(
+    ax: Axes, shield: Shield, view: Slice, regions: bool = False, runs: Sequence[Trace] = ()
+) -> dict[str, str]:
+    """Draw what `cut` chose. Returns the legend, from each text to its colour."""
+    labels, leaves = view.labels(), view.leaves() if regions else None
+    across, up = (*view.spans, _action_span(shield))[:2]
+    if len(view.spans) == 1:
+        scheme, labels = YES_OR_NO, shield.masks[labels[0]].T.astype(np.intp)
+    else:
+        scheme = colouring(shield, np.unique(labels))
+    extent = (across.low, across.high, up.low, up.high)
+    image = np.round(255 * scheme.colours).astype(np.uint8)[labels]
+    ax.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
+    if leaves is not None:
+        outlines = _outlines(leaves, across, up)
+        ax.add_collection(LineCollection(outlines, colors=palette.GREY, linewidths=0.5))
+    marks = _draw_runs(ax, shield.frame, view, runs)
+    for axis, span in ((ax.xaxis, across), (ax.yaxis, up)):
+        axis.set_label_text(literal(_caption(shield.frame, span)))
+        if span.whole:
+            tick_whole_numbers(axis, span.labels)
+    ax.set(xlim=extent[:2], ylim=extent[2:])
+    ax.set_title(literal(view.describe()), fontsize="medium")
+    _explain_colours(ax, scheme, marks)
+    return dict(scheme.legend)
+
+
+def _action_span(shield: Shield) -> Span:
+    count = shield.n_actions
+    return Span("action", -0.5, count - 0.5, count, True, shield.action_names)
+
+
+def _caption(frame: Frame, span: Span) -> str:
+    if frame.transform is not None and span.name in frame.transform.forward:
+        return f"{span.name} = {frame.transform.forward[span.name]}"
+    return span.name + " (periodic)" * (span.circle is not None)
+
+
+def _explain_colours(ax: Axes, scheme: Colouring, marks: list[Artist]) -> None:
+    patches = [
+        Patch(facecolor=colour, edgecolor=palette.GREY, lw=0.5, label=literal(text, 40))
+        for text, colour in scheme.legend.items()
+    ]
+    if handles := [*patches, *marks]:
+        # Given apart, since matplotlib would drop a label that starts with an underscore.
+        texts = [str(handle.get_label()) for handle in handles]
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0)}
+        ax.legend(handles, texts, title="Allowed", alignment="left", frameon=False, **place)
+    if scheme.scale is not None:
+        bar = ax.figure.colorbar(scheme.scale, cax=ax.inset_axes((1.05, 0.0, 0.04, 0.45)))
+        bar.set_label("number allowed")
+        bar.locator = MaxNLocator(5, integer=True, min_n_ticks=1)
+
+
+def _outlines(leaves: Ints, across: Span, up: Span) -> list[Floats]:
+    """Segments between pixels of different leaves. Under a transform they follow curves."""
+    upright = _stretches(leaves[:, 1:] != leaves[:, :-1])
+    level = _stretches((leaves[1:] != leaves[:-1]).T)[..., ::-1]
+    pixel = np.array([across.high - across.low, up.high - up.low]) / leaves.shape[::-1]
+    return list(np.concatenate([upright, level]) * pixel + (across.low, up.low))
+
+
+def _stretches(differs: Bools) -> Floats:
+    """Each unbroken stretch down a column, as its two ends on the pixel's far side."""
+    changes = np.diff(np.pad(differs.T, ((0, 0), (1, 1))).astype(np.int8))
+    ends = np.argwhere(changes).reshape(-1, 2, 2).astype(np.float64)
+    ends[..., 0] += 1
+    return ends
+
+
+def _draw_runs(ax: Axes, frame: Frame, view: Slice, runs: Sequence[Trace]) -> list[Artist]:
+    """Draw the runs, and return their entries for the legend."""
+    halo = [withStroke(linewidth=1.8, foreground=palette.WHITE)]
+    for run in runs:
+        if run.states.shape[1] != len(frame.names):
+            raise ShieldGymError(
+                f"The runs have {run.states.shape[1]} variables, but the shield reads "
+                f"({', '.join(frame.names)}). Simulate the model that it was made for."
+            )
+        points = np.column_stack([project(frame, run.states, span) for span in view.spans])
+        if len(view.spans) == 1:
+            points = np.column_stack([points[:-1], run.actions])
+            ax.plot(*points.T, **_RUN | {"ls": "", "ms": 3}, path_effects=halo)
+        else:
+            ax.plot(*_broken_at_wraps(points, view.spans).T, **_RUN, path_effects=halo)
+        ax.plot(*points[0], **_START, zorder=3)
+        if run.unsafe:
+            ax.plot(*points[-1], **_UNSAFE, zorder=3)
+    styles = {"a run": _RUN, "its start": _START} if runs else {}
+    styles |= {"an unsafe end": _UNSAFE} if any(run.unsafe for run in runs) else {}
+    return [Line2D([], [], label=text, **style) for text, style in styles.items()]
+
+
+def _broken_at_wraps(points: Floats, spans: Sequence[Span]) -> Floats:
+    """A step around a periodic axis must not be drawn across the whole picture."""
+    halves = [(s.circle.high - s.circle.low) / 2 if s.circle else np.inf for s in spans]
+    wraps = (np.abs(np.diff(points, axis=0)) > halves).any(axis=1)
+    return np.insert(points, np.flatnonzero(wraps) + 1, np.nan, axis=0)

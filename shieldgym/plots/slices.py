@@ -1,0 +1,177 @@
+"""A cut through a shield along one or two coordinates, as an array of pixels."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shieldgym.arrays import Floats, Ints
+from shieldgym.errors import ShieldGymError, quoted, require_choice
+from shieldgym.language.state_text import parse_values
+from shieldgym.plots.spans import Limits, Span, spans_of
+from shieldgym.shields.base import Shield
+from shieldgym.shields.frame import Frame
+from shieldgym.shields.grid import GridShield
+from shieldgym.shields.tree import TreeShield
+from shieldgym.space.variables import Variable, describe_state
+
+AxisNames = str | Sequence[str] | None
+FixedValues = str | Mapping[str, float] | None
+
+_TRIED_CUTS = 32
+
+
+@dataclass(frozen=True)
+class Slice:
+    """``spans`` run across and up the picture, and the other coordinates are ``fixed``."""
+
+    shield: Shield
+    """Its state is the coordinates of the cut: the grid's axes, or the environment's state."""
+    spans: tuple[Span, ...]
+    fixed: dict[str, float]
+    ignored: tuple[str, ...] = ()
+    """Names that were given a value, but are drawn or make no difference."""
+
+    def labels(self, thinning: int = 1) -> Ints:
+        """The row of the shield's masks at each pixel, ``(up, across)``."""
+        return self._look_up(self.shield, thinning)
+
+    def leaves(self) -> Ints:
+        """The leaf of a tree at each pixel."""
+        if not isinstance(self.shield, TreeShield):
+            raise ShieldGymError(
+                "Only a tree has regions to outline. Compact the grid first (`shieldgym compact`)."
+            )
+        frame, nodes = self.shield.frame, self.shield.nodes
+        numbers = np.arange(len(nodes.axis))
+        sets = np.zeros((len(numbers), len(frame.actions)), bool)
+        return self._look_up(TreeShield(frame, sets, nodes._replace(label=numbers)), 1)
+
+    def describe(self) -> str:
+        """The fixed values, as they can be typed."""
+        variables = [v for v in self.shield.frame.variables if v.name in self.fixed]
+        return describe_state(variables, [self.fixed[v.name] for v in variables])
+
+    def _look_up(self, shield: Shield, thinning: int) -> Ints:
+        names = shield.variables
+        across, *up = (span.pixels()[:: 1 if span.whole else thinning] for span in self.spans)
+        row = np.tile([self.fixed.get(name, 0.0) for name in names], (len(across), 1))
+        row[:, names.index(self.spans[0].name)] = across
+        if not up:
+            return shield.labels_at(row)[None]
+        rows = []
+        for height in up[0]:
+            row[:, names.index(self.spans[1].name)] = height
+            rows.append(shield.labels_at(row))
+        return np.array(rows)
+
+
+def cut(
+    shield: Shield, axes: AxisNames = None, at: FixedValues = None, limits: Limits = None
+) -> Slice:
+    """Choose a slice. It is in the grid's coordinates, unless a name is only the state's."""
+    frame, spans = shield.frame, spans_of(shield, limits)
+    given = _given_values(frame, at)
+    chosen = _chosen_names(axes, spans)
+    replaced = set(frame.transform.inverse) if frame.transform else set()
+    outputs = set(chosen) - set(frame.names)
+    if outputs and (mixed := set(chosen) - set(frame.grid.names)):
+        raise ShieldGymError(
+            f"{min(outputs)} is a coordinate of the grid, and {min(mixed)} only of the state. "
+            f"Draw two of {', '.join(frame.grid.names)}, or two of {', '.join(frame.names)}."
+        )
+    values = dict(given)
+    if outputs or (set(chosen) <= set(frame.grid.names) and not replaced & given.keys()):
+        names, viewed = frame.grid.names, _in_grid_coordinates(shield)
+        if given.keys() >= set(frame.names):
+            extended = frame.extend(np.array([[given[name] for name in frame.names]]))
+            values = dict(zip(frame.coordinate_names, extended[0].tolist(), strict=True)) | given
+    else:
+        names, viewed = _state_names(frame), shield
+    chosen = chosen or _finest([name for name in names if name not in given] or names, spans)
+    others = [name for name in names if name not in chosen]
+    fixed = {name: values.get(name, spans[name].usual()) for name in others}
+    ignored = tuple(name for name in given if name not in fixed)
+    view = Slice(viewed, tuple(spans[name] for name in chosen), fixed, ignored)
+    return _with_something_to_see(view, [spans[name] for name in others if name not in values])
+
+
+def project(frame: Frame, states: Floats, span: Span) -> Floats:
+    """Where ``(N, k)`` states of the environment lie along a span."""
+    values = frame.extend(states)[:, frame.coordinate_names.index(span.name)]
+    return values if span.circle is None else np.array([*map(span.circle.wrap, values.tolist())])
+
+
+def _given_values(frame: Frame, at: FixedValues) -> dict[str, float]:
+    if isinstance(at, str):
+        return parse_values(at, _coordinates(frame))
+    for name, value in (at or {}).items():
+        require_choice("variable", name, frame.coordinate_names)
+        if isinstance(value, str) or not math.isfinite(value):
+            raise ShieldGymError(f"Cannot cut at {name}={quoted(value)}. Give a finite number.")
+    return {name: float(value) for name, value in (at or {}).items()}
+
+
+def _chosen_names(axes: AxisNames, spans: Mapping[str, Span]) -> list[str]:
+    if axes is None:
+        return []
+    names = re.findall(r"[^\s,]+", axes) if isinstance(axes, str) else list(axes)
+    if not 1 <= len(set(names)) == len(names) <= 2:
+        raise ShieldGymError(
+            f"Cannot draw the axes {quoted(axes)}. Name one, or two different ones, "
+            f"among {', '.join(spans)}."
+        )
+    return [require_choice("axis", name, spans) for name in names]
+
+
+def _coordinates(frame: Frame) -> tuple[Variable, ...]:
+    """The state's variables and the transform's, discrete wherever the grid says so."""
+    whole = {axis.name for axis in frame.grid.axes if axis.integer}
+    return tuple(
+        replace(variable, kind="integer") if variable.name in whole else variable
+        for variable in frame.variables + (frame.transform.outputs if frame.transform else ())
+    )
+
+
+def _state_names(frame: Frame) -> tuple[str, ...]:
+    """The state's variables that the shield reads."""
+    formulas = frame.transform.forward.values() if frame.transform else ()
+    read = set(frame.grid.names).union(*(formula.names for formula in formulas))
+    return tuple(name for name in frame.names if name in read)
+
+
+def _in_grid_coordinates(shield: Shield) -> Shield:
+    """The same cells, read from a point on the grid in place of a state."""
+    coordinates = _coordinates(shield.frame)
+    variables = tuple(coordinates[column] for column in shield.frame.columns)
+    frame = replace(shield.frame, variables=variables, transform=None, safe=None)
+    if isinstance(shield, GridShield):
+        return GridShield(frame, shield.action_sets, shield.labels)
+    assert isinstance(shield, TreeShield)
+    return TreeShield(frame, shield.action_sets, shield.nodes)
+
+
+def _finest(names: Sequence[str], spans: Mapping[str, Span]) -> list[str]:
+    """The two with most to show, in their own order: real before whole, then the most cells."""
+
+    def detail(name: str) -> tuple[bool, int]:
+        # Another tool's file does not mark whole numbers, but their cells are 1 wide.
+        span = spans[name]
+        return span.high - span.low != span.cells and span.cells != 2, span.cells
+
+    best = sorted(names, key=detail, reverse=True)[:2]
+    return [name for name in names if name in best]
+
+
+def _with_something_to_see(view: Slice, free: Sequence[Span]) -> Slice:
+    """If the usual cut is of one colour, another that is not, by moving the ``free`` values."""
+    rng, tried = np.random.default_rng(0), view
+    for _ in range(_TRIED_CUTS if free else 0):
+        if np.ptp(tried.labels(thinning=8)):
+            return tried
+        # Rounded, so that the values in the title give the same picture when typed.
+        moved = {span.name: float(f"{span.at(rng.random(1))[0]:.6g}") for span in free}
+        tried = replace(view, fixed=view.fixed | moved)
+    return view

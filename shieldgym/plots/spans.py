@@ -1,0 +1,144 @@
+"""The range over which each coordinate of a shield is drawn."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import load_env_creator
+
+from shieldgym.arrays import Floats
+from shieldgym.errors import ShieldGymError, require_choice
+from shieldgym.language.parser import Parser
+from shieldgym.language.tokens import Tokens
+from shieldgym.registration import BUILT_IN
+from shieldgym.shields.base import Shield
+from shieldgym.shields.tree import TreeShield
+from shieldgym.space.grid import Axis
+from shieldgym.space.variables import Variable
+
+Limits = str | Mapping[str, tuple[float, float]] | None
+
+LEAST_PIXELS, MOST_PIXELS = 900, 2400
+_MARGIN = 0.1
+_HUGE = 1e100
+
+
+@dataclass(frozen=True)
+class Span:
+    """One coordinate from ``low`` to ``high``. A whole number n covers n - 0.5 to n + 0.5."""
+
+    name: str
+    low: float
+    high: float
+    cells: int
+    """Into how many parts the shield cuts it, or 1 if that is not known."""
+    whole: bool = False
+    labels: tuple[str, ...] = ()
+    circle: Axis | None = None
+    """The grid's axis, if it is periodic."""
+
+    def pixels(self) -> Floats:
+        """Where to look the shield up: the same number of points in each cell, where they fit."""
+        count = self.cells if self.whole else self.cells * math.ceil(LEAST_PIXELS / self.cells)
+        count = min(count, MOST_PIXELS)
+        return self.at((np.arange(count) + 0.5) / count)
+
+    def at(self, shares: Floats) -> Floats:
+        """The values at shares of the range."""
+        values = self.low + shares * (self.high - self.low)
+        return np.floor(values + 0.5) if self.whole else values
+
+    def usual(self) -> float:
+        """Where to cut unless told: at a location's first value, or else in the middle."""
+        return 0.0 if self.labels else float(self.at(np.array([0.5]))[0])
+
+    def between(self, low: float, high: float) -> "Span":
+        if not -_HUGE < low < high + self.whole < _HUGE:
+            raise ShieldGymError(
+                f"Cannot draw {self.name} from {low:g} to {high:g}. "
+                "Give finite limits, the low one first."
+            )
+        if not self.whole:
+            return replace(self, low=low, high=high, cells=1)
+        low, high = math.floor(low), math.ceil(high)
+        return replace(self, low=low - 0.5, high=high + 0.5, cells=high - low + 1)
+
+
+def spans_of(shield: Shield, limits: Limits = None) -> dict[str, Span]:
+    """A span for each of the state's variables, and for each of the transform's on the grid."""
+    frame = shield.frame
+    variables = {variable.name: variable for variable in frame.variables}
+    spans = {
+        axis.name: _of_axis(shield, axis, variables.get(axis.name, Variable(axis.name)))
+        for axis in frame.grid.axes
+    }
+    spans |= {
+        v.name: _of_variable(shield, v, spans) for v in frame.variables if v.name not in spans
+    }
+    for name, (low, high) in (_parse(limits) if isinstance(limits, str) else limits or {}).items():
+        spans[name] = spans[require_choice("variable", name, spans)].between(low, high)
+    return spans
+
+
+def _of_axis(shield: Shield, axis: Axis, variable: Variable) -> Span:
+    if math.isfinite(axis.high - axis.low):
+        shift = 0.5 * axis.integer
+        bounds = axis.low - shift, axis.high - shift
+        circle = axis if axis.periodic else None
+        return Span(axis.name, *bounds, axis.cells, axis.integer, variable.labels, circle)
+    # With no bounds, all that happens lies between the first threshold and the last.
+    marks = np.array([axis.low, axis.high])
+    if isinstance(shield, TreeShield):
+        tested = shield.nodes.axis == shield.frame.grid.axes.index(axis)
+        marks = np.append(marks, shield.nodes.threshold[tested])
+    marks = np.unique(marks[np.abs(marks) < _HUGE])
+    low, high = (float(marks[0]), float(marks[-1])) if marks.size else (0.0, 0.0)
+    margin = _MARGIN * (high - low) or max(1.0, _MARGIN * abs(low))
+    return Span(axis.name, low - margin, high + margin, len(marks) + 1)
+
+
+def _of_variable(shield: Shield, variable: Variable, on_grid: Mapping[str, Span]) -> Span:
+    """A variable that is not on the grid: its declared range, or what the grid maps back to."""
+    span = Span(variable.name, 0.0, 1.0, 1, variable.discrete, variable.labels)
+    declared = _built_in_variables(shield).get(variable.name, variable)
+    low, high = declared.low, declared.high
+    if low is not None and high is not None and -_HUGE < low < high < _HUGE:
+        return span.between(low, high)
+    transform = shield.frame.transform
+    if transform is not None and variable.name in transform.inverse:
+        formula, rng = transform.inverse[variable.name], np.random.default_rng(0)
+        points = {name: np.zeros(4096) for name in formula.names}
+        points |= {name: axis.at(rng.random(4096)) for name, axis in on_grid.items()}
+        values = np.ravel(formula(points))
+        values = values[np.abs(values) < _HUGE]
+        if values.size and values.min() < values.max():
+            return span.between(float(values.min()), float(values.max()))
+    return span.between(0.0, 1.0)
+
+
+def _built_in_variables(shield: Shield) -> dict[str, Variable]:
+    """A shield's file keeps no usual ranges, but a built-in model that it names has them."""
+    made_for = shield.provenance.get("model")
+    for model in BUILT_IN.values():
+        if isinstance(made_for, dict) and model.entry_point.endswith(f":{made_for.get('name')}"):
+            kind: Any = load_env_creator(f"shieldgym.envs.{model.entry_point}")
+            return {variable.name: variable for variable in kind.variables}
+    return {}
+
+
+def _parse(text: str) -> dict[str, tuple[float, float]]:
+    tokens, remedy = Tokens(text, "limits"), "Write them as 'v[-5,5], p[4,8]'."
+    limits = {}
+    while tokens.peek().kind != "end":
+        if tokens.peek().kind != "name":
+            raise tokens.unexpected("a variable's name", remedy)
+        name = tokens.take().text
+        tokens.expect("[", remedy)
+        low = Parser(tokens).constant()
+        tokens.expect(",", remedy)
+        limits[name] = low, Parser(tokens).constant()
+        tokens.expect("]", remedy)
+        tokens.accept(",", ";")
+    return limits
