@@ -32,4 +32,4 @@ def open_shield(path: Path, outside: str | None, action_sets: str | None) -> "Sh
     """Load a shield with the options above."""
     from shieldgym.formats.loading import load
 
-    return load(path)
+    return load(path, outside=outside, action_sets=action_sets)
