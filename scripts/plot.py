@@ -1,0 +1,95 @@
+"""shieldgym plot: draw a shield as a map of allowed actions."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from shieldgym.errors import ShieldGymError, ShieldGymWarning
+from shieldgym.scripts import env_options as options
+from shieldgym.scripts.console import report, run
+from shieldgym.scripts.policy_options import Agent, PolicyName, open_policy
+from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, ShieldFile, open_shield
+
+
+def main(
+    file: ShieldFile,
+    out: Annotated[Path, Option(help="A .png, .svg or .pdf file.")] = Path("shield.png"),
+    axes: Annotated[
+        str | None,
+        Option(metavar="X,Y", help="What runs across and up. [default: the two finest axes]"),
+    ] = None,
+    at: Annotated[
+        str | None,
+        Option(metavar="VALUES", help="Where to cut the other axes: 'R=73'. [default: the middle]"),
+    ] = None,
+    limits: Annotated[
+        str | None,
+        Option(metavar="RANGES", help="What to show: 'v[-5,5], p[4,8]'. [default: the grid]"),
+    ] = None,
+    regions: Annotated[bool, Option("--regions", help="Outline a tree's leaves.")] = False,
+    env: options.OptionalEnvName = None,
+    runs: Annotated[
+        int | None, Option(help="Shielded runs of --env to draw on top. [default: 1]")
+    ] = None,
+    agent: Agent = None,
+    policy: PolicyName = None,
+    max_steps: Annotated[int | None, Option(help="Cut the runs short.")] = None,
+    seed: options.Seed = 0,
+    env_kwargs: options.EnvKwargs = None,
+    allow_mismatch: options.AllowMismatch = False,
+    outside: Outside = None,
+    action_sets: ActionSets = None,
+    as_json: AsJson = False,
+) -> None:
+    """Draw a grid or a tree as a map, coloured by the allowed actions.
+
+    A transformed shield is drawn on its own grid, unless --axes names the state's variables.
+    With one axis, the actions run up the picture.
+
+    \b
+    Examples:
+      shieldgym plot shield.json --out shield.png
+      shieldgym plot converter.json --axes x1,x2 --at "R=73"
+      shieldgym plot compact.json --regions --env bouncing_ball --policy first --max-steps 100
+    """
+    from shieldgym.evaluation.traces import Trace, simulate
+    from shieldgym.plots.figures import check_picture, save_figure
+    from shieldgym.plots.shield_map import draw_slice, new_figure
+    from shieldgym.plots.slices import cut
+
+    check_picture(out)
+    if env is None and any(x is not None for x in (runs, agent, policy, max_steps, env_kwargs)):
+        raise ShieldGymError("Runs need an environment to run in. Give --env too.")
+    shield = open_shield(file, outside, action_sets)
+    view = cut(shield, axes, at, limits)
+    if view.ignored:
+        message = f"--at {', '.join(view.ignored)} is not used: it is drawn, or this map omits it."
+        warnings.warn(message, ShieldGymWarning, stacklevel=1)
+    traces: list[Trace] = []
+    notes: list[str] = []
+    if env is not None:
+        environment = options.open_env(env, env_kwargs)
+        chooser, notes = open_policy(agent, policy, environment, shield)
+        traces = simulate(
+            environment,
+            chooser,
+            shield=shield,
+            runs=1 if runs is None else runs,
+            seed=seed,
+            max_steps=max_steps,
+            allow_mismatch=allow_mismatch,
+        )
+    figure = new_figure()
+    legend = draw_slice(figure.add_subplot(), shield, view, regions, traces)
+    save_figure(figure, out)
+    names = [span.name for span in view.spans]
+    data = {"out": out, "axes": names, "at": view.fixed, "legend": legend, "runs": len(traces)}
+    where = f" at {view.describe()}" if view.fixed else ""
+    text = f"Wrote {out}: {' and '.join(names)}{where}."
+    report(as_json, {**data, "notes": notes}, "\n".join([text, *notes]))
+
+
+if __name__ == "__main__":
+    run(main, "plot")

@@ -1,0 +1,69 @@
+"""shieldgym reproduce: repeat the paper's table or its twelve queries."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from shieldgym.errors import ShieldGymError, require_choice, require_count
+from shieldgym.scripts import env_options as options
+from shieldgym.scripts.console import report, run
+from shieldgym.scripts.shield_options import AsJson
+
+
+def main(
+    what: Annotated[str, Argument(metavar="table2|queries", help="Which part of the paper.")],
+    out: Annotated[
+        Path | None,
+        Option(
+            help="For table2: a Markdown file to write too. "
+            "For queries: the folder for shields, agents and plots. [default: runs/queries]"
+        ),
+    ] = None,
+    runs: Annotated[int, Option(help="Episodes in each estimate of safety.")] = 10_000,
+    seed: options.Seed = 0,
+    models: Annotated[
+        str | None,
+        Option(metavar="NAMES", help="For table2: only these rows, as in random_walk,water_tank."),
+    ] = None,
+    steps: Annotated[
+        int | None, Option(help="For queries: training steps. [default: the recipe's]")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Repeat the paper's experiments, and show the results beside its own.
+
+    table2 synthesises, compacts and evaluates the four models' shields, the paper's way and with
+    our presets. queries is the complete run of the bouncing ball, training included.
+
+    \b
+    Examples:
+      shieldgym reproduce table2
+      shieldgym reproduce queries --out runs/queries
+    """
+    from shieldgym.runtime.files import check_writable, write_text
+
+    require_choice("part of the paper", what, ("table2", "queries"))
+    require_count("runs", runs)
+    require_count("seed", seed, 0)
+    if (steps if what == "table2" else models) is not None:
+        raise ShieldGymError("--models goes with table2, and --steps with queries. Leave it out.")
+    if what == "queries":
+        from shieldgym.scripts.reproduce_queries import reproduce_queries
+
+        data, text = reproduce_queries(
+            out or Path("runs/queries"), seed=seed, runs=runs, steps=steps
+        )
+    else:
+        from shieldgym.scripts.reproduce_table2 import reproduce_table2
+
+        if out is not None:
+            check_writable(out)
+        data, text = reproduce_table2((models or "").replace(",", " ").split(), seed, runs)
+        if out is not None:
+            write_text(out, text + "\n")
+    report(as_json, data, text)
+
+
+if __name__ == "__main__":
+    run(main, "reproduce")
