@@ -114,7 +114,7 @@ class Trial:
             choices.env_actions = list(range(len(finite)))
         limit = (step_limit(env) or DEFAULT_MAX_STEPS) if max_steps is None else max_steps
         steps = min(require_count("max_steps", limit), step_limit(env) or limit)
-        safety = _safety(core, shield, names, safe)
+        safety = Safety.of_model(core, safe, names, shield and shield.frame.safe)
         return cls(env, as_policy(policy, choices), choices, names, shield, safety, state, steps)
 
     @property
@@ -175,12 +175,3 @@ class Trial:
             labels = self.shield.labels_at(self.shield.as_states(episodes.states))
             allowed, outside = self.shield.masks.take(labels, axis=0), labels == -2
         return *combine(allowed, episodes.own_masks()), outside
-
-
-def _safety(
-    core: Any, shield: Shield | None, variables: tuple[Variable, ...], safe: SafeOption
-) -> Safety:
-    """The given property; else the one in the shield's file; else the model's."""
-    if safe is None and shield is not None and shield.frame.safe is not None:
-        return Safety(shield.frame.safe, variables)
-    return Safety.of_model(core, safe, variables)

@@ -34,8 +34,16 @@ class Safety:
             self.on_states = reduce(join, parts) if parts else Expression("truth", value=1.0)
 
     @classmethod
-    def of_model(cls, core: Any, safe: SafeOption, variables: Sequence[Variable]) -> "Safety":
-        """The property ``safe``, or else the environment's own attribute of that name."""
+    def of_model(
+        cls,
+        core: Any,
+        safe: SafeOption,
+        variables: Sequence[Variable],
+        recorded: Expression | None = None,
+    ) -> "Safety":
+        """The property ``safe``; else the one ``recorded`` in a shield; else the model's own."""
+        if safe is None and recorded is not None:
+            return cls(recorded, variables)
         rule = getattr(core, "safe", None) if safe is None else safe
         if callable(rule):
             return cls(rule, variables)

@@ -1,40 +1,24 @@
-"""Splits a synthesis into tasks, runs them, and solves the game."""
-
-from typing import Protocol
+"""Splits the simulations of a synthesis into tasks, and runs them."""
 
 import numpy as np
 
-from shieldgym.arrays import Bools, Words
+from shieldgym.arrays import Words
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
 from shieldgym.synthesis.budget import PILOT_TASKS, Budget
 from shieldgym.synthesis.checkpoint import Checkpoint
 from shieldgym.synthesis.initial import initially_safe
-from shieldgym.synthesis.problem import Problem
-from shieldgym.synthesis.reachability import Task
-from shieldgym.synthesis.transitions import Part, Transitions
-
-
-class Job(Protocol):
-    """A way to find safe cells and transitions: by samples, or by intervals."""
-
-    @property
-    def problem(self) -> Problem: ...
-    @property
-    def samples(self) -> int: ...
-    @property
-    def blocks_a_task(self) -> int: ...
-    def decide(self, span: tuple[int, int]) -> Bools: ...
-    def explore(self, task: Task) -> Part: ...
+from shieldgym.synthesis.reachability import Sampler, Task
+from shieldgym.synthesis.transitions import Transitions
 
 
 def abstract(
-    job: Job, workers: Workers, budget: Budget, checkpoint: Checkpoint | None, progress: bool
+    job: Sampler, workers: Workers, budget: Budget, checkpoint: Checkpoint | None, progress: bool
 ) -> tuple[Transitions, Words]:
     """The transition system, and the cells that are safe in zero steps."""
     initial = initially_safe(job.problem, type(job).decide, job.samples, workers, progress)
     transitions = Transitions(len(initial), len(job.problem.frame.actions))
-    tasks = _tasks(initial, job.blocks_a_task)
+    tasks = split_into_tasks(initial, job.blocks_a_task)
     waiting = tasks if checkpoint is None else _resume(job, tasks, transitions, checkpoint, workers)
     with Progress("Simulating", len(waiting), progress) as bar:
         results = zip(waiting, workers.map(type(job).explore, waiting), strict=True)
@@ -47,7 +31,7 @@ def abstract(
     return transitions, initial
 
 
-def _tasks(initial: Words, size: int) -> list[Task]:
+def split_into_tasks(initial: Words, size: int) -> list[Task]:
     """The ranges of blocks that hold a safe cell, with an even spread of them first."""
     firsts = np.arange(0, len(initial), size)
     firsts = firsts[np.bitwise_or.reduceat(initial, firsts) != 0]
@@ -63,7 +47,11 @@ def _tasks(initial: Words, size: int) -> list[Task]:
 
 
 def _resume(
-    job: Job, tasks: list[Task], transitions: Transitions, checkpoint: Checkpoint, workers: Workers
+    job: Sampler,
+    tasks: list[Task],
+    transitions: Transitions,
+    checkpoint: Checkpoint,
+    workers: Workers,
 ) -> list[Task]:
     """Take in the finished tasks, and return the others."""
     waiting, checked = [], False

@@ -4,6 +4,7 @@ import numpy as np
 
 from shieldgym.arrays import Ints, Words
 from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.synthesis import bits
 from shieldgym.synthesis.transitions import Transitions
 
 _BLOCK = 64
@@ -32,9 +33,26 @@ class Game:
         self._readers = _index_readers(*self._edges[:3], self.allowed.ravel(), len(self._safe))
         self.solve()
 
+    @property
+    def safe(self) -> Words:
+        """The cells that allow an action, as of the last `solve`."""
+        return self._safe[1:-1].copy()
+
+    def forbid(self, action: int, cells: Ints) -> None:
+        """Take an action away from cells. Call `solve` afterwards."""
+        lanes = np.zeros(len(self.allowed), np.uint64)
+        bits.add(lanes, cells)
+        self.allowed[:, action] &= ~lanes
+
     def solve(self) -> None:
         """Shrink ``allowed`` until every allowed action stays among the cells that allow one."""
         _solve(*self._edges, *self._readers, self.allowed, self._safe, self.lost_at)
+
+
+def leaking_lanes(transitions: Transitions, cells: Words) -> Words:
+    """``(n_blocks, n_actions)``: the cells from which an action can lead out of ``cells``."""
+    edges = transitions.first, transitions.counts, transitions.starts, transitions.masks
+    return _all_leaking(*edges, np.pad(cells, 1)).reshape(transitions.doomed.shape)
 
 
 @kernel
@@ -80,6 +98,15 @@ def _leaking(starts: Ints, masks: Words, safe: Words) -> np.uint64:
         word, shift = starts[edge] >> np.uint32(6), np.uint64(starts[edge] & np.uint32(63))
         above = safe[word + np.uint32(1)] << np.uint64(1) << (np.uint64(63) - shift)
         lanes |= masks[edge] & ~(safe[word] >> shift | above)
+    return lanes
+
+
+@kernel
+def _all_leaking(first: Ints, counts: Ints, starts: Ints, masks: Words, safe: Words) -> Words:
+    lanes = np.empty(len(first), np.uint64)
+    for pair in range(len(first)):
+        edges = slice(first[pair], first[pair] + counts[pair])
+        lanes[pair] = _leaking(starts[edges], masks[edges], safe)
     return lanes
 
 

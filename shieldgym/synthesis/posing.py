@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
+from shieldgym.language.expression import Expression
 from shieldgym.language.grid_text import parse_grid
 from shieldgym.language.tokens import Tokens
 from shieldgym.models.access import constants_of
@@ -34,10 +35,12 @@ def find_preset(core: Any, name: str | None, transform: TransformOption = None) 
     return fitting[0] if fitting else presets.get("default", Preset())
 
 
-def find_model(env: Env, options: ModelOptions, safe: SafeOption) -> tuple[Simulator, Safety]:
+def find_model(
+    env: Env, options: ModelOptions, safe: SafeOption, recorded: Expression | None = None
+) -> tuple[Simulator, Safety]:
     """The environment's simulator, and its safety property unless ``safe`` gives another."""
     simulator = choose_simulator(env, options)
-    safety = Safety.of_model(env.unwrapped, safe, simulator.variables)
+    safety = Safety.of_model(env.unwrapped, safe, simulator.variables, recorded)
     if safety.reads_step and simulator.way == "compiled":
         simulator = choose_simulator(env, options, with_reward=True)
     return simulator, safety

@@ -44,17 +44,16 @@ class Problem:
         finite_noise = noise is not None and all(isinstance(v, Choice) for v in noise)
         return finite_noise and all(axis.integer for axis in self.grid.axes)
 
-    def assumptions(self) -> list[str]:
-        """What a proof on this problem takes for granted."""
+    def assumptions(self, omitted: bool = True) -> list[str]:
+        """What a proof takes for granted; with ``omitted``, that those variables do not matter."""
         model = "the table P" if self.simulator.way == "table" else "the step function"
         assumed = [f"{model} is the model"]
         if self.frame.outside == "safe":
             assumed.append("a run that leaves the bounds in a safe state stays safe")
         else:
             assumed.append("the shield never lets a run leave the bounds")
-        assumed += [
-            f"{name} = {value:g} stands for any {name}" for name, value in self.omitted.items()
-        ]
+        for name, value in self.omitted.items() if omitted else ():
+            assumed.append(f"{name} = {value:g} stands for any {name}")
         if self.simulator.domain is not None:
             assumed.append(f"every state has {self.simulator.domain}")
         if self.frame.transform is not None:
@@ -132,9 +131,9 @@ class Problem:
         return describe_state(self.frame.variables, list(state), digits)
 
     def _step_text(self, states: Floats, action: int, outcome: Outcome, index: int) -> str:
+        before, after = self.describe(states[:, index]), self.describe(outcome.states[:, index])
         return (
-            f"From state ({self.describe(states[:, index])}), action "
-            f"{self.frame.actions.names[action]} leads to ({self.describe(outcome.states[:, index])})"
+            f"From state ({before}), action {self.frame.actions.names[action]} leads to ({after})"
         )
 
     def _invalid(self, step: str, point: Floats) -> ShieldGymError:
@@ -160,5 +159,5 @@ class Problem:
         )
         return ShieldGymError(
             f"{step}, which is out of bounds. Widen the {side} bound of {axis.name} from {bound:g} "
-            f"past {value:.6g}, or choose out_of_bounds 'safe', 'unsafe' or 'auto' (--out-of-bounds)."
+            f"past {value:.6g}, or set out_of_bounds (--out-of-bounds) to safe, unsafe or auto."
         )

@@ -23,7 +23,7 @@ from shieldgym.shields.grid import GridShield
 from shieldgym.synthesis import posing
 from shieldgym.synthesis.budget import Budget
 from shieldgym.synthesis.checkpoint import Checkpoint
-from shieldgym.synthesis.driver import Job, abstract
+from shieldgym.synthesis.driver import abstract
 from shieldgym.synthesis.game import Game
 from shieldgym.synthesis.initial import judge_outside
 from shieldgym.synthesis.labelling import to_shield
@@ -102,19 +102,20 @@ def synthesize(
     provenance: dict[str, Any] = {"model": identify(core), "omitted": problem.omitted}
     problem = _settle_outside(problem, out_of_bounds or defaults.out_of_bounds, provenance)
 
-    job: Job
+    job, made = _sampler(problem, defaults, samples, repeats, noise, noise_levels, seed)
+    provenance |= made
     if certified:
-        from shieldgym.intervals.certifier import certifier
+        from shieldgym.intervals import certifier
 
         if refine:
             raise ShieldGymError("A certified shield has no leaks to repair. Leave out `refine`.")
-        job, made = certifier(problem)
-    else:
-        job, made = _sampler(problem, defaults, samples, repeats, noise, noise_levels, seed)
-    provenance |= made
+        provenance |= certifier.check_certifiable(problem)
+        job = certifier.Certifier(**vars(job))
     store = None if checkpoint is None else Checkpoint(checkpoint, _describe(job, provenance))
     with Workers(job, workers, problem.threaded, client) as pool:
         game = Game(*abstract(job, pool, budget, store, progress))
+        if certified:
+            certifier.certify(game, pool, progress)
     if refine:
         from shieldgym.assurance.refining import refine_game
 
@@ -172,7 +173,7 @@ def _sampler(
     return Sampler(problem, samples, systematic, repeats, seed, levels), made
 
 
-def _describe(job: Job, provenance: dict[str, Any]) -> dict[str, Any]:
+def _describe(job: Sampler, provenance: dict[str, Any]) -> dict[str, Any]:
     """All that decides a job's transitions, for its checkpoint."""
     problem, frame = job.problem, job.problem.frame
     function = getattr(problem.safety.function, "__func__", problem.safety.function)

@@ -153,7 +153,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         return values
 
     def _look(self, state: list[float], ended: bool) -> None:
-        """Find the mask of a state. One that ends the episode needs no action, so it is not empty."""
+        """Find a state's mask. One that ends the episode needs no action, so it is never empty."""
         if len(state) != len(self._state):
             self.shield.mask(state)  # This explains a state of the wrong size.
         label = self.shield.label(state)

@@ -1,0 +1,107 @@
+"""Certified synthesis: a safe set that is proven closed, so that the paper's Theorem 1 applies.
+
+Samples only propose the safe set, since a sampled transition is a real one and whatever it rules
+out is out. Intervals then have to prove every action that is left, over the whole cell and all
+of the noise. An action that cannot be proven is removed and the game is solved again, until all
+are proven against the final safe set. Nothing rests on the samples.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Ints, Words
+from shieldgym.errors import ShieldGymError
+from shieldgym.intervals.boxes import add_edges
+from shieldgym.intervals.enclosure import Encloser
+from shieldgym.intervals.splitting import prove
+from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.workers import Workers
+from shieldgym.synthesis import bits, initial
+from shieldgym.synthesis.driver import split_into_tasks
+from shieldgym.synthesis.game import Game, leaking_lanes
+from shieldgym.synthesis.kernels import cell_bounds
+from shieldgym.synthesis.problem import Problem
+from shieldgym.synthesis.reachability import Sampler, Task
+from shieldgym.synthesis.transitions import Part, PartBuilder, Transitions
+
+_BLOCKS_A_COVER = 256
+_CELLS_A_PROOF = 2048
+
+
+@dataclass(frozen=True)
+class Certifier(Sampler):
+    """The job of a certified synthesis."""
+
+    def decide(self, span: tuple[int, int]) -> Bools:
+        """Which of a span of `initial.deciding_cells` hold only safe states."""
+        cells = initial.deciding_cells(self.problem, span)
+        return self.check((cells, None, np.zeros(0, np.uint64)))
+
+    def cover(self, task: Task) -> Part:
+        """Transitions that include every real one, from one interval step of each whole cell."""
+        grid, encloser = self.problem.grid, Encloser(self.problem)
+        builder = PartBuilder(task.first_block, len(task.cells), len(self.problem.frame.actions))
+        cells = bits.members(task.cells, task.first_block)
+        boxes = encloser.whole_boxes(cell_bounds(grid.table, cells))
+        for action, doomed in enumerate(builder.doomed):
+            images = encloser.images(boxes, action)
+            add_edges(builder, action, grid, cells[images.owners], images.bounds)
+            bits.add(doomed, cells[images.bad], task.first_block)
+        return builder.finish()
+
+    def check(self, claim: tuple[Ints, int | None, Words]) -> Bools:
+        """Which of the cells are proven to stay in the safe set under the action."""
+        return prove(Encloser(self.problem), self.problem.grid, *claim)
+
+
+def check_certifiable(problem: Problem) -> dict[str, Any]:
+    """Refuse what cannot be certified, before the long work. Returns the file's record."""
+    if problem.simulator.way != "compiled":
+        raise ShieldGymError(
+            "Certification runs the step function on intervals, so it needs a CompiledModel, "
+            "whose noise is declared. Use refine here; a table P gives an exact shield as it is."
+        )
+    cells = np.unique(np.random.default_rng(0).integers(problem.grid.n_cells, size=256))
+    free, pinned = Encloser(problem), Encloser(problem, pinned=True)
+    boxes = free.whole_boxes(cell_bounds(problem.grid.table, cells))
+    for action in range(len(problem.frame.actions)):
+        fine = ~pinned.images(boxes, action).bad
+        if fine.any() and problem.omitted and free.images(boxes, action).bad[fine].all():
+            raise ShieldGymError(
+                f"Cannot certify: the grid omits {', '.join(problem.omitted)}, on which safety or "
+                "the successors depend. Add it to the grid."
+            )
+    return {"method": "certified", "assumptions": problem.assumptions(omitted=False)}
+
+
+def certify(game: Game, workers: Workers, progress: bool) -> None:
+    """Remove from a solved game every action that intervals cannot prove."""
+    covers = Transitions(*game.allowed.shape)
+    tasks = split_into_tasks(game.safe, _BLOCKS_A_COVER)
+    with Progress("Bounding successors", len(tasks), progress) as bar:
+        for task, part in zip(tasks, workers.map(Certifier.cover, tasks), strict=True):
+            covers.add(task.first_block, part)
+            bar.advance()
+    # Most covers lie within the safe set, and are proofs already. The others need finer ones,
+    # and need them again whenever a cell that their cover touches is lost.
+    still_safe, rounds = game.safe, 0
+    while True:
+        safe, rounds = game.safe, rounds + 1
+        doubtful = (leaking_lanes(covers, still_safe) | covers.doomed) & game.allowed
+        claims = [
+            (cells[first : first + _CELLS_A_PROOF], action, safe)
+            for action, cells in enumerate(map(bits.members, doubtful.T))
+            for first in range(0, len(cells), _CELLS_A_PROOF)
+        ]
+        with Progress(f"Proving, round {rounds}", len(claims), progress) as bar:
+            proofs = workers.map(Certifier.check, claims)
+            for (cells, action, _), proven in zip(claims, proofs, strict=True):
+                game.forbid(action, cells[~proven])
+                bar.advance()
+        game.solve()
+        lost = safe & ~game.safe
+        if not lost.any():
+            return
+        still_safe = ~lost
