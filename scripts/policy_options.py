@@ -30,4 +30,9 @@ def open_policy(
     """The policy for `evaluate`, and what the user should be told about it."""
     if agent is None:
         return policy, []
-    raise ShieldGymError("Give --agent or --policy, not both.")
+    if policy is not None:
+        raise ShieldGymError("Give --agent or --policy, not both.")
+
+    from shieldgym.agents.agent import differences, load_agent
+
+    return load_agent(agent, env), differences(agent.expanduser(), env, shield)

@@ -1,0 +1,85 @@
+"""config.json: all that is needed to rebuild an agent, or to go on training it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, cast
+
+import shieldgym
+from shieldgym.agents.recipes import ALGORITHMS, Recipe, checked
+from shieldgym.errors import ShieldGymError, require_choice
+from shieldgym.formats.fields import field, items, optional, typed
+from shieldgym.space.actions import Actions
+
+FORMAT, VERSION = "shieldgym-run", 1
+"""Every later release reads version 1. A setting added to the recipes must be optional here."""
+
+_NETWORK_SETTINGS = ("layers", "activation", "ramps")
+
+
+@dataclass(frozen=True)
+class Config:
+    algo: str
+    seed: int
+    env: str | None
+    """The Gymnasium id, if it has one."""
+    model: dict[str, Any]
+    """Its class name and parameters, as a shield records them."""
+    actions: Actions
+    shield: str | None
+    """The checksum of the shield beside this file."""
+    correct_only: bool
+    options: dict[str, Any]
+    """The other arguments of `train`, as far as they are data."""
+    recipe: Recipe
+    scales: dict[str, Any]
+    """``low`` and ``high`` for each input, and a typical ``reward``."""
+
+    def to_document(self) -> dict[str, Any]:
+        header = {"format": FORMAT, "version": VERSION, "written_by": shieldgym.__version__}
+        return header | asdict(self)
+
+    @classmethod
+    def from_document(cls, document: Any) -> "Config":
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise ShieldGymError("It is not the configuration of a run that `train` wrote.")
+        version = field(document, "version", int)
+        if not 1 <= version <= VERSION:
+            raise ShieldGymError(
+                f"It has format version {version}, and this shieldgym reads 1 to {VERSION}. "
+                "Upgrade shieldgym."
+            )
+        algo = require_choice("algorithm", field(document, "algo", str), ALGORITHMS)
+        recipe, model = field(document, "recipe", dict), field(document, "model", dict)
+        for name in ("futile", *(() if algo == "dp" else _NETWORK_SETTINGS)):
+            if name not in recipe:
+                raise ShieldGymError(f"The key {name!r} is missing.")
+        return cls(
+            algo=algo,
+            seed=field(document, "seed", int),
+            env=optional(document, "env", str),
+            model={
+                "name": field(model, "name", str),
+                "parameters": field(model, "parameters", dict),
+            },
+            actions=_actions(field(document, "actions", dict)),
+            shield=optional(document, "shield", str),
+            correct_only=field(document, "correct_only", bool),
+            options=field(document, "options", dict),
+            recipe=checked(algo, recipe),
+            scales=_scales(field(document, "scales", dict)),
+        )
+
+
+def _actions(record: dict[str, Any]) -> Actions:
+    kinds = ("discrete", "multidiscrete", "box")
+    space = require_choice("action space", field(record, "space", str), kinds)
+    rows = items(record, "values", list)
+    values = tuple(tuple(typed(x, float, "An action") for x in row) for row in rows)
+    return Actions(tuple(items(record, "names", str)), values, cast(Any, space))
+
+
+def _scales(record: dict[str, Any]) -> dict[str, Any]:
+    low, high = items(record, "low", float), items(record, "high", float)
+    reward = field(record, "reward", float)
+    if len(low) != len(high) or any(a >= b for a, b in zip(low, high, strict=True)) or reward <= 0:
+        raise ShieldGymError("Each low scale must be below its high one, and the reward above 0.")
+    return {"low": low, "high": high, "reward": reward}

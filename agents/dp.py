@@ -1,0 +1,161 @@
+"""The yardstick: backward induction under the shield, on a lattice over the state."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from shieldgym.agents.lattice import Lattice, Table
+from shieldgym.agents.recipes import Recipe
+from shieldgym.agents.task import native_model
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError
+from shieldgym.evaluation.trial import Trial
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.noise import noise_at
+from shieldgym.runtime.progress import Progress
+from shieldgym.space.variables import Variable
+
+_MOST_SCORES = 4_000_000
+"""A table for each step is kept if they all fit in this many numbers."""
+_SETTLED = 1e-4
+
+
+def lattice_for(trial: Trial, recipe: Recipe) -> Lattice:
+    """The lattice to plan on, or the reason that there is none."""
+    model = native_model(trial.env)
+    if model is None:
+        raise ShieldGymError(
+            "Dynamic programming needs a CompiledModel with no wrapper that changes it, and "
+            f"{type(trial.env.unwrapped).__name__} is not one. Use dqn or ppo."
+        )
+    Lattice.over(model.variables, recipe["points"])  # This explains a variable with no range.
+    # The best policy may leave the usual range, as the ball's does.
+    wide = [_widened(variable, recipe["margin"]) for variable in model.variables]
+    rough = Lattice.over(wide, recipe["points"])
+    points = rough.points()
+    live = points[_allowed(trial, model, points).any(axis=1)]
+    if not len(live):
+        raise ShieldGymError(
+            "No point of the lattice is safe and allows an action. Check the shield and the "
+            "variables' ranges, or raise the points (--set points=N)."
+        )
+    # The points are then spent only on the box that a safe run can be in.
+    spacing = (rough.high - rough.low) / np.maximum(rough.shape - 1, 1)
+    spacing = np.where([v.discrete for v in wide], np.ceil(spacing) * ~rough.exact, spacing)
+    lows = np.maximum(live.min(axis=0) - spacing, rough.low).tolist()
+    highs = np.minimum(live.max(axis=0) + spacing, rough.high).tolist()
+    boxed = [
+        replace(v, low=math.floor(low), high=math.ceil(high))
+        if v.discrete
+        else replace(v, low=low, high=high)
+        for v, low, high in zip(wide, lows, highs, strict=True)
+    ]
+    lattice = Lattice.over(boxed, recipe["points"])
+    return lattice if _allowed(trial, model, lattice.points()).any() else rough
+
+
+def solve(trial: Trial, recipe: Recipe, progress: bool) -> Table:
+    """The least expected cost, undiscounted, over the steps of an episode."""
+    lattice, model = lattice_for(trial, recipe), native_model(trial.env)
+    assert model is not None
+    points = lattice.points()
+    masks = _allowed(trial, model, points)
+    live = masks.any(axis=1)
+    stand_in = _nearest(live, lattice)
+    costs, transitions = _tabulate(trial, model, lattice, points[live], stand_in, recipe, progress)
+    barred = np.where(masks[live].T, 0.0, np.inf)
+    every_step = trial.max_steps * masks.size <= _MOST_SCORES
+    values, tables = np.zeros(costs.shape[1]), list[Any]()
+    with Progress("Planning", trial.max_steps, progress) as bar:
+        for _ in range(trial.max_steps):
+            totals = costs + (transitions @ values).reshape(costs.shape)
+            values = (totals + barred).min(axis=0)
+            tables.append(values - totals)
+            bar.advance()
+            if not every_step and len(tables) > 1:
+                # Far enough from the end, one more step to go changes no choice.
+                earlier = tables.pop(0)
+                if np.abs(tables[0] - earlier).max() < _SETTLED * np.abs(earlier).mean():
+                    break
+    scores = np.array(tables[::-1], np.float32).transpose(0, 2, 1)
+    return Table(lattice, scores.take(stand_in, axis=1))
+
+
+def _widened(variable: Variable, margin: float) -> Variable:
+    assert variable.low is not None
+    assert variable.high is not None
+    extra = 0.0 if variable.discrete else margin * (variable.high - variable.low)
+    return replace(variable, low=variable.low - extra, high=variable.high + extra)
+
+
+def _allowed(trial: Trial, model: CompiledModel, points: Floats) -> Bools:
+    """The mask of each point. It is empty at one that is unsafe, or no state at all."""
+    real = np.array(trial.safety.of_states(points.T))
+    if model.domain is not None:
+        names = (variable.name for variable in model.variables)
+        real &= model.condition(model.domain)(dict(zip(names, points.T, strict=True)))
+    everything = np.ones(len(model.action_names), bool)
+    masks: Bools = real[:, None] & (
+        everything if trial.shield is None else trial.shield.mask(points)
+    )
+    return masks
+
+
+def _nearest(live: Bools, lattice: Lattice) -> Ints:
+    """For each point, the number among the live ones of the nearest.
+
+    A run under the shield never reaches a dead point. Giving such a point a value of its own
+    would leak into its neighbours through the interpolation.
+    """
+    shape = tuple(lattice.shape.tolist())
+    nearest: Any = ndimage.distance_transform_edt(
+        ~live.reshape(shape), return_distances=False, return_indices=True
+    )
+    numbers: Ints = (np.cumsum(live) - 1)[np.ravel_multi_index(tuple(nearest), shape).ravel()]
+    return numbers
+
+
+def _tabulate(
+    trial: Trial,
+    model: CompiledModel,
+    lattice: Lattice,
+    points: Floats,
+    stand_in: Ints,
+    recipe: Recipe,
+    progress: bool,
+) -> tuple[Floats, Any]:
+    """Expected costs ``(actions, n)``, and the matrix from (action, point) to the next point."""
+    n_actions, draws = len(model.action_names), _noise_draws(model, recipe["samples"])
+    states, actions = np.tile(points, (n_actions, 1)), np.repeat(np.arange(n_actions), len(points))
+    costs = np.zeros(len(states))
+    transitions: Any = sparse.csr_array((len(states), len(points)))
+    with Progress("Simulating", draws.shape[1], progress) as bar:
+        for noise in draws.T:
+            steps = model.play(states, actions, np.repeat(noise[:, None], len(states), axis=1))
+            holds = trial.safety.of_steps(steps.states.T, steps.rewards, steps.terminated)
+            unsafe = steps.unsafe | ~holds
+            # Under a shield, ending unsafely must not look like a way to save cost.
+            ends = steps.terminated | unsafe if trial.shield is None else steps.terminated & ~unsafe
+            indices, weights = lattice.corners(steps.states)
+            entries = (weights * ~ends).T.ravel(), stand_in[indices.T.ravel()]
+            starts = np.arange(len(states) + 1) * len(indices)
+            part = sparse.csr_array((*entries, starts), shape=transitions.shape)
+            part.sum_duplicates()
+            transitions += part
+            costs -= steps.rewards
+            bar.advance()
+    return costs.reshape(n_actions, -1) / draws.shape[1], transitions / draws.shape[1]
+
+
+def _noise_draws(model: CompiledModel, samples: int) -> Floats:
+    """``(m, n)`` evenly spread draws: Sobol' points, ``samples`` rounded up to a power of two."""
+    from scipy.stats import qmc
+
+    if not model.disturbances:
+        return np.empty((0, 1))
+    sobol = qmc.Sobol(len(model.disturbances), scramble=False)
+    shares = sobol.random_base2(math.ceil(math.log2(samples)))
+    return noise_at(model.disturbances, (shares + 0.5 / len(shares)).T.copy())

@@ -1,0 +1,163 @@
+"""The training loop: learn, validate at intervals, and keep the folder up to date."""
+
+import io
+import time
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from shieldgym.agents import folder as files
+from shieldgym.agents.agent import Agent
+from shieldgym.agents.config import Config
+from shieldgym.agents.curve import write_csv, write_picture
+from shieldgym.agents.dp import solve
+from shieldgym.agents.dqn import MaskableDQN
+from shieldgym.agents.folder import Checkpoint, Record
+from shieldgym.agents.networks import NetworkScores, make_learner, read_weights, reading
+from shieldgym.agents.task import judges_safety
+from shieldgym.agents.validation import rank, validate
+from shieldgym.agents.vec_env import ShieldVecEnv
+from shieldgym.evaluation.trial import Trial
+from shieldgym.runtime.files import replacing
+from shieldgym.runtime.progress import Progress
+
+
+class Stopwatch:
+    """Adds the wall and processor time of this sitting to those of a record's earlier ones."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._origins = time.monotonic() - record.seconds, time.process_time() - record.cpu_seconds
+
+    def read(self) -> float:
+        self._record.seconds = round(time.monotonic() - self._origins[0], 2)
+        self._record.cpu_seconds = round(time.process_time() - self._origins[1], 2)
+        return self._record.seconds
+
+
+def plan(folder: Path, config: Config, record: Record, trial: Trial, progress: bool) -> None:
+    """Make the yardstick. Its one checkpoint is the whole run."""
+    watch = Stopwatch(record)
+    table = solve(trial, config.recipe, progress)
+    agent = Agent(config, table, trial.env)
+    verdict = validate(trial, agent, config.recipe["validation_runs"], config.seed)
+    _write(folder / files.TABLE, table.to_bytes())
+    record.checkpoints, record.finished = [Checkpoint(0, watch.read(), *verdict, 0, 0)], True
+    files.write_record(folder, record)
+
+
+class Learning(BaseCallback):
+    """One sitting of DQN or PPO: from where the record stands, to the recipe's last step."""
+
+    def __init__(
+        self, folder: Path, config: Config, record: Record, trial: Trial, venv: ShieldVecEnv
+    ) -> None:
+        super().__init__()
+        self._folder, self._config, self._record = folder, config, record
+        self._trial, self._venv, self._watch = trial, venv, Stopwatch(record)
+        # A resumed run must not replay the episodes that it began with.
+        self._learner = make_learner(config, venv, (config.seed + 7919 * record.steps) % 2**32)
+        scores = NetworkScores(self._learner.policy, trial.env.observation_space)
+        self._agent = Agent(config, scores, trial.env)
+        self._interval = max(config.recipe["steps"] // config.recipe["checkpoints"], 1)
+        self._unsaved_best: bytes | None = None
+        self._refilled_at = 0
+        if record.checkpoints:
+            self._restore()
+
+    def run(self, progress: bool) -> None:
+        """Whatever stops it, the folder then holds the best agent and the point to go on from."""
+        record, learner = self._record, self._learner
+        left = self._config.recipe["steps"] - record.steps
+        board = TensorBoardOutputFormat(str(self._folder / "tensorboard"))
+        learner.set_logger(Logger(None, [board]))
+        record.finished = False
+        try:
+            with Progress("Training", left, progress) as self._bar:
+                if not record.checkpoints:
+                    self._checkpoint()
+                log_interval: Any = None
+                learner.learn(left, self, log_interval, reset_num_timesteps=False)
+                self._checkpoint()
+            record.finished = True
+        finally:
+            board.close()
+            self._venv.close()
+            if record.checkpoints:
+                self._save()
+                write_picture(self._folder, self._config, record, judges_safety(self._trial))
+
+    def _on_step(self) -> bool:
+        step, record = self._learner.num_timesteps, self._record
+        if isinstance(self._learner, MaskableDQN) and step >= self._refilled_at:
+            self._learner.gradient_steps = self._config.recipe["gradient_steps"]
+        due = step // self._interval > record.checkpoints[-1].step // self._interval
+        if due and step + self._interval // 2 < self._config.recipe["steps"]:
+            self._checkpoint()
+        best = record.checkpoints[record.best].cost
+        self._bar.advance(self._venv.num_envs, f"(best cost {best:.4g})")
+        return True
+
+    def _checkpoint(self) -> None:
+        record, runs = self._record, self._config.recipe["validation_runs"]
+        verdict = validate(self._trial, self._agent, runs, self._config.seed)
+        counts = self._venv.episodes, self._venv.unsafe_episodes
+        latest = Checkpoint(self._learner.num_timesteps, self._watch.read(), *verdict, *counts)
+        best = record.checkpoints[record.best] if record.checkpoints else latest
+        weights, index = self._serialised(), len(record.checkpoints)
+        record.checkpoints.append(latest)
+        if rank(latest, self._trial, runs) <= rank(best, self._trial, runs):
+            self._unsaved_best, record.best = weights, index
+        logger = self._learner.logger
+        logger.record("validation/cost", latest.cost)
+        logger.record("validation/unsafe_runs", latest.unsafe_runs)
+        logger.record("rollout/unsafe_episodes", latest.unsafe_episodes)
+        logger.dump(latest.step)
+        self._save(weights)
+
+    def _save(self, weights: bytes | None = None) -> None:
+        record, venv = self._record, self._venv
+        if self._unsaved_best is not None:
+            _write(self._folder / files.BEST, self._unsaved_best)
+            self._unsaved_best = None
+        _write(self._folder / files.LAST, weights or self._serialised())
+        record.steps, record.episodes = self._learner.num_timesteps, venv.episodes
+        record.unsafe_episodes, record.replaced_actions = (
+            venv.unsafe_episodes,
+            venv.replaced_actions,
+        )
+        self._watch.read()
+        files.write_record(self._folder, record)
+        write_csv(self._folder, record)
+
+    def _serialised(self) -> bytes:
+        file = io.BytesIO()
+        self._learner.save(file)
+        return file.getvalue()
+
+    def _restore(self) -> None:
+        record, learner, venv, path = (
+            self._record,
+            self._learner,
+            self._venv,
+            self._folder / files.LAST,
+        )
+        with reading(path):
+            learner.policy.load_state_dict(read_weights(path, "policy"))
+            learner.policy.optimizer.load_state_dict(read_weights(path, "policy.optimizer"))
+        learner.num_timesteps, venv.episodes = record.steps, record.episodes
+        venv.unsafe_episodes, venv.replaced_actions = (
+            record.unsafe_episodes,
+            record.replaced_actions,
+        )
+        if isinstance(learner, MaskableDQN):
+            # The replay buffer is not stored, and updates on a nearly empty one would undo much.
+            learner.gradient_steps = 0
+            self._refilled_at = record.steps + min(learner.learning_starts, record.steps)
+
+
+def _write(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)

@@ -1,0 +1,116 @@
+"""From a recipe to a Stable-Baselines3 algorithm, and from its network to action scores."""
+
+import contextlib
+import io
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.utils import ConstantSchedule, LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.dqn.policies import DQNPolicy
+
+from shieldgym.agents.config import Config
+from shieldgym.agents.dqn import MaskableDQN
+from shieldgym.agents.scaling import ScaledInputs, ScaledRewards
+from shieldgym.agents.task import flatten
+from shieldgym.agents.vec_env import agent_spaces
+from shieldgym.errors import ShieldGymError
+from shieldgym.runtime.files import read_bytes
+
+Learner = MaskableDQN | MaskablePPO
+
+ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
+_OURS = {"steps", "envs", "checkpoints", "validation_runs", "futile", "reward_scale"}
+_OURS |= {"layers", "activation", "ramps", "learning_rate", "final_learning_rate"}
+
+
+def make_learner(config: Config, venv: VecEnv, seed: int) -> Learner:
+    """A fresh algorithm. What the recipe does not use itself goes to its constructor."""
+    recipe = config.recipe
+    kind = MaskableDQN if config.algo == "dqn" else MaskablePPO
+    return kind(
+        "MlpPolicy",
+        ScaledRewards(venv, recipe["reward_scale"] / config.scales["reward"]),
+        learning_rate=LinearSchedule(recipe["learning_rate"], recipe["final_learning_rate"], 1.0),
+        policy_kwargs=_policy_arguments(config),
+        seed=seed,
+        device="cpu",
+        **{key: value for key, value in recipe.items() if key not in _OURS},
+    )
+
+
+def read_policy(config: Config, path: Path) -> BasePolicy:
+    """Rebuild a network from the configuration and the file's weights. Nothing is unpickled."""
+    kind = DQNPolicy if config.algo == "dqn" else MaskableActorCriticPolicy
+    spaces: Any = agent_spaces(len(config.scales["low"]), len(config.actions))
+    with reading(path), torch.random.fork_rng(devices=[]):
+        policy = kind(spaces[0], spaces[1], ConstantSchedule(0.0), **_policy_arguments(config))
+        policy.load_state_dict(read_weights(path, "policy"))
+    return policy
+
+
+def read_weights(path: Path, name: str) -> Any:
+    """One state dictionary of an SB3 file."""
+    with zipfile.ZipFile(io.BytesIO(read_bytes(path))) as archive:
+        return torch.load(io.BytesIO(archive.read(f"{name}.pth")), "cpu", weights_only=True)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a damaged agent file raises into one line."""
+    try:
+        yield
+    except ShieldGymError:
+        raise
+    except Exception as error:
+        raise ShieldGymError(
+            f"{path} is damaged, or does not match its config.json ({type(error).__name__}). "
+            "Restore the folder, or train again."
+        ) from error
+
+
+class NetworkScores:
+    """How much a network likes each action: Q-values or logits."""
+
+    def __init__(self, policy: Any, space: Any) -> None:
+        self._space = space
+        if isinstance(policy, DQNPolicy):
+            parts = policy.q_net.features_extractor, policy.q_net.q_net
+            self._network = torch.nn.Sequential(*parts)
+        else:
+            actor = policy.mlp_extractor.policy_net, policy.action_net
+            self._network = torch.nn.Sequential(policy.pi_features_extractor, *actor)
+
+    def __call__(self, observations: Any, states: Any, step: int, rows: Any) -> Any:
+        inputs = flatten(self._space, observations).take(rows, axis=0)
+        with one_thread(), torch.inference_mode():
+            return self._network(torch.from_numpy(inputs)).numpy()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Small networks gain nothing from threads, and one thread makes a seed repeat exactly."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _policy_arguments(config: Config) -> dict[str, Any]:
+    recipe: Mapping[str, Any] = config.recipe
+    ranges = {"low": config.scales["low"], "high": config.scales["high"]}
+    return {
+        "net_arch": list(recipe["layers"]),
+        "activation_fn": ACTIVATIONS[recipe["activation"]],
+        "features_extractor_class": ScaledInputs,
+        "features_extractor_kwargs": {**ranges, "ramps": recipe["ramps"]},
+        "optimizer_kwargs": {"fused": True} | ({"eps": 1e-5} if config.algo == "ppo" else {}),
+    }

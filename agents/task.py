@@ -1,0 +1,99 @@
+"""What an agent learns on: the checked environment, its inputs, and the futile actions."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space, iterate
+
+from shieldgym.arrays import Bools, Floats
+from shieldgym.errors import ShieldGymError, unknown
+from shieldgym.evaluation.episodes import is_native
+from shieldgym.evaluation.trial import Trial
+from shieldgym.models.access import layers, require_env
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.making import Env
+from shieldgym.runtime.files import PathLike
+from shieldgym.shields.base import Shield
+from shieldgym.wrappers.single import ShieldWrapper
+
+
+def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Trial:
+    """`Trial.prepare`, except that learning may go ahead where nothing says what is unsafe."""
+    core = require_env(env).unwrapped
+    shielded = shield is not None or any(isinstance(e, ShieldWrapper) for e in layers(env))
+    if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
+        options |= {"safe": _always, "state": _no_state, "variables": "s"}
+    return Trial.prepare(env, None, shield, **options)
+
+
+def judges_safety(trial: Trial) -> bool:
+    """Whether an episode of this trial can count as unsafe."""
+    return trial.state is not _no_state
+
+
+def native_model(env: Env) -> CompiledModel | None:
+    """The compiled model, if no wrapper but a shield or a time limit changes it."""
+    env = env.env if isinstance(env, ShieldWrapper) else env
+    core = env.unwrapped
+    return core if isinstance(core, CompiledModel) and is_native(env) else None
+
+
+def input_size(space: spaces.Space[Any]) -> int:
+    """How many numbers a network reads."""
+    if not space.is_np_flattenable:
+        raise ShieldGymError(
+            f"Cannot learn from observations in {space}, whose size varies. "
+            "Wrap the environment so that it gives a fixed number of values."
+        )
+    return spaces.flatdim(space)
+
+
+def flatten(space: spaces.Space[Any], observations: Any) -> Any:
+    """A batch of observations as ``(N, input_size)`` float32; a discrete part is one-hot."""
+    if isinstance(space, spaces.Box):
+        return np.asarray(observations, np.float32).reshape(-1, int(np.prod(space.shape)))
+    if isinstance(space, spaces.Discrete):
+        values = np.reshape(observations, (-1, 1)) - space.start
+        return (values == np.arange(space.n)).astype(np.float32)
+    rows = iterate(batch_space(space), observations)
+    return np.array([spaces.flatten(space, row) for row in rows], np.float32)
+
+
+class Futility:
+    """Hides actions where the model declares that they only add cost."""
+
+    def __init__(self, model: CompiledModel | None) -> None:
+        self._names = [] if model is None else [variable.name for variable in model.variables]
+        self._conditions = []
+        for name, text in {} if model is None else model.futile.items():
+            assert model is not None
+            if name not in model.action_names:
+                raise unknown("action in `futile`", name, model.action_names)
+            self._conditions.append((list(model.action_names).index(name), model.condition(text)))
+
+    def narrow(self, masks: Bools, states: Floats) -> Bools:
+        """``masks`` without the futile actions. A row that would be left empty stays as it is."""
+        if not self._conditions:
+            return masks
+        values = dict(zip(self._names, states.T, strict=True))
+        narrowed = masks.copy()
+        for column, condition in self._conditions:
+            narrowed[:, column] &= np.logical_not(condition(values))
+        emptied = count_allowed(narrowed) == 0
+        if emptied.any():
+            narrowed[emptied] = masks[emptied]
+        return narrowed
+
+
+def count_allowed(masks: Bools) -> Any:
+    """Row sums. A product is much faster than ``sum`` along a short axis."""
+    return masks.view(np.uint8) @ np.ones(masks.shape[1], np.int32)
+
+
+def _always(state: Floats) -> bool:
+    return True
+
+
+def _no_state(core: Any) -> float:
+    return 0.0

@@ -1,0 +1,235 @@
+"""`train`: from an environment and a shield to a run folder."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from shieldgym.agents import folder as files
+from shieldgym.agents.agent import check_env, is_same_shield
+from shieldgym.agents.config import Config
+from shieldgym.agents.dp import lattice_for
+from shieldgym.agents.learning import Learning, plan
+from shieldgym.agents.networks import one_thread
+from shieldgym.agents.recipes import ALGORITHMS, DEFAULT_ALGORITHM, read_overrides, recipe_for
+from shieldgym.agents.scaling import measure_scales
+from shieldgym.agents.task import judges_safety, prepare
+from shieldgym.agents.vec_env import ShieldVecEnv
+from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
+from shieldgym.evaluation.trial import Trial
+from shieldgym.formats.native import to_document
+from shieldgym.models.access import StateSource, require_env
+from shieldgym.models.choosing import Names
+from shieldgym.models.identity import identify
+from shieldgym.models.making import Env, short_name
+from shieldgym.models.safety import SafeOption
+from shieldgym.runtime.files import PathLike, check_writable
+from shieldgym.shields.base import Shield
+
+
+@dataclass(frozen=True)
+class Run:
+    """The result of `train`. Its fields are also the keys of ``train --json``."""
+
+    folder: Path
+    algo: str
+    seed: int
+    finished: bool
+    steps: int
+    best_step: int
+    validation_cost: float
+    """The best checkpoint's. Having chosen it, this flatters it; `evaluate` does not."""
+    episodes: int
+    unsafe_episodes: int | None
+    """During training. None if nothing says what is unsafe."""
+    replaced_actions: int
+    seconds: float
+    cpu_seconds: float
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, after the best agent so far was stored."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(f"The best agent so far is in {run.folder}.")
+        self.run = run
+
+
+def train(
+    env: Env,
+    shield: Shield | PathLike | None = None,
+    *,
+    algo: str | None = None,
+    seed: int | None = None,
+    steps: int | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
+    recipe: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    correct_only: bool = False,
+    safe: SafeOption = None,
+    variables: Names = None,
+    actions: Any = None,
+    state: StateSource = None,
+    max_steps: int | None = None,
+    allow_mismatch: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Learn the cheapest policy under a shield, and keep the best checkpoint in a run folder.
+
+    Args:
+        env: One Gymnasium environment. It is copied, not stepped.
+        shield: A shield or its path. With None, nothing keeps the agent safe.
+        algo: ``"dqn"`` (the default), ``"ppo"``, or ``"dp"`` for dynamic programming.
+        seed: The same seed, 0 by default, gives the same agent on the same machine.
+        steps: Environment steps in all, in place of the recipe's.
+        out: A new or empty folder. The default is a fresh one under ``runs/``.
+        resume: Go on with the run in ``out``, or with this environment's latest under ``runs/``.
+            What is left out is taken from that run; a larger ``steps`` extends it.
+        recipe: A TOML file of settings, laid out like the package's recipes.toml.
+        settings: Single settings, which win over the recipe: ``{"gamma": 0.995}``.
+        correct_only: Show the agent no masks, so that the shield only corrects its actions.
+        safe, variables, actions, state, max_steps, allow_mismatch: As for `evaluate`.
+        progress: Whether to show progress on standard error.
+    """
+    options = {"safe": safe, "variables": variables, "actions": actions, "state": state}
+    options |= {"max_steps": max_steps, "allow_mismatch": allow_mismatch or None}
+    options = {name: value for name, value in options.items() if value is not None}
+    label, earlier = _label(require_env(env)), None
+    if algo is not None:
+        require_choice("algorithm", algo, ALGORITHMS)
+    if resume:
+        folder = files.newest(label, algo) if out is None else Path(out).expanduser()
+        earlier = files.read_config(folder)
+        check_env(earlier, env, folder)
+        if shield is None and earlier.shield is not None:
+            shield = folder / files.SHIELD
+        options = {k: v for k, v in earlier.options.items() if k in _STORED} | options
+        algo, seed = algo or earlier.algo, earlier.seed if seed is None else seed
+        correct_only = correct_only or earlier.correct_only
+    algo = algo or DEFAULT_ALGORITHM
+    overrides = {} if recipe is None else read_overrides(recipe, short_name(env), algo)
+    overrides |= dict(settings or {}) | ({} if steps is None else {"steps": steps})
+    if earlier is not None and earlier.algo == algo:
+        overrides = earlier.recipe | overrides
+    trial = prepare(env, shield, **options)
+    config = _configure(env, trial, algo, seed or 0, overrides, correct_only, options)
+    if earlier is None:
+        folder = files.create(out, f"{label}-{algo}")
+        if trial.shield is not None:
+            trial.shield.save(folder / files.SHIELD)
+    else:
+        check_writable(folder / files.CONFIG)
+        config = _continued(earlier, config, trial, folder)
+    record = files.read_record(folder)
+    if record.finished and record.steps >= config.recipe.get("steps", 0):
+        return _summary(folder, config, record, trial)
+    files.write_config(folder, config)
+    try:
+        if algo == "dp":
+            plan(folder, config, record, trial, progress)
+        else:
+            with one_thread():
+                venv = _vec_env(env, trial, config.recipe, correct_only, options)
+                Learning(folder, config, record, trial, venv).run(progress)
+    except KeyboardInterrupt:
+        if not record.checkpoints:
+            raise
+        raise Interrupted(_summary(folder, config, record, trial)) from None
+    return _summary(folder, config, record, trial)
+
+
+_STORED = ("safe", "variables", "actions", "state", "max_steps", "allow_mismatch")
+
+
+def _configure(
+    env: Env,
+    trial: Trial,
+    algo: str,
+    seed: int,
+    overrides: Mapping[str, Any],
+    correct_only: bool,
+    options: dict[str, Any],
+) -> Config:
+    """Check everything, before a folder is made."""
+    if require_count("seed", seed, 0) >= 2**32:
+        raise ShieldGymError(f"The seed must be below 2**32, not {quoted(seed)}.")
+    if correct_only and (trial.shield is None or algo == "dp"):
+        raise ShieldGymError(
+            "correct_only (--correct-only) needs a shield, and dqn or ppo. Leave it out."
+        )
+    if algo == "dp" and "steps" in overrides:
+        raise ShieldGymError("Dynamic programming takes no steps. Leave out `steps` (--steps).")
+    recipe = recipe_for(short_name(env), algo, overrides)
+    if algo == "dp":
+        lattice_for(trial, recipe)
+    stored = {k: v for k, v in options.items() if isinstance(v, str | int)}
+    if "actions" in options:
+        stored["actions"] = [list(value) for value in trial.choices.actions.values]
+    if penalty := getattr(env.unwrapped, "unsafe_penalty", 0.0):
+        stored["unsafe_penalty"] = float(penalty)
+    return Config(
+        algo=algo,
+        seed=int(seed),
+        env=env.spec.id if env.spec else None,
+        model=identify(env.unwrapped),
+        actions=trial.choices.actions,
+        shield=None if trial.shield is None else to_document(trial.shield)["sha256"],
+        correct_only=correct_only,
+        options=stored,
+        recipe=recipe,
+        scales=measure_scales(env, _vec_env(env, trial, recipe | {"envs": 8}, False, options)),
+    )
+
+
+def _continued(earlier: Config, asked: Config, trial: Trial, folder: Path) -> Config:
+    """The earlier configuration with the steps now asked for. Any other change is refused."""
+    before, now = (
+        {"algo": c.algo, "seed": c.seed, "correct_only": c.correct_only}
+        | {"unsafe_penalty": 0.0, **c.model["parameters"], **c.options, **c.recipe}
+        for c in (earlier, asked)
+    )
+    remedy = "Resume it as it was, or start a new run."
+    for name, value in now.items():
+        # A setting that the earlier recipe lacks was added by a later release.
+        known = name in before or name in asked.options
+        if known and name not in ("steps", "allow_mismatch") and before.get(name) != value:
+            raise ShieldGymError(
+                f"{folder} was trained with {name}={quoted(before.get(name))}, not "
+                f"{quoted(value)}. {remedy}"
+            )
+    if trial.shield is not None and not is_same_shield(earlier, folder, trial.shield):
+        which = "without a" if earlier.shield is None else "under another"
+        raise ShieldGymError(f"{folder} was trained {which} shield. {remedy}")
+    return replace(earlier, recipe=asked.recipe)
+
+
+def _vec_env(
+    env: Env, trial: Trial, recipe: Mapping[str, Any], correct_only: bool, options: dict[str, Any]
+) -> ShieldVecEnv:
+    aids = {"correct_only": correct_only, "futile": recipe["futile"]}
+    return ShieldVecEnv(env, trial.shield, recipe["envs"], **aids, **options)
+
+
+def _label(env: Env) -> str:
+    name = short_name(env) or (env.spec.id if env.spec else type(env.unwrapped).__name__)
+    return re.sub(r"[^\w.-]", "_", name)
+
+
+def _summary(folder: Path, config: Config, record: files.Record, trial: Trial) -> Run:
+    best = record.checkpoints[record.best]
+    return Run(
+        folder=folder,
+        algo=config.algo,
+        seed=config.seed,
+        finished=record.finished,
+        steps=record.steps,
+        best_step=best.step,
+        validation_cost=best.cost,
+        episodes=record.episodes,
+        unsafe_episodes=record.unsafe_episodes if judges_safety(trial) else None,
+        replaced_actions=record.replaced_actions,
+        seconds=record.seconds,
+        cpu_seconds=record.cpu_seconds,
+    )

@@ -1,0 +1,40 @@
+"""Judging checkpoints, on runs that `evaluate` never makes."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shieldgym.agents.agent import Agent
+from shieldgym.agents.folder import Checkpoint
+from shieldgym.evaluation.statistics import mean_interval
+from shieldgym.evaluation.trial import Trial
+
+_VALIDATION = 7
+"""`evaluate` keys a batch by (seed, first run). With a third entry, no seed gives these runs."""
+
+
+class Verdict(NamedTuple):
+    cost: float
+    cost_margin: float
+    unsafe_runs: int
+
+
+def validate(trial: Trial, agent: Agent, runs: int, seed: int) -> Verdict:
+    """Every checkpoint of a run meets the same starts and noise, so that they compare well."""
+    trial = replace(trial, policy=agent.act)
+    costs, unsafe = np.zeros(runs), 0
+    for first in range(0, runs, trial.batch_size):
+        key = (seed, first, _VALIDATION)
+        with trial.open(min(trial.batch_size, runs - first), key) as episodes:
+            for tick in trial.run(episodes, key):
+                costs[first + tick.runs] += tick.costs
+                unsafe += int(np.count_nonzero(tick.unsafe))
+    margin = mean_interval(costs, 0.99)[1] - costs.mean() if runs > 1 else 0.0
+    return Verdict(float(costs.mean()), float(margin), unsafe)
+
+
+def rank(checkpoint: Checkpoint, trial: Trial, runs: int) -> tuple[int, float]:
+    """Lower is better. Under a shield safety comes first; without one, only the reward counts."""
+    penalty = getattr(trial.env.unwrapped, "unsafe_penalty", 0.0) * checkpoint.unsafe_runs / runs
+    return 0 if trial.shield is None else checkpoint.unsafe_runs, checkpoint.cost + penalty

@@ -1,0 +1,128 @@
+"""shieldgym train: learn the cheapest policy under a shield."""
+
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from shieldgym.scripts import env_options as options
+from shieldgym.scripts.console import INTERRUPTED, aligned, report, run
+from shieldgym.scripts.policy_options import ShieldPath
+from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, open_shield
+
+if TYPE_CHECKING:
+    from shieldgym.agents import Run
+
+
+def main(
+    env: options.EnvName,
+    shield: ShieldPath = None,
+    algo: Annotated[
+        str | None,
+        Option(metavar="dqn|ppo|dp", help="dp is dynamic programming. [default: dqn]"),
+    ] = None,
+    seed: Annotated[
+        int | None, Option(help="The same seed gives the same agent. [default: 0]")
+    ] = None,
+    steps: Annotated[
+        int | None, Option(help="Environment steps in all. [default: the recipe's]")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The run folder. [default: a new one in runs/]")
+    ] = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with the run in --out, or the latest in runs/.")
+    ] = False,
+    recipe: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file that overrides the recipe.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="PAIRS", help="Override settings: 'gamma=0.995, layers=[64,64]'."),
+    ] = None,
+    correct_only: Annotated[
+        bool, Option("--correct-only", help="Show no masks; the shield only corrects actions.")
+    ] = False,
+    max_steps: Annotated[
+        int | None, Option(help="Cut episodes short. [default: the environment's limit, or 1000]")
+    ] = None,
+    env_kwargs: options.EnvKwargs = None,
+    safe: options.Safe = None,
+    variables: options.Variables = None,
+    actions: options.PickedActions = None,
+    allow_mismatch: options.AllowMismatch = False,
+    outside: Outside = None,
+    action_sets: ActionSets = None,
+    as_json: AsJson = False,
+) -> int:
+    """Train an agent and keep its best checkpoint in a run folder. Ctrl-C keeps the best so far.
+
+    \b
+    Example:
+      shieldgym train --env bouncing_ball --shield compact.json --algo ppo --out runs/ball
+    """
+    guard = None if shield is None else open_shield(shield, outside, action_sets)
+    environment = options.open_env(env, env_kwargs)
+    pairs = [options.parse_kwargs(text, "--set") for text in settings or ()]
+
+    from shieldgym.agents.folder import SHIELD
+    from shieldgym.agents.training import Interrupted, train
+
+    try:
+        result = train(
+            environment,
+            guard,
+            algo=algo,
+            seed=seed,
+            steps=steps,
+            out=out,
+            resume=resume,
+            recipe=recipe,
+            settings={name: value for pair in pairs for name, value in pair.items()},
+            correct_only=correct_only,
+            safe=safe,
+            variables=variables,
+            actions=options.parse_actions(actions),
+            max_steps=max_steps,
+            allow_mismatch=allow_mismatch,
+        )
+    except Interrupted as stop:
+        result = stop.run
+    where = ["--env", env, *(["--env-kwargs", env_kwargs] if env_kwargs else [])]
+    stored = result.folder / SHIELD
+    if result.finished:
+        given = {"--shield": shield or (stored if stored.exists() else None), "--safe": safe}
+        given |= {"--variables": variables, "--actions": actions, "--agent": result.folder}
+        flags = [str(word) for pair in given.items() if pair[1] is not None for word in pair]
+        command = ["evaluate", *where, *flags, *["--allow-mismatch"] * allow_mismatch]
+    else:
+        command = ["train", *where, "--out", str(result.folder), "--resume"]
+    rows = [*_describe(result, stored.exists()), ("Next", shlex.join(["shieldgym", *command]))]
+    report(as_json, asdict(result), aligned(rows))
+    return 0 if result.finished else INTERRUPTED
+
+
+def _describe(result: "Run", shielded: bool) -> list[tuple[str, str]]:
+    under = "under the shield" if shielded else "with no shield"
+    cost = f"cost {result.validation_cost:.4g} in validation"
+    if result.algo == "dp":
+        rows = [("Planned", f"{under}, in {result.seconds:.0f} s"), ("Policy", cost)]
+        return [*rows, ("Wrote", str(result.folder))]
+    work = f"{result.algo} {under}, seed {result.seed}, {result.steps:,} steps"
+    unsafe = "not counted, since nothing says what is unsafe (--safe)"
+    if result.unsafe_episodes is not None:
+        unsafe = f"{result.unsafe_episodes:,} of {result.episodes:,}"
+    replaced = [("Replaced actions", f"{result.replaced_actions:,}")]
+    return [
+        ("Trained" if result.finished else "Interrupted", f"{work} in {result.seconds:.0f} s"),
+        ("Best agent", f"step {result.best_step:,}, {cost}"),
+        ("Unsafe episodes", unsafe),
+        *(replaced if result.replaced_actions else []),
+        ("Wrote", str(result.folder)),
+    ]
+
+
+if __name__ == "__main__":
+    run(main, "train")
