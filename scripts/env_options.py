@@ -43,6 +43,7 @@ AllowMismatch = Annotated[
     typer.Option("--allow-mismatch", help="Accept a shield made for another model or parameters."),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Workers = Annotated[int | None, typer.Option(help="Threads or processes. [default: all cores]")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to spread the work on.")
 ]
@@ -78,6 +79,11 @@ def parse_actions(text: str | None) -> Any:
     except (MemoryError, RecursionError, SyntaxError, TypeError, ValueError):
         raise ShieldGymError(f"Cannot read --actions {quoted(text)}. Write '-2,0,2'.") from None
     return list(actions) if isinstance(actions, list | tuple) else [actions]
+
+
+def as_count(number: float | None) -> Any:
+    """Lets a large count be typed as 1e8. What is not whole is left for the callee to refuse."""
+    return int(number) if number is not None and number.is_integer() else number
 
 
 def open_env(name: str, kwargs: str | None) -> "Env":

@@ -40,13 +40,14 @@ def main(
     ] = None,
     refine: Annotated[bool, Option("--refine", help="Repair leaks until none is found.")] = False,
     refine_budget: Annotated[
-        int | None, Option(help="Refine, with this many transitions in the last search.")
+        float | None,
+        Option(metavar="N", help="Refine, with this many transitions in the last search."),
     ] = None,
     certified: Annotated[
         bool, Option("--certified", help="Prove the shield by interval arithmetic.")
     ] = False,
     seed: options.Seed = 0,
-    workers: Annotated[int | None, Option(help="Threads or processes. [default: all]")] = None,
+    workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     checkpoint: Annotated[
         Path | None, Option(metavar="DIR", help="Keep finished work here, and go on from it.")
@@ -85,7 +86,7 @@ def main(
         noise_levels=noise_levels,
         out_of_bounds=out_of_bounds,
         transform=transform if inverse is None else (transform, inverse),
-        refine=refine if refine_budget is None else refine_budget,
+        refine=refine if refine_budget is None else options.as_count(refine_budget),
         certified=certified,
         seed=seed,
         workers=workers,

@@ -10,6 +10,11 @@ from shieldgym.registration import register_built_in as _register_built_in
 
 # Each public name is listed twice: here for type checkers, and in _HOMES for the lazy import.
 if TYPE_CHECKING:
+    from shieldgym.assurance.conformance import check_model as check_model
+    from shieldgym.assurance.explain import Explanation as Explanation
+    from shieldgym.assurance.explain import explain as explain
+    from shieldgym.assurance.verify import Verification as Verification
+    from shieldgym.assurance.verify import verify as verify
     from shieldgym.compaction.compacting import compact as compact
     from shieldgym.compaction.difference import diff as diff
     from shieldgym.errors import EmptyMaskError as EmptyMaskError
@@ -45,6 +50,7 @@ _HOMES = {
     "CompiledModel": "models.compiled",
     "EmptyMaskError": "errors",
     "Evaluation": "evaluation.evaluate",
+    "Explanation": "assurance.explain",
     "ForbiddenActionError": "errors",
     "GridShield": "shields.grid",
     "Preset": "models.preset",
@@ -58,16 +64,20 @@ _HOMES = {
     "TreeShield": "shields.tree",
     "Uniform": "models.noise",
     "Variable": "space.variables",
+    "Verification": "assurance.verify",
+    "check_model": "assurance.conformance",
     "clopper_pearson": "evaluation.statistics",
     "compact": "compaction.compacting",
     "convert": "formats.converting",
     "diff": "compaction.difference",
     "evaluate": "evaluation.evaluate",
+    "explain": "assurance.explain",
     "export": "exporting.writing",
     "load": "formats.loading",
     "plot": "plots.shield_map",
     "simulate": "evaluation.traces",
     "synthesize": "synthesis.synthesize",
+    "verify": "assurance.verify",
 }
 
 if not TYPE_CHECKING:

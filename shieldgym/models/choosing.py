@@ -47,19 +47,20 @@ def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False)
     if options.simulate is not None and not callable(options.simulate):
         raise ShieldGymError(f"`simulate` must be a function, not {quoted(options.simulate)}.")
     actions = Actions.of(core.action_space, options.actions, getattr(core, "action_names", None))
+    twin: Any
     if isinstance(core, CompiledModel):
-        starts = core.starts(np.random.default_rng(0), START_DRAWS)
-        variables = _variables(core, options.variables, starts)
-        if options.simulate is None:
-            return CompiledSimulator(core, starts, with_reward)
-        return HookSimulator(core, options.simulate, options.batched, variables, actions, starts)
-    twin: Any = private_copy(core)
-    starts = _draw_starts(twin, options.state)
+        twin, starts = core, core.starts(np.random.default_rng(0), START_DRAWS)
+    else:
+        twin = private_copy(core)
+        starts = _draw_starts(twin, options.state)
     variables = _variables(core, options.variables, starts)
     if starts.shape[1] != len(variables):
         starts = np.empty((0, len(variables)))
     if options.simulate is not None:
-        return HookSimulator(twin, options.simulate, options.batched, variables, actions, starts)
+        hook, batched = options.simulate, options.batched
+        return HookSimulator(twin, hook, batched, variables, actions, starts, "function")
+    if isinstance(core, CompiledModel):
+        return CompiledSimulator(core, starts, with_reward)
     for name, batched in (("simulate_from_batch", True), ("simulate_from", False)):
         if hasattr(twin, name):
             return HookSimulator(twin, getattr(twin, name), batched, variables, actions, starts)
@@ -71,9 +72,8 @@ def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False)
             f"{type(core).__name__} has no simulate_from(state, action), and no `state` or `s` "
             "that can be set. Add the hook, or pass simulate=."
         )
-    simulator = HookSimulator(twin, StateSetter(twin, attribute), False, variables, actions, starts)
-    simulator.way = "step"
-    return simulator
+    setter = StateSetter(twin, attribute)
+    return HookSimulator(twin, setter, False, variables, actions, starts, "step")
 
 
 def name_state(env: Env, given: Names, source: StateSource) -> tuple[Variable, ...]:

@@ -26,8 +26,6 @@ class HookSimulator(Simulator):
     returns arrays with a row a state.
     """
 
-    way = "hook"
-
     def __init__(
         self,
         core: Any,
@@ -36,9 +34,10 @@ class HookSimulator(Simulator):
         variables: tuple[Variable, ...],
         actions: Actions,
         starts: Floats,
+        way: str = "hook",
     ) -> None:
         super().__init__(variables, actions, starts)
-        self.core, self.hook, self.batched = core, hook, batched
+        self.core, self.hook, self.batched, self.way = core, hook, batched, way
         self._env_actions = actions.for_env(core.action_space)
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:

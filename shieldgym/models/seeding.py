@@ -18,14 +18,25 @@ _KINDS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def find_generators(env: Any, function: Any = None) -> list[Any]:
-    """The process's generators, the environment's, and those that ``function`` reads."""
-    holders = [env, getattr(function, "__self__", None), function]
-    holders += [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
-    code = getattr(function, "__func__", None) or getattr(function, "func", function)
+    """The process's two generators, the environment's, and those that ``function`` reads."""
     found: dict[int, Any] = {id(random): random, id(np.random): np.random}
-    for holder in [*holders, *values_read(code)]:
+    for holder in [env, *_reachable(function)]:
         found |= {id(value): value for value in _held(holder) if isinstance(value, _KINDS)}
     return list(found.values())
+
+
+def environments_held(function: Any) -> list[Any]:
+    """The unwrapped environments that a function reads."""
+    return [value.unwrapped for value in _reachable(function) if isinstance(value, gym.Env)]
+
+
+def _reachable(function: Any) -> list[Any]:
+    """A callable, what it is bound to, and the values that its code names."""
+    bound = [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
+    code = getattr(function, "__func__", None) or getattr(function, "func", function)
+    defaults = getattr(code, "__defaults__", None) or ()
+    owners = [getattr(holder, "__self__", None) for holder in (function, code)]
+    return [function, *owners, *bound, *defaults, *values_read(code)]
 
 
 def _held(holder: Any) -> Iterable[Any]:

@@ -30,7 +30,7 @@ class Simulator(ABC):
     """Simulates single steps from any state."""
 
     way: str
-    """``compiled``, ``table``, ``hook`` or ``step``."""
+    """``compiled``, ``table``, ``hook``, ``function`` (passed as ``simulate``) or ``step``."""
     noise: tuple[Noise, ...] | None = None
     """The declared noise, or None if the model draws its own."""
     domain: Expression | None = None

@@ -18,8 +18,8 @@ class Progress:
     def __init__(self, title: str, total: float, show: bool = True) -> None:
         self._title, self._total, self._show = title, max(total, 1e-9), show
         self._done = 0.0
-        self._started = time.monotonic()
-        self._next_line = self._started + _QUIET_SECONDS
+        self._first: tuple[float, float] | None = None
+        self._next_line = time.monotonic() + _QUIET_SECONDS
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":
@@ -29,13 +29,16 @@ class Progress:
         """Count ``amount`` more as done; ``note`` is shown beside the title."""
         self._done += amount
         now = time.monotonic()
-        if not self._show or now < self._next_line or self._done <= 0:
+        # The first piece of work may include compiling, so the pace is measured after it.
+        self._first = self._first or (now, self._done)
+        since, base = self._first
+        if not self._show or now < self._next_line or self._done <= base:
             return
         title = f"{self._title} {note}".strip()
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
             self._draw(title)
         elif self._done < self._total:
-            left = (now - self._started) * (self._total / self._done - 1)
+            left = (now - since) * (self._total - self._done) / (self._done - base)
             share = self._done / self._total
             print(f"{title}: {share:.0%}, about {left:.0f} s left", file=sys.stderr, flush=True)
             self._next_line = now + _LOG_SECONDS

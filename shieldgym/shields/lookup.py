@@ -10,7 +10,7 @@ from shieldgym.arrays import Floats, Ints
 from shieldgym.runtime.jit import inlined, kernel
 
 OUTSIDE, INVALID = -2, -1
-_LANES = 16
+_LANES = 256
 
 
 @inlined
@@ -61,26 +61,35 @@ def find_leaves(
 ) -> Ints:
     """The node at which each state ends.
 
-    A row of ``tests`` is a node's axis and its two children; a leaf leads to itself. Several
-    states descend together and without branches, so that their memory reads overlap.
+    A row of ``tests`` is a node's axis and its two children; a leaf leads to itself. Many states
+    descend together and without branches, so that their memory reads overlap, and each drops out
+    at its leaf.
     """
     leaves = np.empty(len(points), np.int64)
     point = np.zeros((_LANES, len(columns)))
-    nodes = np.zeros(_LANES, np.uint32)
+    lanes, nodes = np.zeros(_LANES, np.uint32), np.zeros(_LANES, np.uint32)
     for first in range(0, len(points), _LANES):
-        lanes = min(_LANES, len(points) - first)
-        for lane in range(lanes):
-            leaves[first + lane] = _project(points, first + lane, columns, axes, point, lane)
-        nodes[:] = 0
-        moved = 1
-        while moved:
-            moved = 0
-            for lane in range(lanes):
-                node = nodes[lane]
+        ends, moving = leaves[first:], 0
+        for row in range(first, min(first + _LANES, len(points))):
+            plain = True  # Most states need no wrapping and no code, and so no call.
+            for i in range(len(columns)):
+                value = point[row - first, i] = points[row, columns[i]]
+                plain &= (axes[i, 0] <= value) & (value < axes[i, 1])
+            for i in range(points.shape[1]):
+                plain &= points[row, i] == points[row, i]
+            leaves[row] = 0
+            if not plain:
+                leaves[row] = _project(points, row, columns, axes, point, row - first)
+            lanes[moving], nodes[moving] = row - first, 0
+            moving += leaves[row] == 0
+        while moving:
+            kept = 0
+            for slot in range(moving):
+                lane, node = lanes[slot], nodes[slot]
                 goes_high = point[lane, tests[node, 0]] >= thresholds[node]
-                nodes[lane] = tests[node, np.uint32(1) + np.uint32(goes_high)]
-                moved |= nodes[lane] != node
-        for lane in range(lanes):
-            if leaves[first + lane] == 0:
-                leaves[first + lane] = nodes[lane]
+                child = tests[node, np.uint32(1) + np.uint32(goes_high)]
+                ends[lane] = nodes[np.uint32(kept)] = child
+                lanes[np.uint32(kept)] = lane
+                kept += child != node
+            moving = kept
     return leaves

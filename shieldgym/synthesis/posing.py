@@ -64,21 +64,25 @@ def pose(
             f"{type(core).__name__} has no preset, so it needs a grid, such as "
             f"grid='{variables[0].name}[-1,1]:100' (--grid)."
         )
-    mappings = _mappings(core, simulator, transform, text)
+    mappings = find_mappings(core, simulator, transform, text)
     parsed = parse_grid(text, variables + (mappings.outputs if mappings else ()))
     frame = Frame(variables, parsed, simulator.actions, "unsafe", mappings, safety.expression)
     if mappings is not None:
         _check_sides(frame, mappings)
+    problem = Problem(simulator, frame, safety, start_values(simulator, frame))
+    if mappings is not None:
+        _check_round_trip(problem)
+    return problem
+
+
+def start_values(simulator: Simulator, frame: Frame) -> dict[str, float]:
+    """The omitted variables' values in the start state (section 3.4 of the paper)."""
     if frame.omitted and not len(simulator.starts):
         raise ShieldGymError(
             f"The grid omits {', '.join(frame.omitted)}, which would take the start state's "
             "value, but the environment has no `state`. Add it to the grid, or pass state=."
         )
-    omitted = {name: float(simulator.starts[0, frame.names.index(name)]) for name in frame.omitted}
-    problem = Problem(simulator, frame, safety, omitted)
-    if mappings is not None:
-        _check_round_trip(problem)
-    return problem
+    return {name: float(simulator.starts[0, frame.names.index(name)]) for name in frame.omitted}
 
 
 def with_rule(problem: Problem, rule: str) -> Problem:
@@ -87,7 +91,7 @@ def with_rule(problem: Problem, rule: str) -> Problem:
     return replace(problem, frame=frame, must_stay_inside=rule == "error")
 
 
-def _mappings(
+def find_mappings(
     core: Any, simulator: Simulator, given: TransformOption, grid: str
 ) -> Mappings | None:
     """The given transform; or else the model's own, if the grid names one of its outputs."""

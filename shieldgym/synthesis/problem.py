@@ -130,6 +130,11 @@ class Problem:
     def describe(self, state: Any, digits: int = 6) -> str:
         return describe_state(self.frame.variables, list(state), digits)
 
+    def name_noise(self, noise: Floats, used: int | None = None) -> dict[str, float]:
+        """One step's declared noise by name; with ``used``, only what the step read."""
+        pairs = enumerate(zip(self.simulator.noise or (), noise.tolist(), strict=True))
+        return {variable.name: x for i, (variable, x) in pairs if used is None or used >> i & 1}
+
     def _step_text(self, states: Floats, action: int, outcome: Outcome, index: int) -> str:
         before, after = self.describe(states[:, index]), self.describe(outcome.states[:, index])
         return (

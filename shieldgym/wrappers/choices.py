@@ -1,5 +1,6 @@
 """What an agent may choose from, and what a forbidden choice turns into."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from gymnasium import spaces
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.space.actions import Actions
+
+_FEW_ACTIONS = 16
 
 
 class Choices:
@@ -89,7 +92,15 @@ class Choices:
 
 def random_allowed(masks: Bools, rng: np.random.Generator) -> Ints:
     """For each row, one of its allowed columns, uniformly."""
-    columns: Ints = (masks * (1.0 - rng.random(masks.shape))).argmax(axis=1)
+    if masks.shape[1] > _FEW_ACTIONS:
+        columns: Ints = (masks * (1.0 - rng.random(masks.shape))).argmax(axis=1)
+        return columns
+    # numpy is slow along a short axis, so go column by column.
+    counts = list(itertools.accumulate(masks.T, initial=np.zeros(len(masks), np.uint8)))[1:]
+    rank = (rng.random(len(masks)) * counts[-1]).astype(np.uint8)
+    columns = np.zeros(len(masks), np.int64)
+    for count in counts[:-1]:
+        columns += count <= rank
     return columns
 
 

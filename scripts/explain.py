@@ -1,0 +1,55 @@
+"""shieldgym explain: say why a shield forbids an action."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from shieldgym.scripts import env_options as options
+from shieldgym.scripts.console import report, run
+from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, ShieldFile, open_shield
+
+
+def main(
+    file: ShieldFile,
+    env: options.EnvName,
+    state: Annotated[
+        str | None, Option(help="As in 'v=0, p=5'; the rest is the start state's. [default: start]")
+    ] = None,
+    out: Annotated[
+        Path | None, Option("--out", "--plot", help="A .png, .svg or .pdf to draw the chains in.")
+    ] = None,
+    axes: Annotated[str | None, Option(help="What runs across and up the picture: v,p.")] = None,
+    env_kwargs: options.EnvKwargs = None,
+    safe: options.Safe = None,
+    allow_mismatch: options.AllowMismatch = False,
+    workers: options.Workers = None,
+    outside: Outside = None,
+    action_sets: ActionSets = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say which actions are allowed in a state, and how each of the others loses.
+
+    \b
+    Example:
+      shieldgym explain shield.json --env bouncing_ball --state "v=0, p=5" --out why.png
+    """
+    from shieldgym.assurance.explain import explain
+
+    if out is not None:
+        from shieldgym.plots.explanation import plot_explanation
+        from shieldgym.plots.figures import check_picture
+
+        check_picture(out)
+    shield = open_shield(file, outside, action_sets)
+    environment = options.open_env(env, env_kwargs)
+    result = explain(
+        shield, environment, state, safe=safe, allow_mismatch=allow_mismatch, workers=workers
+    )
+    if out is not None:
+        plot_explanation(shield, result, out, axes)
+    report(as_json, {**result.to_dict(), "out": out}, str(result) + f"\n\nWrote {out}" * bool(out))
+
+
+if __name__ == "__main__":
+    run(main, "explain")
