@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.errors import ShieldGymError, require_choice, require_count
 from shieldgym.evaluation.episodes import Episodes, PlainEpisodes
 from shieldgym.evaluation.trial import Tick, Trial
 from shieldgym.formats.loading import as_shield
@@ -44,7 +44,8 @@ class Trace:
     """Whether the last step was unsafe. No earlier one was."""
 
     def __getitem__(self, name: str) -> Floats:
-        return dict(zip((v.name for v in self.variables), self.states.T, strict=True))[name]
+        names = [variable.name for variable in self.variables]
+        return self.states[:, names.index(require_choice("variable", name, names))]
 
 
 def simulate(

@@ -28,6 +28,7 @@ from shieldgym.shields.frame import Frame
 
 SIZE = (8.0, 4.6)
 _RUN: dict[str, Any] = {"color": "black", "lw": 0.8, "marker": "o", "ms": 1.8}
+_DECISIONS: dict[str, Any] = {**_RUN, "ls": "", "ms": 3}
 _START: dict[str, Any] = {"ls": "", "marker": "o", "ms": 6, "mfc": palette.WHITE, "mec": "black"}
 _UNSAFE: dict[str, Any] = {**_START, "marker": "X", "ms": 9, "mfc": palette.VERMILION}
 
@@ -160,13 +161,15 @@ def _draw_runs(ax: Axes, frame: Frame, view: Slice, runs: Sequence[Trace]) -> li
         points = np.column_stack([project(frame, run.states, span) for span in view.spans])
         if len(view.spans) == 1:
             points = np.column_stack([points[:-1], run.actions])
-            ax.plot(*points.T, **_RUN | {"ls": "", "ms": 3}, path_effects=halo)
+            ax.plot(*points.T, **_DECISIONS, path_effects=halo)
         else:
             ax.plot(*_broken_at_wraps(points, view.spans).T, **_RUN, path_effects=halo)
         ax.plot(*points[0], **_START, zorder=3)
         if run.unsafe:
             ax.plot(*points[-1], **_UNSAFE, zorder=3)
-    styles = {"a run": _RUN, "its start": _START} if runs else {}
+    styles = (
+        {"a run": _RUN if len(view.spans) > 1 else _DECISIONS, "its start": _START} if runs else {}
+    )
     styles |= {"an unsafe end": _UNSAFE} if any(run.unsafe for run in runs) else {}
     return [Line2D([], [], label=text, **style) for text, style in styles.items()]
 

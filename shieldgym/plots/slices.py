@@ -156,10 +156,10 @@ def _in_grid_coordinates(shield: Shield) -> Shield:
 def _finest(names: Sequence[str], spans: Mapping[str, Span]) -> list[str]:
     """The two with most to show, in their own order: real before whole, then the most cells."""
 
-    def detail(name: str) -> tuple[bool, int]:
-        # Another tool's file does not mark whole numbers, but their cells are 1 wide.
+    def detail(name: str) -> tuple[bool, bool, int]:
         span = spans[name]
-        return span.high - span.low != span.cells and span.cells != 2, span.cells
+        # Another tool's file does not mark whole numbers, but their cells are 1 wide.
+        return not span.whole, span.high - span.low != span.cells, span.cells
 
     best = sorted(names, key=detail, reverse=True)[:2]
     return [name for name in names if name in best]
