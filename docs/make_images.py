@@ -1,0 +1,99 @@
+"""Remake the pictures of the README and of models.md: ``python docs/make_images.py``."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import shieldgym
+from shieldgym.models.making import make_env
+from shieldgym.plots.figures import save_figure
+from shieldgym.plots.timeline import plot_traces
+
+IMAGES = Path(__file__).parent / "images"
+MODELS = ("bouncing_ball", "boost_converter", "random_walk", "water_tank")
+
+
+def save(picture: Figure | Image.Image, name: str) -> None:
+    """Save with a palette, which makes the file about a third of the size."""
+    if isinstance(picture, Figure):
+        with tempfile.TemporaryDirectory() as folder:
+            save_figure(picture, Path(folder, name))
+            picture = Image.open(Path(folder, name)).convert("RGB")
+    picture.quantize(128, Image.Quantize.MAXCOVERAGE).save(IMAGES / name, optimize=True)
+
+
+def maps(name: str, *panels: dict, size: tuple[float, float] = (7, 3.8)) -> None:
+    """A row of maps, each from the arguments of `plot` and perhaps a ``title``."""
+    figure = Figure(figsize=size, layout="constrained")
+    for ax, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        title = panel.pop("title", None)
+        shieldgym.plot(**panel, ax=ax)
+        if title:
+            ax.set_title(title, fontsize="medium")
+        if len(panels) > 1 and panel is not panels[-1]:
+            ax.get_legend().remove()
+    save(figure, name)
+
+
+def frame(env: gym.Env, shield: shieldgym.Shield) -> np.ndarray:
+    frames: list[np.ndarray] = []
+    shieldgym.simulate(env, shield=shield, max_steps=5, on_frame=frames.append)
+    return frames[-1]
+
+
+def main() -> None:
+    envs = {name: make_env(name) for name in MODELS}
+    shields = {name: shieldgym.synthesize(env) for name, env in envs.items()}
+    ball, shield = envs["bouncing_ball"], shields["bouncing_ball"]
+    maps("ball-shield.png", {"shield": shield, "title": "The bouncing ball's shield"})
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", shieldgym.ShieldGymWarning)  # Two miss start states.
+        papers = {
+            "Leaving the bounds is safe": shieldgym.synthesize(ball, preset="paper"),
+            "Leaving them is unsafe": shieldgym.synthesize(
+                ball, preset="paper", out_of_bounds="unsafe"
+            ),
+            "Random period": shieldgym.synthesize(
+                make_env("bouncing_ball_random_period"), preset="paper"
+            ),
+        }
+    panels = ({"shield": made, "title": title} for title, made in papers.items())
+    maps("ball-paper-shields.png", *panels, size=(11, 3.2))
+
+    tree = shieldgym.compact(shieldgym.synthesize(ball, preset="energy"))
+    maps(
+        "ball-energy.png",
+        {"shield": tree, "regions": True, "title": "On its grid"},
+        {"shield": tree, "regions": True, "axes": "v, p", "title": "In the state's coordinates"},
+        size=(11, 3.6),
+    )
+    runs = {
+        "No shield, never hitting": shieldgym.simulate(ball, "first", max_steps=300),
+        "Shield, random actions": shieldgym.simulate(ball, shield=shield, max_steps=300),
+        "Shield, hitting when forced": shieldgym.simulate(
+            ball, "first", shield=shield, max_steps=300
+        ),
+    }
+    figure = plot_traces(runs, show="p, v, action")
+    figure.set_size_inches(11, 4.4)
+    save(figure, "ball-runs.png")
+
+    maps("converter-shield.png", {"shield": shields["boost_converter"], "at": "R=73"})
+    walks = shieldgym.simulate(envs["random_walk"], "first", shield=shields["random_walk"], runs=3)
+    walk_tree = shieldgym.compact(shields["random_walk"])
+    maps("walk-shield.png", {"shield": walk_tree, "regions": True, "runs": walks})
+    maps("tank-shield.png", {"shield": shields["water_tank"]})
+
+    frames = [frame(envs[name], shields[name]) for name in MODELS]
+    frames = [np.pad(each, ((4, 4), (4, 4), (0, 0)), constant_values=255) for each in frames]
+    save(Image.fromarray(np.vstack([np.hstack(frames[:2]), np.hstack(frames[2:])])), "frames.png")
+
+
+if __name__ == "__main__":
+    main()
