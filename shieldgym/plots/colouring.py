@@ -22,14 +22,6 @@ class Colouring(NamedTuple):
     """With more sets than colours: the scale by the number of allowed actions."""
 
 
-YES_OR_NO = Colouring(
-    np.array([to_rgb(palette.DARK), to_rgb(palette.LIGHT)]),
-    {"no": palette.DARK, "yes": palette.LIGHT},
-    None,
-)
-"""For a picture with a row an action, indexed by whether that action is allowed."""
-
-
 def colouring(shield: Shield, shown: Ints) -> Colouring:
     """Colours for the labels in ``shown``. A set keeps its colour from one slice to the next."""
     masks, actions = shield.masks, shield.frame.actions
@@ -38,7 +30,8 @@ def colouring(shield: Shield, shown: Ints) -> Colouring:
     partial = [label for label in inside if 0 < counts[label] < len(actions)]
     colours = np.tile(to_rgb(palette.DARK), (len(masks), 1))
     colours[counts == len(actions)] = to_rgb(palette.LIGHT)
-    colours[OUTSIDE] = to_rgb(palette.WHITE if shield.frame.outside == "safe" else palette.GREY)
+    outside = _outside(shield)
+    colours[OUTSIDE] = to_rgb(*outside.values())
     legend = {}
     if INVALID in shown or any(counts[label] == 0 for label in inside):
         legend["nothing"] = palette.DARK
@@ -60,11 +53,23 @@ def colouring(shield: Shield, shown: Ints) -> Colouring:
         few = len(actions) <= 3
         everything = actions.describe([True] * len(actions)) if few else f"all {len(actions)}"
         legend[everything] = palette.LIGHT
-    if OUTSIDE in shown:
-        safe = shield.frame.outside == "safe"
-        text = f"{'all' if safe else 'nothing'} (outside the grid)"
-        legend[text] = palette.WHITE if safe else palette.GREY
-    return Colouring(colours, legend, scale)
+    return Colouring(colours, legend | (outside if OUTSIDE in shown else {}), scale)
+
+
+def colouring_by_action(shield: Shield, labels: Ints) -> tuple[Colouring, Ints]:
+    """For labels along one axis: a picture with a row an action, and its colours."""
+    outside = _outside(shield)
+    legend = {"no": palette.DARK, "yes": palette.LIGHT}
+    colours = np.array([to_rgb(colour) for colour in (legend | outside).values()])
+    picture = np.where(labels == OUTSIDE, len(legend), shield.masks[labels].T)
+    return Colouring(colours, legend | (outside if OUTSIDE in labels else {}), None), picture
+
+
+def _outside(shield: Shield) -> dict[str, str]:
+    """The legend's entry for states outside the grid."""
+    if shield.frame.outside == "safe":
+        return {"all (outside the grid)": palette.WHITE}
+    return {"nothing (outside the grid)": palette.GREY}
 
 
 def _key(mask: Bools) -> int:

@@ -18,7 +18,7 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.evaluation.traces import Trace
 from shieldgym.formats.loading import as_shield
 from shieldgym.plots import palette
-from shieldgym.plots.colouring import YES_OR_NO, Colouring, colouring
+from shieldgym.plots.colouring import Colouring, colouring, colouring_by_action
 from shieldgym.plots.figures import check_picture, literal, save_figure, tick_whole_numbers
 from shieldgym.plots.slices import AxisNames, FixedValues, Slice, cut, project
 from shieldgym.plots.spans import Limits, Span
@@ -86,7 +86,7 @@ def draw_slice(
     labels, leaves = view.labels(), view.leaves() if regions else None
     across, up = (*view.spans, _action_span(shield))[:2]
     if len(view.spans) == 1:
-        scheme, labels = YES_OR_NO, shield.masks[labels[0]].T.astype(np.intp)
+        scheme, labels = colouring_by_action(shield, labels[0])
     else:
         scheme = colouring(shield, np.unique(labels))
     extent = (across.low, across.high, up.low, up.high)

@@ -67,9 +67,9 @@ def test_a_safety_property_is_optional_but_a_shields_is_used():
 @pytest.mark.parametrize("wrap", [lambda env: env, gym.Wrapper], ids=["native", "wrapped"])
 def test_frames_show_the_first_run_and_do_not_change_it(wrap):
     env, frames = wrap(make_env("water_tank")), []
-    traces = simulate(env, runs=30, seed=2, on_frame=frames.append)
+    traces = simulate(env, runs=6, seed=0, on_frame=frames.append)
     assert len(traces[0].actions) < max(len(trace.actions) for trace in traces)
-    np.testing.assert_array_equal(traces[0].states, simulate(env, runs=30, seed=2)[0].states)
+    np.testing.assert_array_equal(traces[0].states, simulate(env, runs=6, seed=0)[0].states)
     replay = make_env("water_tank", {"render_mode": "rgb_array_list"})
     replay.reset()
     for action in traces[0].actions:

@@ -159,8 +159,9 @@ def test_the_outlines_are_the_inner_edges_of_the_trees_regions(preset):
 
 def test_with_one_axis_the_actions_run_up():
     sets = np.random.default_rng(0).random((6, 5)) < 0.5
-    ax = drawn(made("s", "s[0,5]", np.arange(6), sets))
+    ax = drawn(made("s", "s[0,5]", np.arange(6), sets), limits="s[0,6]")
     colour = colours_on(ax)
+    assert (colour(6, 2), legend_of(ax)) == (GREY, ["no", "yes", "nothing (outside the grid)"])
     assert [label.get_text() for label in ax.get_yticklabels()] == [f"a{i}" for i in range(5)]
     assert [[colour(s, a) == LIGHT for a in range(5)] for s in range(6)] == sets.tolist()
 
