@@ -17,7 +17,7 @@ def main(
         Path | None,
         Option(
             help="For table2: a Markdown file to write too. "
-            "For queries: the folder for shields, agents and plots. [default: runs/queries]"
+            "For queries: a new folder for shields, agents and plots. [default: runs/queries-N]"
         ),
     ] = None,
     runs: Annotated[int, Option(help="Episodes in each estimate of safety.")] = 10_000,
@@ -49,10 +49,11 @@ def main(
     if (steps if what == "table2" else models) is not None:
         raise ShieldGymError("--models goes with table2, and --steps with queries. Leave it out.")
     if what == "queries":
+        from shieldgym.agents.folder import create
         from shieldgym.scripts.reproduce_queries import reproduce_queries
 
         data, text = reproduce_queries(
-            out or Path("runs/queries"), seed=seed, runs=runs, steps=steps
+            out or create(None, "queries"), seed=seed, runs=runs, steps=steps
         )
     else:
         from shieldgym.scripts.reproduce_table2 import reproduce_table2
