@@ -54,7 +54,8 @@ class Agent:
         """SB3's ``predict``, for one observation or a batch. It is always deterministic."""
         single = _is_single(self._space, observation)
         if single:
-            observation = concatenate(self._space, [observation], create_empty_array(self._space))
+            empty: Any = create_empty_array(self._space)
+            observation = concatenate(self._space, [observation], empty)
         # Only a compiled model's agent reads states, and it observes them.
         states = flatten(self._space, observation).astype(np.float64)
         masks = np.ones((len(states), len(self._choices.actions)), bool)

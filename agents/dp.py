@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 
 from shieldgym.agents.lattice import Lattice, Table
 from shieldgym.agents.recipes import Recipe
-from shieldgym.agents.task import native_model
+from shieldgym.agents.task import count_allowed, native_model
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError
 from shieldgym.evaluation.trial import Trial
@@ -18,9 +18,8 @@ from shieldgym.models.noise import noise_at
 from shieldgym.runtime.progress import Progress
 from shieldgym.space.variables import Variable
 
-_MOST_SCORES = 4_000_000
-"""A table for each step is kept if they all fit in this many numbers."""
-_SETTLED = 1e-4
+_MOST_SCORES = 12_000_000
+"""How many numbers the tables of all steps may hold together."""
 
 
 def lattice_for(trial: Trial, recipe: Recipe) -> Lattice:
@@ -63,25 +62,42 @@ def solve(trial: Trial, recipe: Recipe, progress: bool) -> Table:
     assert model is not None
     points = lattice.points()
     masks = _allowed(trial, model, points)
-    live = masks.any(axis=1)
+    live = count_allowed(masks) > 0
     stand_in = _nearest(live, lattice)
-    costs, transitions = _tabulate(trial, model, lattice, points[live], stand_in, recipe, progress)
+    draws = _noise_draws(model, recipe["samples"])
+    costs, transitions = _tabulate(trial, model, lattice, points[live], stand_in, draws, progress)
     barred = np.where(masks[live].T, 0.0, np.inf)
-    every_step = trial.max_steps * masks.size <= _MOST_SCORES
-    values, tables = np.zeros(costs.shape[1]), list[Any]()
-    with Progress("Planning", trial.max_steps, progress) as bar:
-        for _ in range(trial.max_steps):
+    horizon = _horizon(trial, model, draws)
+    kept = _kept_horizons(horizon, max(_MOST_SCORES // masks.size, 2))
+    values, tables = np.zeros(costs.shape[1]), []
+    with Progress("Planning", horizon, progress) as bar:
+        for to_go in range(1, horizon + 1):
             totals = costs + (transitions @ values).reshape(costs.shape)
-            values = (totals + barred).min(axis=0)
-            tables.append(values - totals)
+            values, earlier = (totals + barred).min(axis=0), values
+            # Where every episode ends by itself, the values soon stop changing.
+            settled = np.array_equal(values, earlier)
+            if to_go in kept or settled:
+                gains = (values - totals).T
+                # Scaling changes no choice, and lets half precision hold any size of cost.
+                tables.append((gains / (np.abs(gains).max() or 1.0)).astype(np.float16)[stand_in])
             bar.advance()
-            if not every_step and len(tables) > 1:
-                # Far enough from the end, one more step to go changes no choice.
-                earlier = tables.pop(0)
-                if np.abs(tables[0] - earlier).max() < _SETTLED * np.abs(earlier).mean():
-                    break
-    scores = np.array(tables[::-1], np.float32).transpose(0, 2, 1)
-    return Table(lattice, scores.take(stand_in, axis=1))
+            if settled:
+                break
+    layers = np.searchsorted(kept, np.arange(horizon, 0, -1)).clip(max=len(tables) - 1)
+    return Table(lattice, np.array(tables), layers)
+
+
+def _horizon(trial: Trial, model: CompiledModel, draws: Floats) -> int:
+    """The steps of an episode; their mean number, if a clock ends it."""
+    by_clock = model.max_time / np.mean(model.duration(draws))
+    return max(math.ceil(min(trial.max_steps, by_clock)), 1)
+
+
+def _kept_horizons(horizon: int, most: int) -> Ints:
+    """The steps to go that get a table: all, or else most densely near the end, where it counts."""
+    if horizon <= most:
+        return np.arange(1, horizon + 1)
+    return np.unique(np.geomspace(1, horizon, most).round().astype(np.int64))
 
 
 def _widened(variable: Variable, margin: float) -> Variable:
@@ -124,11 +140,11 @@ def _tabulate(
     lattice: Lattice,
     points: Floats,
     stand_in: Ints,
-    recipe: Recipe,
+    draws: Floats,
     progress: bool,
 ) -> tuple[Floats, Any]:
     """Expected costs ``(actions, n)``, and the matrix from (action, point) to the next point."""
-    n_actions, draws = len(model.action_names), _noise_draws(model, recipe["samples"])
+    n_actions = len(model.action_names)
     states, actions = np.tile(points, (n_actions, 1)), np.repeat(np.arange(n_actions), len(points))
     costs = np.zeros(len(states))
     transitions: Any = sparse.csr_array((len(states), len(points)))

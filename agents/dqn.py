@@ -34,6 +34,7 @@ class MaskableDQN(DQN):
     ) -> None:
         self.double_q = double_q
         self._masks: Bools | None = None
+        self._stepping = False
         super().__init__(policy, env, *args, **kwargs)
 
     def predict(
@@ -115,11 +116,12 @@ class MaskableDQN(DQN):
                 "Wrap it in ShieldWrapper or sb3-contrib's ActionMasker."
             )
         assert isinstance(self.replay_buffer, MaskedReplayBuffer)
-        # Even without a reset, a callback may have stopped us between a step and its storing.
-        self.replay_buffer.cut()
+        if self._stepping:
+            # A callback stopped us between a step and its storing, so the observation is stale.
+            self._last_obs, self._stepping = None, False
+        if reset_num_timesteps or self._last_obs is None:
+            self.replay_buffer.cut()
         self._masks = None
-        if getattr(self, "_stepping", False):
-            self._last_obs = None
         return super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )

@@ -72,19 +72,20 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Table:
-    """``scores[step, point, action]``. Steps past the last one use the first."""
+    """``scores[layer, point, action]``, and the layer that serves each step of an episode."""
 
     lattice: Lattice
     scores: Any
+    layers: Ints
 
     def __call__(self, observations: Any, states: Floats, step: int, rows: Ints) -> Any:
         indices, weights = self.lattice.corners(states.take(rows, axis=0))
-        scores = self.scores[step if step < len(self.scores) else 0].take(indices, axis=0)
-        return np.einsum("cn,cna->na", weights, scores)
+        layer = self.scores[self.layers[min(step, len(self.layers) - 1)]]
+        return np.einsum("cn,cna->na", weights, layer.take(indices, axis=0).astype(np.float64))
 
     def to_bytes(self) -> bytes:
         file = io.BytesIO()
-        np.savez_compressed(file, scores=self.scores, **vars(self.lattice))
+        np.savez_compressed(file, scores=self.scores, layers=self.layers, **vars(self.lattice))
         return file.getvalue()
 
     @classmethod
@@ -92,4 +93,5 @@ class Table:
         with reading(path), np.load(io.BytesIO(read_bytes(path)), allow_pickle=False) as arrays:
             axes = [arrays[name].reshape(n_variables) for name in ("low", "high", "shape", "exact")]
             lattice, scores = Lattice(*axes), arrays["scores"]
-            return cls(lattice, scores.reshape(len(scores), lattice.shape.prod(), n_actions))
+            scores = scores.reshape(len(scores), lattice.shape.prod(), n_actions)
+            return cls(lattice, scores, np.arange(len(scores))[arrays["layers"]])

@@ -49,8 +49,11 @@ def read_policy(config: Config, path: Path) -> BasePolicy:
     """Rebuild a network from the configuration and the file's weights. Nothing is unpickled."""
     kind = DQNPolicy if config.algo == "dqn" else MaskableActorCriticPolicy
     spaces: Any = agent_spaces(len(config.scales["low"]), len(config.actions))
+    # Making an optimiser imports torch's compiler, which takes longer than most evaluations.
+    arguments = _policy_arguments(config)
+    arguments["optimizer_class"] = lambda *_, **__: None
     with reading(path), torch.random.fork_rng(devices=[]):
-        policy = kind(spaces[0], spaces[1], ConstantSchedule(0.0), **_policy_arguments(config))
+        policy = kind(spaces[0], spaces[1], ConstantSchedule(0.0), **arguments)
         policy.load_state_dict(read_weights(path, "policy"))
     return policy
 

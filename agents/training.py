@@ -27,6 +27,9 @@ from shieldgym.models.safety import SafeOption
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
 
+_STORED = ("safe", "variables", "actions", "state", "max_steps", "allow_mismatch")
+"""The options that a resumed run takes from its configuration."""
+
 
 @dataclass(frozen=True)
 class Run:
@@ -140,9 +143,6 @@ def train(
     return _summary(folder, config, record, trial)
 
 
-_STORED = ("safe", "variables", "actions", "state", "max_steps", "allow_mismatch")
-
-
 def _configure(
     env: Env,
     trial: Trial,
@@ -164,7 +164,7 @@ def _configure(
     recipe = recipe_for(short_name(env), algo, overrides)
     if algo == "dp":
         lattice_for(trial, recipe)
-    stored = {k: v for k, v in options.items() if isinstance(v, str | int)}
+    stored: dict[str, Any] = {k: v for k, v in options.items() if isinstance(v, str | int)}
     if "actions" in options:
         stored["actions"] = [list(value) for value in trial.choices.actions.values]
     if penalty := getattr(env.unwrapped, "unsafe_penalty", 0.0):
