@@ -38,6 +38,9 @@ def main(
     inverse: Annotated[
         str | None, Option(help="The inverse of your transform: 'p = (e - v**2/2)/9.81'.")
     ] = None,
+    domain: Annotated[
+        str | None, Option(help="Which vectors are states at all, as in 'p >= 0'.")
+    ] = None,
     refine: Annotated[bool, Option("--refine", help="Repair leaks until none is found.")] = False,
     refine_budget: Annotated[
         float | None,
@@ -86,6 +89,7 @@ def main(
         noise_levels=noise_levels,
         out_of_bounds=out_of_bounds,
         transform=transform if inverse is None else (transform, inverse),
+        domain=domain,
         refine=refine if refine_budget is None else options.as_count(refine_budget),
         certified=certified,
         seed=seed,

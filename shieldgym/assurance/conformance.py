@@ -88,10 +88,9 @@ class _Checker:
         chosen = self.simulator
         yield chosen
         if isinstance(chosen, HookSimulator) and chosen.batched and chosen.way == "hook":
+            about = chosen.variables, chosen.actions, chosen.starts
             if hook := getattr(chosen.core, "simulate_from", None):
-                yield HookSimulator(
-                    chosen.core, hook, False, chosen.variables, chosen.actions, chosen.starts
-                )
+                yield HookSimulator(chosen.core, hook, False, *about)
 
     def visit(self) -> list[tuple[Any, Floats, int]]:
         visits = []

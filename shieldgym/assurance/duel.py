@@ -15,10 +15,10 @@ from shieldgym.models.simulator import Outcome
 from shieldgym.synthesis import kernels
 
 _COMPILED_STEPS, _PLAIN_STEPS = 3_000_000, 100_000
-_MAX_DEPTH = 2000
+_MAX_DEPTH = 1000
 _MAX_MIXES = 64
 _PLAIN_DRAWS = 4
-_BEAM = 64
+_BEAM = 32
 
 
 class Duel(NamedTuple):
@@ -35,9 +35,13 @@ def duel(referee: Referee, state: Floats, action: int) -> Duel:
     mixes = _mixes(referee, None)
     extremes = _mixes(referee, 2).T[:8] if simulator.noise else ()
     best = Duel(None, [], False)
+    budget = _PLAIN_STEPS if simulator.noise is None else _COMPILED_STEPS
     with simulator.seeded([0]):
         for options in [mixes, *(extreme[:, None] for extreme in extremes)]:
-            result = _play(referee, state, action, options)
+            # A narrow search finds an escape cheaply. Only if it does not is a full one needed.
+            result = _play(referee, state, action, options, 0)
+            if result.run is not None and not result.exhaustive:
+                result = _play(referee, state, action, options, budget)
             if result.exhaustive:
                 return result
             best = result if best.run is None else best
@@ -56,10 +60,10 @@ def _mixes(referee: Referee, levels: int | None) -> Floats:
     return np.array(mixes).reshape(len(mixes), len(noise)).T
 
 
-def _play(referee: Referee, state: Floats, first_action: int, mixes: Floats) -> Duel:
+def _play(referee: Referee, state: Floats, first_action: int, mixes: Floats, budget: int) -> Duel:
+    """Follow every run while ``budget`` steps last, and after that the most promising."""
     problem = referee.problem
     n_actions = len(problem.frame.actions)
-    budget = _COMPILED_STEPS if problem.simulator.noise is not None else _PLAIN_STEPS
     frontier, exhaustive = state[:, None], True
     history: list[tuple[Floats, Ints, Ints]] = []
     for depth in range(_MAX_DEPTH):
@@ -77,7 +81,8 @@ def _play(referee: Referee, state: Floats, first_action: int, mixes: Floats) -> 
         if not alive.size:
             history.append((states, taken, parents))
             return Duel(*_trace_back(state, history), exhaustive)
-        alive = alive[np.unique(states[:, alive], axis=1, return_index=True)[1]]
+        alive = alive[np.lexsort(states[:, alive])]
+        alive = alive[np.append(True, np.diff(states[:, alive]).any(axis=0))]
         budget -= len(targets) * mixes.shape[1]
         if len(alive) > _BEAM and len(alive) * n_actions * mixes.shape[1] > budget:
             alive, exhaustive = alive[np.argsort(-times[alive])[:_BEAM]], False

@@ -183,7 +183,8 @@ def _chain_lines(problem: Problem, chain: list[Link]) -> Iterator[str]:
         numbers = f"{done + 1}" + f"-{done + len(links)}" * (len(links) > 1)
         noise = ", ".join(f"{name}={value:.4g}" for name, value in first.noise.items())
         how = first.action + f" with {noise}" * bool(noise)
-        yield f"{numbers}. From cell {first.cell}: {how} leads to ({problem.describe(last.successor, 4)})."
+        end = problem.describe(last.successor, 4)
+        yield f"{numbers}. From cell {first.cell}: {how} leads to ({end})."
         done += len(links)
 
 

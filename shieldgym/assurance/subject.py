@@ -59,7 +59,9 @@ class Subject:
             )
         picked = actions.values if actions.space == "box" else None
         names = None if hasattr(core, "disturbances") else frame.names
-        options = ModelOptions(names, simulate, batched, picked, state)
+        options = ModelOptions(
+            names, simulate, batched, picked, state, shield.provenance.get("domain")
+        )
         simulator, safety = find_model(env, options, safe, frame.safe)
         simulator.actions = actions
         variables = [
@@ -113,6 +115,9 @@ def _search_grid(shield: Shield, variables: list[Variable]) -> Grid:
     aligned = all(np.isfinite(a.granularity) and np.isin(t, a.edges).all() for a, t in pairs)
     if aligned and grid.n_cells <= MAX_CELLS:
         return grid
+    # The tree says the same for every value of a variable that it never tests, so try them all.
+    untested = [v for v in variables if v.name in shield.frame.omitted and v.low is not None]
+    pairs += [(Axis(v.name, -np.inf, np.inf, 1), np.empty(0)) for v in untested]
     cells = max(int(_MADE_UP_CELLS ** (1 / len(pairs))), 1)
     by_name = {variable.name: variable for variable in variables}
     return Grid(tuple(_axis_around(a, t, by_name.get(a.name), cells) for a, t in pairs))

@@ -49,9 +49,7 @@ def to_document(shield: Shield) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "kind": "grid" if isinstance(shield, GridShield) else "tree",
-        "variables": [
-            {"name": v.name, "kind": v.kind, "labels": v.labels} for v in frame.variables
-        ],
+        "variables": [_variable_record(v) for v in frame.variables],
         "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
         "axes": [_axis_record(axis) for axis in frame.grid.axes],
         "out_of_bounds": frame.outside,
@@ -142,10 +140,26 @@ def _axis(record: object) -> Axis:
     )
 
 
+def _variable_record(variable: Variable) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "name": variable.name,
+        "kind": variable.kind,
+        "labels": variable.labels,
+    }
+    usual = [variable.low, variable.high]
+    return record | (
+        {"range": usual} if all(x is not None and math.isfinite(x) for x in usual) else {}
+    )
+
+
 def _variable(record: object) -> Variable:
     kinds = ("real", "integer", "location", "undeclared")
     kind: Any = require_choice("kind of variable", field(record, "kind", str), kinds)
-    return Variable(field(record, "name", str), kind, labels=tuple(items(record, "labels", str)))
+    usual = items(record, "range", float) if "range" in typed(record, dict, "A variable") else []
+    low, high = usual if len(usual) == 2 else (None, None)
+    return Variable(
+        field(record, "name", str), kind, low, high, tuple(items(record, "labels", str))
+    )
 
 
 def _actions(record: object) -> Actions:

@@ -122,6 +122,11 @@ class Interval:
         anywhere = np.array([[0.0], [divisor - whole]]) + 0 * self.bounds
         return self.like(np.where(same_turn, rests, anywhere), whole)
 
+    def __rmod__(self, other: Any) -> "Interval":
+        return self.of(self.path, other) % self
+
+    __rfloordiv__ = __rmod__
+
     def __floordiv__(self, divisor: Any) -> "Interval":
         self % divisor  # It checks the divisor.
         return self.like(np.floor_divide(self.bounds, divisor), whole=True)

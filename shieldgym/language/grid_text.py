@@ -1,5 +1,6 @@
 """Grid text, as in the paper's queries: ``v[-13,13]:1300, p[0,11]:550, Ball.location``."""
 
+import math
 from collections.abc import Sequence
 
 from shieldgym.errors import unknown
@@ -50,6 +51,8 @@ def _axis(tokens: Tokens, variables: dict[str, Variable]) -> Axis:
         raise tokens.error(f"{name} needs bounds and cells, as in {name}[0,1]:100.")
     cells = _cells(tokens) if tokens.accept(":") else None
     periodic = tokens.accept("periodic")
+    if math.isinf(high - low):
+        raise tokens.error(f"{name} has an infinite range. Narrow its bounds.")
     if cells is not None and not variable.discrete:
         return Axis(name, low, high, cells, periodic=periodic)
     if cells is not None:

@@ -26,9 +26,9 @@ def parse_condition(
         for _ in range(3):
             tokens.take()
     parser = Parser(tokens, variables, constants)
-    condition = parser.as_condition(parser.expression())
+    condition = parser.expression()
     tokens.expect("", "Compare with '==', and join with 'and' or 'or'.")
-    return parser.storable(condition)
+    return parser.storable(parser.as_condition(condition))
 
 
 class Parser:

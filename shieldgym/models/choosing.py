@@ -9,10 +9,12 @@ from gymnasium import spaces
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.language.parser import parse_condition
 from shieldgym.models import seeding
 from shieldgym.models.access import (
     StateSource,
     as_state,
+    constants_of,
     private_copy,
     state_attribute,
     state_reader,
@@ -39,9 +41,19 @@ class ModelOptions:
     batched: bool = False
     actions: Any = None
     state: StateSource = None
+    domain: str | None = None
 
 
 def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
+    """The environment's simulator, with the domain that the user or else the model declares."""
+    simulator = _way_in(env, options, with_reward)
+    domain = options.domain or getattr(env.unwrapped, "domain", None)
+    if options.domain is not None or isinstance(domain, str):
+        simulator.domain = parse_condition(domain, simulator.variables, constants_of(env.unwrapped))
+    return simulator
+
+
+def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
     """In order: ``simulate``, a compiled model, a batched hook, a hook, ``P``, then ``step``."""
     core: Any = env.unwrapped
     if options.simulate is not None and not callable(options.simulate):

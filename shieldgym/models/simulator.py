@@ -69,7 +69,6 @@ class CompiledSimulator(Simulator):
         self.model = model
         self.noise = model.disturbances
         self.goal = model.goal_condition
-        self.domain = None if model.domain is None else model.condition(model.domain)
         self._with_reward = with_reward
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
@@ -86,4 +85,4 @@ class CompiledSimulator(Simulator):
 
     def fingerprint(self) -> str:
         code = fingerprint(self.model.dynamics, self.model.cost)
-        return f"{code} {self.noise} {self.goal} {self.domain} {self.model.unsafe_penalty}"
+        return f"{code} {self.noise} {self.goal} {self.model.unsafe_penalty}"

@@ -3,16 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from gymnasium.envs.registration import load_env_creator
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, require_choice
 from shieldgym.language.parser import Parser
 from shieldgym.language.tokens import Tokens
-from shieldgym.registration import BUILT_IN
 from shieldgym.shields.base import Shield
 from shieldgym.shields.tree import TreeShield
 from shieldgym.space.grid import Axis
@@ -102,8 +99,7 @@ def _of_axis(shield: Shield, axis: Axis, variable: Variable) -> Span:
 def _of_variable(shield: Shield, variable: Variable, on_grid: Mapping[str, Span]) -> Span:
     """A variable that is not on the grid: its declared range, or what the grid maps back to."""
     span = Span(variable.name, 0.0, 1.0, 1, variable.discrete, variable.labels)
-    declared = _built_in_variables(shield).get(variable.name, variable)
-    low, high = declared.low, declared.high
+    low, high = variable.low, variable.high
     if low is not None and high is not None and -_HUGE < low < high < _HUGE:
         return span.between(low, high)
     transform = shield.frame.transform
@@ -116,16 +112,6 @@ def _of_variable(shield: Shield, variable: Variable, on_grid: Mapping[str, Span]
         if values.size and values.min() < values.max():
             return span.between(float(values.min()), float(values.max()))
     return span.between(0.0, 1.0)
-
-
-def _built_in_variables(shield: Shield) -> dict[str, Variable]:
-    """A shield's file keeps no usual ranges, but a built-in model that it names has them."""
-    made_for = shield.provenance.get("model")
-    for model in BUILT_IN.values():
-        if isinstance(made_for, dict) and model.entry_point.endswith(f":{made_for.get('name')}"):
-            kind: Any = load_env_creator(f"shieldgym.envs.{model.entry_point}")
-            return {variable.name: variable for variable in kind.variables}
-    return {}
 
 
 def _parse(text: str) -> dict[str, tuple[float, float]]:

@@ -16,6 +16,7 @@ from shieldgym.errors import ShieldGymError, quoted
 PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 256 * 2**20
+_CHUNK_BYTES = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,16 +29,19 @@ def read_bytes(path: PathLike) -> bytes:
     """Read a whole file, refusing one that is empty or past the size limit."""
     try:
         with open(Path(path).expanduser(), "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+            size, chunks = os.fstat(file.fileno()).st_size, []
+            # A pipe has no size, so count what arrives too.
+            while size <= MAX_FILE_BYTES and (chunk := file.read(_CHUNK_BYTES)):
+                chunks.append(chunk)
+                size = max(size, len(chunks) * _CHUNK_BYTES)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ShieldGymError(f"Cannot read {path}: {reason}. Check the path.") from None
-    if too_large or len(data) > MAX_FILE_BYTES:
+    if size > MAX_FILE_BYTES:
         raise ShieldGymError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
-    if not data:
+    if not chunks:
         raise ShieldGymError(f"{path} is empty. Write or copy it again.")
-    return data
+    return b"".join(chunks)
 
 
 def decode_text(data: bytes, source: object) -> str:

@@ -22,6 +22,11 @@ Result = TypeVar("Result")
 WORTH_PROCESSES_SECONDS = 3.0
 """Starting worker processes takes about a second, so shorter work stays in this process."""
 
+WORKER_DIED = (
+    "A worker process died, from a crash in the simulator or for lack of memory. "
+    "Run with workers=1 (--workers 1) to see the cause."
+)
+
 _held = threading.local()
 
 
@@ -45,15 +50,18 @@ class Workers:
         self._job, self._threaded, self._chosen = job, threaded, workers is not None
         self.count = count_workers(workers)
         self._stack = contextlib.ExitStack()
-        self._client = client
+        self._client, self._ahead = client, 4
         self._submit: Callable[[Any, Any], Any] | None = None
 
     def __enter__(self) -> "Workers":
         if self._client is not None:
             from shieldgym.runtime.cluster import connect
+            from shieldgym.runtime.isolation import run_isolated
 
             with contextlib.ExitStack() as stack:
-                link = connect(self._client, _pack(self._job), run_packed)
+                link = connect(
+                    self._client, _pack(self._job), run_packed if self._threaded else run_isolated
+                )
                 self._submit, self.count = stack.enter_context(link)
                 self._stack = stack.pop_all()
         elif self.count > 1 and self._threaded:
@@ -77,14 +85,13 @@ class Workers:
         running: collections.deque[Any] = collections.deque()
         try:
             while waiting or running:
-                while waiting and len(running) < 4 * self.count and self._submit is not None:
+                while (
+                    waiting and len(running) < self._ahead * self.count and self._submit is not None
+                ):
                     running.append(self._submit(function, waiting.popleft()))
                 yield running.popleft().result()
         except BrokenExecutor as error:
-            raise ShieldGymError(
-                "A worker process died, from a crash in the simulator or for lack of memory. "
-                "Run with workers=1 (--workers 1) to see the cause."
-            ) from error
+            raise ShieldGymError(WORKER_DIED) from error
 
     def _map_here(
         self, function: Callable[[Any, Any], Result], waiting: collections.deque[Any]
@@ -113,8 +120,24 @@ class Workers:
             initargs=(os.getpid(), _pack(self._job)),
             env=dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
         )
-        self._stack.callback(pool.shutdown, kill_workers=True)
-        self._submit = lambda function, task: pool.submit(_run_in_worker, function, task)
+        latest: list[Any] = []
+
+        def submit(function: Any, task: Any) -> Any:
+            latest[:] = [pool.submit(_run_in_worker, function, task)]
+            return latest[0]
+
+        def shut_down() -> None:
+            # loky prints a traceback if it is stopped with tasks that it has not queued yet.
+            # Its queue holds two a worker, so the last one gets there at once.
+            deadline = time.monotonic() + 1
+            while (
+                any(not (f.running() or f.done()) for f in latest) and time.monotonic() < deadline
+            ):
+                time.sleep(0.002)
+            pool.shutdown(kill_workers=True)
+
+        self._stack.callback(shut_down)
+        self._submit, self._ahead = submit, 2
 
 
 def run_packed(

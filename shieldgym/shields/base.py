@@ -1,5 +1,6 @@
 """What grid and tree shields have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -72,19 +73,22 @@ class Shield(ABC):
         """The row of `masks` for one state, in plain Python: a wrapper calls it at each step."""
         if self.frame.transform is not None:
             state = self.frame.extend(np.array([state], dtype=np.float64))[0].tolist()
-        for value in state:
-            if value != value:
-                return -1
-        point, outside = [], False
-        for column, low, high, axis in self._bounds:
-            value = state[column]
-            if not low <= value < high:
-                value = axis.wrap(value)
-                if value != value:
-                    return -1
-                outside = outside or not axis.periodic
-            point.append(value)
-        return -2 if outside else self._label_inside(point)
+        total = sum(state)
+        if total != total and any(map(math.isnan, state)):
+            return -1
+        for column, low, high in self._bounds:
+            if not low <= state[column] < high:
+                return self._label_beyond(list(state))
+        return self._label_inside(state)
+
+    def _label_beyond(self, point: list[float]) -> int:
+        """The label of a point that is past a bound, unless a periodic axis wraps it back."""
+        for column, axis in zip(self.frame.columns, self.frame.grid.axes, strict=True):
+            point[column] = axis.wrap(point[column])
+        if any(map(math.isnan, point)):
+            return -1
+        inside = all(low <= point[column] < high for column, low, high in self._bounds)
+        return self._label_inside(point) if inside else -2
 
     @abstractmethod
     def labels_at(self, states: Floats) -> Ints:
@@ -92,12 +96,12 @@ class Shield(ABC):
 
     @abstractmethod
     def _label_inside(self, point: list[float]) -> int:
-        """The label at coordinates within the bounds."""
+        """The label within the bounds. ``point`` follows the frame's `coordinate_names`."""
 
     @cached_property
-    def _bounds(self) -> list[tuple[int, float, float, Any]]:
+    def _bounds(self) -> list[tuple[int, float, float]]:
         pairs = zip(self.frame.columns, self.frame.grid.axes, strict=True)
-        return [(column, axis.low, axis.high, axis) for column, axis in pairs]
+        return [(column, axis.low, axis.high) for column, axis in pairs]
 
     def _lookup_arguments(self, states: Floats) -> tuple[Floats, Ints, Floats]:
         # One array type means one compiled version of each kernel.

@@ -60,9 +60,9 @@ class GridShield(Shield):
 
     def _label_inside(self, point: list[float]) -> int:
         cell = 0
-        for i, (inner_edges, count) in enumerate(self._searches):
-            cell = cell * count + bisect_right(inner_edges, point[i])
-        return self._flat.item(cell)
+        for column, inner_edges, count in self._searches:
+            cell = cell * count + bisect_right(inner_edges, point[column])
+        return self.labels.item(cell)
 
     @property
     def _flat(self) -> Ints:
@@ -73,8 +73,9 @@ class GridShield(Shield):
         return np.concatenate(self.edges)
 
     @cached_property
-    def _searches(self) -> list[tuple[list[float], int]]:
-        return [(edges[1:-1].tolist(), len(edges) - 1) for edges in self.edges]
+    def _searches(self) -> list[tuple[int, list[float], int]]:
+        pairs = zip(self.frame.columns, self.edges, strict=True)
+        return [(column, edges[1:-1].tolist(), len(edges) - 1) for column, edges in pairs]
 
     def __repr__(self) -> str:
         return f"<GridShield of {self.n_cells:,} cells: {self.frame.grid}>"

@@ -35,23 +35,42 @@ def _project(points: Floats, row: int, columns: Ints, axes: Floats, out: Floats,
     return status
 
 
+@inlined
+def _project_all(
+    points: Floats, first: int, columns: Ints, axes: Floats, out: Floats, codes: Ints
+) -> None:
+    """`_project` the states from ``first`` on. Most need no wrapping and no code, so no call."""
+    for lane in range(len(codes)):
+        row, plain = first + lane, True
+        for i in range(len(columns)):
+            value = out[lane, i] = points[row, columns[i]]
+            plain &= (axes[i, 0] <= value) & (value < axes[i, 1])
+        for i in range(points.shape[1]):
+            plain &= points[row, i] == points[row, i]
+        codes[lane] = 0
+        if not plain:
+            codes[lane] = _project(points, row, columns, axes, out, lane)
+
+
 @kernel
 def find_cells(points: Floats, columns: Ints, axes: Floats, edges: Floats) -> Ints:
     """The number of each state's cell. ``edges`` holds the axes' edges, one after another."""
     cells = np.empty(len(points), np.int64)
-    point = np.empty((1, len(columns)))
-    for row in range(len(points)):
-        cell = _project(points, row, columns, axes, point, 0)
-        if cell == 0:
-            first = 0
-            for i in range(len(columns)):
-                value, count = point[0, i], int(axes[i, 3])
-                index = min(int((value - axes[i, 0]) / axes[i, 2]), count - 1) if count > 1 else 0
-                index -= value < edges[first + index]
-                index += value >= edges[first + index + 1]
-                cell = cell * count + index
-                first += count + 1
-        cells[row] = cell
+    point = np.empty((_LANES, len(columns)))
+    for first in range(0, len(points), _LANES):
+        own = cells[first : first + _LANES]
+        _project_all(points, first, columns, axes, point, own)
+        offset = 0
+        for i in range(len(columns)):
+            low, per_width, count = axes[i, 0], 1 / axes[i, 2], int(axes[i, 3])
+            for lane in range(len(own) * (count > 1)):
+                if own[lane] >= 0:
+                    value = point[lane, i]
+                    index = min(int((value - low) * per_width), count - 1)
+                    at = np.uint64(offset + index)
+                    index += (value >= edges[at + np.uint64(1)]) - (value < edges[at])
+                    own[lane] = own[lane] * count + index
+            offset += count + 1
     return cells
 
 
@@ -69,19 +88,11 @@ def find_leaves(
     point = np.zeros((_LANES, len(columns)))
     lanes, nodes = np.zeros(_LANES, np.uint32), np.zeros(_LANES, np.uint32)
     for first in range(0, len(points), _LANES):
-        ends, moving = leaves[first:], 0
-        for row in range(first, min(first + _LANES, len(points))):
-            plain = True  # Most states need no wrapping and no code, and so no call.
-            for i in range(len(columns)):
-                value = point[row - first, i] = points[row, columns[i]]
-                plain &= (axes[i, 0] <= value) & (value < axes[i, 1])
-            for i in range(points.shape[1]):
-                plain &= points[row, i] == points[row, i]
-            leaves[row] = 0
-            if not plain:
-                leaves[row] = _project(points, row, columns, axes, point, row - first)
-            lanes[moving], nodes[moving] = row - first, 0
-            moving += leaves[row] == 0
+        ends, moving = leaves[first : first + _LANES], 0
+        _project_all(points, first, columns, axes, point, ends)
+        for lane in range(len(ends)):
+            lanes[moving], nodes[moving] = lane, 0
+            moving += ends[lane] == 0
         while moving:
             kept = 0
             for slot in range(moving):

@@ -67,7 +67,7 @@ def summary_rows(shield: Shield) -> list[tuple[str, str]]:
     rows += [("Transform", _inline(facts["transform"]["forward"]))] if facts["transform"] else []
     rows += [("Safe", facts["safe"] or "not recorded"), ("Guarantee", facts["guarantee"])]
     for key, value in sorted(facts["provenance"].items()):
-        if key not in ("method", "assumptions"):
+        if key not in ("method", "assumptions") and value != {}:
             rows.append((key.replace("_", " ").capitalize(), _inline(value)))
     return rows
 

@@ -71,11 +71,16 @@ class TreeShield(Shield):
         return self._labels_and_codes.take(leaves)
 
     def _label_inside(self, point: list[float]) -> int:
-        rows = self._rows
-        axis, threshold, low, high, label = rows[0]
-        while axis >= 0:
-            axis, threshold, low, high, label = rows[low if point[axis] < threshold else high]
+        rows = self._descent
+        column, threshold, low, high, label = rows[0]
+        while label < 0:
+            column, threshold, low, high, label = rows[low if point[column] < threshold else high]
         return label
+
+    @cached_property
+    def _descent(self) -> list[tuple[int, float, int, int, int]]:
+        """`_rows`, with each axis as its place among the coordinates."""
+        return [(self.frame.columns[row[0]], *row[1:]) for row in self._rows]
 
     @cached_property
     def _rows(self) -> list[tuple[int, float, int, int, int]]:

@@ -106,16 +106,20 @@ def random_noise(ids: Ints, seed: int, action: int, repeats: Ints, ranges: Float
 def _add_index(values: Floats, axis: Floats, numbers: Floats) -> None:
     """Fold one more axis into cell numbers. Outside it they turn negative, and NaN stays."""
     low, high, width, count, _, integer = axis
+    if integer:
+        for i in range(len(numbers)):
+            index = values[i] - low if low <= values[i] < high else -_FAR
+            numbers[i] = numbers[i] * count + index if values[i] == np.floor(values[i]) else np.nan
+        return
     per_width = 1.0 / width
     for i in range(len(numbers)):
         value = values[i]
-        index = min(np.floor((value - low) * per_width), count - 1)
-        index += (value >= _edge(index + 1, low, high, width, count)) - (
-            value < low + index * width
-        )
-        index = index if low <= value < high else -_FAR
-        wrong = value != value or (integer and value != np.floor(value))
-        numbers[i] = np.nan if wrong else numbers[i] * count + index
+        guess = np.floor((value - low) * per_width)
+        index = guess + 1 if value >= low + (guess + 1) * width else guess
+        index = guess - 1 if value < low + guess * width else index
+        # The last cell ends at `high`, wherever the formula would put that edge.
+        index = count - 1 if index > count - 1 else index
+        numbers[i] = numbers[i] * count + (-_FAR if value < low or value >= high else index)
 
 
 @inlined
@@ -147,17 +151,19 @@ def locate(points: Floats, rows: Ints, axes: Floats, safe: Bools, ended: Bools) 
             for i in range(len(numbers)):
                 numbers[i] = numbers[i] if values[i] == values[i] else np.nan
     targets = np.empty(len(numbers), np.int32)
-    invalid = outside = 0
-    can_end = len(ended) > 0
+    if len(ended):
+        for i in range(len(numbers)):
+            finished = ended[i] & safe[i] & (numbers[i] == numbers[i])
+            numbers[i] = float(FINISHED) if finished else numbers[i]
+    invalid = outside = False
     for i in range(len(numbers)):
         number = numbers[i]
-        finished = can_end and ended[i]
-        target = np.int32(number if number >= 0 else float(OUTSIDE))
-        target = (FINISHED if finished else target) if safe[i] else VIOLATION
-        targets[i] = target if number == number else INVALID
+        beyond = number < FINISHED
+        code = (float(OUTSIDE) if beyond else number) if safe[i] else float(VIOLATION)
+        targets[i] = np.int32(code if number == number else float(INVALID))
         invalid |= number != number
-        outside |= (number < 0) & ~(finished & safe[i])
-    return targets, invalid | outside << 1
+        outside |= beyond
+    return targets, invalid + 2 * outside
 
 
 @inlined

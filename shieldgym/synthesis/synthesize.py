@@ -50,6 +50,7 @@ def synthesize(
     noise_levels: int | None = None,
     out_of_bounds: str | None = None,
     transform: posing.TransformOption = None,
+    domain: str | None = None,
     refine: bool | int = False,
     certified: bool = False,
     seed: int = 0,
@@ -82,6 +83,7 @@ def synthesize(
         noise_levels: Values swept in each noise interval, in place of the model's own number.
         out_of_bounds: ``"error"``, ``"safe"``, ``"unsafe"`` or ``"auto"``.
         transform: A `Transform`, or the name of one of the model's.
+        domain: Which vectors are states at all, as in ``"p >= 0"``. Other samples are skipped.
         refine: Repair leaks until a search finds none; a number is that search's budget.
         certified: Prove the shield by interval arithmetic. It needs a `CompiledModel`.
         seed: The same seed gives the same shield, however the work is spread.
@@ -94,12 +96,14 @@ def synthesize(
     core = require_env(env).unwrapped
     seed = require_count("seed", seed, 0) % 2**63
     defaults = posing.find_preset(core, preset, transform)
-    options = ModelOptions(variables, simulate, batched, actions, state)
+    options = ModelOptions(variables, simulate, batched, actions, state, domain)
     simulator, safety = posing.find_model(env, options, safe)
     samples = require_count("samples", defaults.samples if samples is None else samples)
     problem = posing.pose(core, simulator, safety, grid, transform, defaults)
     budget = Budget(problem.grid, len(simulator.actions), samples, max_memory, progress)
     provenance: dict[str, Any] = {"model": identify(core), "omitted": problem.omitted}
+    if simulator.domain is not None:
+        provenance["domain"] = str(simulator.domain)
     problem = _settle_outside(problem, out_of_bounds or defaults.out_of_bounds, provenance)
 
     job, made = _sampler(problem, defaults, samples, repeats, noise, noise_levels, seed)

@@ -81,8 +81,10 @@ class Choices:
             raise self._bad(chosen, count) from None
         if np.isnan(points).any():
             raise self._bad(chosen, count)
-        # The clip keeps distances finite, so that an allowed action always beats a masked one.
-        distances: Floats = np.square(np.clip(points, -1e100, 1e100) - self._values).sum(axis=2)
+        # The squared distance, less the point's own square: that part is the same for all, and
+        # for a huge action it would drown the differences.
+        far = np.clip(points, -1e100, 1e100)
+        distances: Floats = (self._values * (self._values - 2 * far)).sum(axis=2)
         return distances
 
     def _bad(self, chosen: object, count: int) -> ShieldGymError:

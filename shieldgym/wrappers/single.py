@@ -1,5 +1,6 @@
 """The shield around one Gymnasium environment."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat
@@ -82,22 +83,27 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self.action_space = self._choices.space
         _warn_of_action_changers(env)
         self._has_mask_method = env.has_wrapper_attr("action_masks")
-        self._columns = {self._choices.start + i: i for i in range(len(actions))}
-        self._rows = list(self.shield.masks.astype(np.int8))
-        self._any_allowed = self.shield.masks.any(axis=1).tolist()
-        self._read: Callable[[Any], Any] | None = None
+        listed = () if self._choices.continuous else range(len(actions))
+        self._columns = {self._choices.start + column: column for column in listed}
+        self._env_actions, self._label = self._choices.env_actions, self.shield.label
+        # The mask of each label that needs no further thought; None for the others.
+        self._usual_masks: list[Any] = [
+            mask.astype(np.int8) if mask.any() and not self._has_mask_method else None
+            for mask in self.shield.masks
+        ]
+        self._read: Callable[[Any], list[float]] = _needs_reset
         self._state: list[float] = []
         self._own: Any = None
-        self._mask, self._empty = self._rows[-1], False
+        self._mask, self._empty = np.ones(len(actions), np.int8), False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._guard.seed(seed)
-        self._read = state_reader(self._core, self.state_source)
+        self._read = functools.partial(_as_list, state_reader(self._core, self.state_source))
         self._own = info.get("action_mask")
-        self._look(self._true_state(), ended=False)
+        self._look(self._read(self._core), ended=False)
         return observation, {
             **info,
             "action_mask": self._mask.copy(),
@@ -106,68 +112,67 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         }
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        if (state := self._true_state()) != self._state:  # Someone has set it since.
-            self._look(state, ended=False)
-        if (
-            self._choices.continuous
-            or isinstance(action, np.ndarray | list)
-            or (column := self._columns.get(action, -1)) < 0
-        ):
+        # This runs at every step of a user's training, so its usual path is kept short.
+        read, core = self._read, self._core
+        if (state := read(core)) != self._state:  # Someone has set it since.
+            self._look(state, False)
+        try:
+            column = self._columns[action]
+        except (KeyError, TypeError):
             column = int(self._choices.columns(action, 1)[0])
-        intervened = not self._mask.item(column)
+        intervened, was_empty = not self._mask.item(column), self._empty
         if intervened:
             column = self._guard.replace(np.array([state]), self._mask[None] != 0, [action]).item()
-        was_empty, safe_action = self._empty, self._choices.env_actions[column]
+        safe_action = self._env_actions[column]
         observation, reward, terminated, truncated, info = self.env.step(
             safe_action if type(safe_action) is int else safe_action.copy()
         )
-        self._own = info.get("action_mask")
-        self._look(self._true_state(), terminated)
+        state = read(core)
+        usual = self._usual_masks[self._label(state)]
+        if usual is None or "action_mask" in info:
+            self._own = info.get("action_mask")
+            self._look(state, terminated)
+        else:
+            self._state, self._mask, self._empty = state, usual, False
         empty = was_empty or self._empty
         if empty and self._guard.on_empty == "truncate" and not terminated:
             truncated = True
         if intervened and self._guard.penalty:
             reward = float(reward) - self._guard.penalty
-        info = {
-            **info,
-            "action_mask": self._mask.copy(),
-            "shield_intervened": intervened,
-            "shield_empty": empty,
-        }
+        info = info.copy()
+        info["action_mask"] = self._mask.copy()
+        info["shield_intervened"], info["shield_empty"] = intervened, empty
         return observation, reward, terminated, truncated, info
 
     def action_masks(self) -> Bools:
         """The actions allowed now, as sb3-contrib asks for them. It is never all false."""
-        if (state := self._true_state()) != self._state:
+        if (state := self._read(self._core)) != self._state:
             self._look(state, ended=False)
         allowed: Bools = self._mask != 0
         return allowed
 
-    def _true_state(self) -> list[float]:
-        if self._read is None:
-            raise _ResetNeeded("Call reset() on the shielded environment first.")
-        state = self._read(self._core)
-        if type(state) is not np.ndarray or state.ndim != 1:
-            state = as_state(state)
-        values: list[float] = state.tolist()
-        return values
-
     def _look(self, state: list[float], ended: bool) -> None:
         """Find a state's mask. One that ends the episode needs no action, so it is never empty."""
-        if len(state) != len(self._state):
-            self.shield.mask(state)  # This explains a state of the wrong size.
-        label = self.shield.label(state)
         own = self.env.get_wrapper_attr("action_masks")() if self._has_mask_method else self._own
-        if own is None and self._any_allowed[label]:
-            self._mask, self._empty = self._rows[label], False
-        else:
-            own_masks = None if own is None else self._choices.own_masks(own, 1)
-            masks, empty = combine(self.shield.masks[label][None], own_masks)
-            self._mask, self._empty = masks[0].astype(np.int8), bool(empty[0]) and not ended
-            if self._empty:
-                self._state = []  # If this raises, so does every step from here.
-                self._guard.meet_empty(state)
+        own_masks = None if own is None else self._choices.own_masks(own, 1)
+        masks, empty = combine(self.shield.mask(state)[None], own_masks)
+        self._mask, self._empty = masks[0].astype(np.int8), bool(empty[0]) and not ended
+        if self._empty:
+            self._state = []  # If this raises, so does every step from here.
+            self._guard.meet_empty(state)
         self._state = state
+
+
+def _as_list(read: Callable[[Any], Any], core: Any) -> list[float]:
+    state = read(core)
+    if type(state) is not np.ndarray or state.ndim != 1:
+        state = as_state(state)
+    values: list[float] = state.tolist()
+    return values
+
+
+def _needs_reset(core: Any) -> list[float]:
+    raise _ResetNeeded("Call reset() on the shielded environment first.")
 
 
 class _ResetNeeded(ShieldGymError, gym.error.ResetNeeded):
