@@ -1,0 +1,94 @@
+"""A real Dask cluster of two worker processes, on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from distributed import Client, LocalCluster
+
+import shieldgym
+from shieldgym.models.making import make_env
+from shieldgym.runtime.progress import Progress
+from tests.toys import CART, CompiledCart, SteppedCart, cart_step, same
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_the_commands_give_the_same_bytes(client, cli, tmp_path):
+    remote = ["--scheduler", client.scheduler.address]
+    query = ["synthesize", "--env", "bouncing_ball", "--preset", "paper", "--out"]
+    assert cli(*query, "here.json").code == cli(*query, "there.json", *remote).code == 0
+    assert (tmp_path / "here.json").read_bytes() == (tmp_path / "there.json").read_bytes()
+    runs = [
+        "evaluate",
+        "--env",
+        "bouncing_ball",
+        "--shield",
+        "here.json",
+        "--max-steps",
+        50,
+        "--json",
+    ]
+    assert cli(*runs, *remote).out == cli(*runs).out != ""
+
+
+def test_plain_hooks_and_proofs_too(client):
+    def noisy(state, action):
+        import random
+
+        return cart_step(state[0], state[1] + 0.2 * random.random(), action)
+
+    for env, options in [
+        (SteppedCart(), {"simulate": noisy}),
+        (CompiledCart(), {"certified": True}),
+    ]:
+        there = shieldgym.synthesize(env, client=client, **options, **CART)
+        assert same(there, shieldgym.synthesize(env, workers=2, **options, **CART))
+    with pytest.raises(shieldgym.ShieldGymError, match="ZeroDivisionError"):
+        shieldgym.synthesize(SteppedCart(), simulate=lambda s, a: 1 / 0, client=client, **CART)
+    with pytest.raises(shieldgym.ShieldGymError, match="worker process died"):
+        shieldgym.synthesize(
+            SteppedCart(), simulate=lambda s, a: os._exit(1), client=client, **CART
+        )
+
+
+def test_a_worker_killed_midway_changes_nothing(client, preset, monkeypatch, tmp_path):
+    preset("boost_converter").save(tmp_path / "here.json")
+    client.wait_for_workers(2)
+    victim, advance, calls = min(client.run(os.getpid).values()), Progress.advance, []
+
+    def kill_at_the_third_task(*arguments):
+        calls.append(advance(*arguments))
+        if len(calls) == 4:
+            os.kill(victim, signal.SIGKILL)
+
+    monkeypatch.setattr(Progress, "advance", kill_at_the_third_task)
+    shieldgym.synthesize(make_env("boost_converter"), client=client).save(tmp_path / "there.json")
+    assert len(calls) > 8
+    assert victim not in client.run(os.getpid).values()
+    assert (tmp_path / "here.json").read_bytes() == (tmp_path / "there.json").read_bytes()
+
+
+def test_without_the_option_dask_is_not_needed(tmp_path):
+    code = """
+import sys
+sys.modules["dask"] = sys.modules["distributed"] = None
+import gymnasium, shieldgym
+env = gymnasium.make("shieldgym/WaterTank-v0")
+shieldgym.evaluate(env, shield=shieldgym.synthesize(env), runs=2)
+try:
+    shieldgym.synthesize(env, client="never contacted")
+except shieldgym.ShieldGymError as error:
+    print(error)
+"""
+    assert "needs Dask" in subprocess.check_output([sys.executable, "-c", code], text=True)
