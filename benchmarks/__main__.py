@@ -1,0 +1,16 @@
+"""Every speed and memory ratio: ``python -m benchmarks``. Each part runs in its own process."""
+
+import subprocess
+import sys
+
+PARTS = {
+    "synthesis": "main",
+    "integration": "main",
+    "compaction": "main",
+    "learning": "evaluation_speed",
+}
+
+for module, function in PARTS.items():
+    print(f"\n# {module}", flush=True)
+    code = f"from benchmarks.{module} import {function}; {function}()"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,142 @@
+"""Speed and memory of compiled synthesis."""
+
+import statistics
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import gymnasium as gym
+import numpy as np
+
+import shieldgym
+from benchmarks.measuring import in_fresh_process, in_turns, ratios, show
+from shieldgym.models.making import make_env
+from shieldgym.models.noise import draw
+
+QUERY_SIMULATIONS = 715_000 * 9 * 2
+"""The cells in the air, their samples and the actions."""
+BATCH = 2**15
+
+
+def paper_query(env, scale=1.0, **options):
+    """The paper's ball query, with ``scale`` times the cells."""
+    side = scale**0.5
+    grid = f"v[-13,13]:{round(1300 * side)}, p[0,11]:{round(550 * side)}, location"
+    return shieldgym.synthesize(env, grid, preset="paper", progress=False, **options)
+
+
+def random_states(model, count):
+    """``(k, count)`` states spread over a model's usual ranges, and not in a final location."""
+    rng = np.random.default_rng(0)
+    rows = [rng.uniform(v.low, v.high, count) * (not v.labels) for v in model.variables]
+    return np.array([np.floor(r) if v.discrete else r for r, v in zip(rows, model.variables)])
+
+
+def bare_simulations(model, count, threads):
+    """A job that runs the compiled step function ``count`` times, and nothing else."""
+    states, constants = random_states(model, BATCH), tuple(model.constants)
+    noise = draw(model.disturbances, np.random.default_rng(0), BATCH)
+
+    def share(_):
+        successors, used = np.empty_like(states), np.empty(BATCH, np.uint32)
+        for batch in range(count // BATCH // threads):
+            model.kernels.advance(states, batch % 2, noise, constants, successors, used)
+
+    def job():
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(share, range(threads)))
+
+    return job
+
+
+def against_python():
+    env, calls = make_env("bouncing_ball"), 200_000
+    theirs = gym.make("uppaal_gym:BouncingBall-v0", ts_size=0.1).unwrapped
+    # Python floats are the input on which `step_from` is fastest.
+    states = [(p, v) for v, p, _ in random_states(env.unwrapped, calls).T.tolist()]
+
+    def step_from():
+        for i, state in enumerate(states):
+            theirs.step_from(state, i % 2)
+
+    bare = bare_simulations(env.unwrapped, QUERY_SIMULATIONS, 2)
+    python, ours, floor = in_turns(step_from, lambda: paper_query(env, workers=2), bare, rounds=9)
+    show("Paper's ball query, warm, two threads: seconds", ours)
+    scale = QUERY_SIMULATIONS / calls
+    show(
+        "  times faster than its simulations as step_from calls",
+        ratios(python, ours, scale),
+        ">= 200",
+    )
+    show("  times slower than the bare compiled simulations", ratios(ours, floor))
+
+
+def two_threads():
+    for name, count, rounds in (("bouncing_ball", 10**8, 9), ("boost_converter", 2 * 10**7, 5)):
+        env = make_env(name)
+
+        def synthesis(workers, env=env):
+            return lambda: shieldgym.synthesize(
+                env, preset="paper", workers=workers, progress=False
+            )
+
+        bare = [bare_simulations(env.unwrapped, count, threads) for threads in (1, 2)]
+        one, two, bare_one, bare_two = in_turns(synthesis(1), synthesis(2), *bare, rounds=rounds)
+        gain, bare_gain = ratios(one, two), ratios(bare_one, bare_two)
+        show(f"Two threads on {name}: gain", gain)
+        show("  as a share of the bare simulations' gain", ratios(gain, bare_gain), ">= 0.85")
+
+
+def measured_alone(scale):
+    """Seconds, the process's peak bytes, and how far above its warm start that peak is."""
+    return in_fresh_process(f"""
+import json, resource, time, warnings, psutil
+from benchmarks.synthesis import make_env, paper_query
+env = make_env("bouncing_ball")
+with warnings.catch_warnings(action="ignore"):
+    paper_query(env, 0.001)
+before, started = psutil.Process().memory_info().rss, time.perf_counter()
+paper_query(env, {scale})
+seconds = time.perf_counter() - started
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+print(json.dumps([seconds, peak, peak - before]))
+""")
+
+
+def scaling():
+    small, large = (np.array([measured_alone(scale) for _ in range(3)]).T for scale in (1, 10))
+    show("Paper's ball query: peak memory of the process, MB", small[1] / 1e6, "< 500")
+    show("Ten times the cells: time", large[0] / small[0], "<= 12")
+    show("  peak memory of the process", large[1] / small[1], "<= 12")
+    show("  peak memory above the warm start", large[2] / small[2], "<= 12")
+    seconds, peak, _ = measured_alone(100)
+    show("143,000,000 cells: peak memory of the process, GiB", [peak / 2**30], "<= 8")
+    show("  seconds", [seconds])
+    show("  time over that of 14,300,000 cells", [seconds / statistics.median(large[0])])
+
+
+def certification():
+    env, shields = make_env("bouncing_ball"), {}
+
+    def synthesis(certified):
+        def job():
+            shields[certified] = shieldgym.synthesize(env, certified=certified, progress=False)
+
+        return job
+
+    sampled, certified = in_turns(synthesis(False), synthesis(True))
+    safe = {key: s.n_cells - s.counts()["nothing"] for key, s in shields.items()}
+    show("Certified ball: time over the sampled preset's", ratios(certified, sampled), "< 50")
+    show("  share of the preset's safe cells", [safe[True] / safe[False]], ">= 0.95")
+
+
+def main():
+    warnings.simplefilter("error", shieldgym.ShieldGymWarning)
+    # First, while this process is small: a child's peak memory starts at its parent's size.
+    scaling()
+    against_python()
+    two_threads()
+    certification()
+
+
+if __name__ == "__main__":
+    main()
