@@ -32,12 +32,10 @@ Scores = Callable[[Any, Floats, int, Ints], Any]
 class Agent:
     """Takes the best-scoring allowed action. `load_agent` makes one; `evaluate` takes it."""
 
-    def __init__(self, config: Config, scores: Scores, env: Env) -> None:
+    def __init__(self, config: Config, scores: Scores, env: Env, choices: Choices) -> None:
         self._scores, self._ignores_masks = scores, config.correct_only
         self._futility = Futility(native_model(env) if config.recipe["futile"] else None)
-        own = env.unwrapped.action_space
-        self._choices = Choices(config.actions, own, discrete=env.action_space != own)
-        self._space = env.observation_space
+        self._choices, self._space = choices, env.observation_space
 
     def act(self, view: View) -> Any:
         """An action for each of a batch of runs, as `evaluate` asks for them."""
@@ -94,11 +92,13 @@ def load_agent(folder: PathLike, env: Env) -> Agent:
     stored = path / (files.TABLE if config.algo == "dp" else files.BEST)
     if not stored.exists():
         raise ShieldGymError(f"{path} has no {stored.name} yet. Go on with `train --resume`.")
+    scores: Scores
     if config.algo == "dp":
-        return Agent(
-            config, Table.read(stored, len(config.scales["low"]), len(config.actions)), env
-        )
-    return Agent(config, NetworkScores(read_policy(config, stored), env.observation_space), env)
+        scores = Table.read(stored, len(config.scales["low"]), len(config.actions))
+    else:
+        scores = NetworkScores(read_policy(config, stored), env.observation_space)
+    own = env.unwrapped.action_space
+    return Agent(config, scores, env, Choices(config.actions, own, env.action_space != own))
 
 
 def check_env(config: Config, env: Env, folder: Path) -> None:

@@ -41,7 +41,7 @@ def plan(folder: Path, config: Config, record: Record, trial: Trial, progress: b
     """Make the yardstick. Its one checkpoint is the whole run."""
     watch = Stopwatch(record)
     table = solve(trial, config.recipe, progress)
-    agent = Agent(config, table, trial.env)
+    agent = Agent(config, table, trial.env, trial.choices)
     verdict = validate(trial, agent, config.recipe["validation_runs"], config.seed)
     _write(folder / files.TABLE, table.to_bytes())
     record.checkpoints, record.finished = [Checkpoint(0, watch.read(), *verdict, 0, 0)], True
@@ -60,7 +60,7 @@ class Learning(BaseCallback):
         # A resumed run must not replay the episodes that it began with.
         self._learner = make_learner(config, venv, (config.seed + 7919 * record.steps) % 2**32)
         scores = NetworkScores(self._learner.policy, trial.env.observation_space)
-        self._agent = Agent(config, scores, trial.env)
+        self._agent = Agent(config, scores, trial.env, trial.choices)
         self._interval = max(config.recipe["steps"] // config.recipe["checkpoints"], 1)
         self._unsaved_best: bytes | None = None
         self._refilled_at = 0

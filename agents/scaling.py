@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from shieldgym.agents.task import native_model
 from shieldgym.agents.vec_env import ShieldVecEnv
+from shieldgym.errors import ShieldGymError
 from shieldgym.models.making import Env
 from shieldgym.wrappers.choices import random_allowed
 
@@ -74,6 +75,11 @@ def measure_scales(env: Env, probe: ShieldVecEnv) -> dict[str, Any]:
         rewards.append(np.abs(reward[reward != 0]))
     probe.close()
     sample, sizes = np.vstack(seen).astype(np.float64), np.concatenate(rewards)
+    if not (np.isfinite(sample).all() and np.isfinite(sizes).all()):
+        raise ShieldGymError(
+            f"{type(env.unwrapped).__name__} gives an observation or a reward that is NaN or "
+            "infinite, from which nothing can be learned. Make them finite."
+        )
     low, high = _declared_ranges(env)
     declared = (np.abs(low) < _UNBOUNDED) & (np.abs(high) < _UNBOUNDED) & (low < high)
     centre, spread = sample.mean(axis=0), 3 * sample.std(axis=0)
@@ -90,9 +96,7 @@ def _declared_ranges(env: Env) -> Any:
         return np.array([(v.low, v.high) for v in model.variables], dtype=np.float64).T
     flat: Any = gym.spaces.flatten_space(env.observation_space)
     low, high = flat.low.astype(np.float64), flat.high.astype(np.float64)
-    # One-hot inputs stay 0 and 1, so that only the weights of the present value learn.
-    return (
-        (low, high)
-        if isinstance(env.observation_space, gym.spaces.Box)
-        else (np.where((low == 0) & (high == 1), -1.0, low), high)
-    )
+    if not isinstance(env.observation_space, gym.spaces.Box):
+        # One-hot inputs stay 0 and 1, so that only the weights of the present value learn.
+        low[(low == 0) & (high == 1)] = -1.0
+    return low, high

@@ -21,10 +21,14 @@ from shieldgym.wrappers.single import ShieldWrapper
 def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Trial:
     """`Trial.prepare`, except that learning may go ahead where nothing says what is unsafe."""
     core = require_env(env).unwrapped
-    shielded = shield is not None or any(isinstance(e, ShieldWrapper) for e in layers(env))
+    shielded = shield is not None or has_shield(env)
     if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
         options |= {"safe": _always, "state": _no_state, "variables": "s"}
     return Trial.prepare(env, None, shield, **options)
+
+
+def has_shield(env: Env) -> bool:
+    return any(isinstance(layer, ShieldWrapper) for layer in layers(env))
 
 
 def judges_safety(trial: Trial) -> bool:

@@ -14,7 +14,7 @@ from shieldgym.agents.learning import Learning, plan
 from shieldgym.agents.networks import one_thread
 from shieldgym.agents.recipes import ALGORITHMS, DEFAULT_ALGORITHM, read_overrides, recipe_for
 from shieldgym.agents.scaling import measure_scales
-from shieldgym.agents.task import judges_safety, prepare
+from shieldgym.agents.task import has_shield, judges_safety, prepare
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
 from shieldgym.evaluation.trial import Trial
@@ -106,7 +106,7 @@ def train(
         folder = files.newest(label, algo) if out is None else Path(out).expanduser()
         earlier = files.read_config(folder)
         check_env(earlier, env, folder)
-        if shield is None and earlier.shield is not None:
+        if shield is None and earlier.shield is not None and not has_shield(env):
             shield = folder / files.SHIELD
         options = {k: v for k, v in earlier.options.items() if k in _STORED} | options
         algo, seed = algo or earlier.algo, earlier.seed if seed is None else seed
@@ -167,6 +167,8 @@ def _configure(
     stored: dict[str, Any] = {k: v for k, v in options.items() if isinstance(v, str | int)}
     if "actions" in options:
         stored["actions"] = [list(value) for value in trial.choices.actions.values]
+    if code := sorted(options.keys() - stored.keys()):
+        stored["python_arguments"] = code  # They cannot be stored, so a resume must repeat them.
     if penalty := getattr(env.unwrapped, "unsafe_penalty", 0.0):
         stored["unsafe_penalty"] = float(penalty)
     return Config(
@@ -187,7 +189,8 @@ def _continued(earlier: Config, asked: Config, trial: Trial, folder: Path) -> Co
     """The earlier configuration with the steps now asked for. Any other change is refused."""
     before, now = (
         {"algo": c.algo, "seed": c.seed, "correct_only": c.correct_only}
-        | {"unsafe_penalty": 0.0, **c.model["parameters"], **c.options, **c.recipe}
+        | {"unsafe_penalty": 0.0, "python_arguments": []}
+        | {**c.model["parameters"], **c.options, **c.recipe}
         for c in (earlier, asked)
     )
     remedy = "Resume it as it was, or start a new run."

@@ -93,6 +93,7 @@ def main(
     where = ["--env", env, *(["--env-kwargs", env_kwargs] if env_kwargs else [])]
     stored = result.folder / SHIELD
     if result.finished:
+        safe = "true" if result.unsafe_episodes is None else safe
         given = {"--shield": shield or (stored if stored.exists() else None), "--safe": safe}
         given |= {"--variables": variables, "--actions": actions, "--agent": result.folder}
         flags = [str(word) for pair in given.items() if pair[1] is not None for word in pair]

@@ -152,6 +152,23 @@ def test_an_environment_with_no_notion_of_safety(tmp_path):
     assert (run.finished, run.unsafe_episodes) == (True, None)
 
 
+def test_a_reward_of_nan_is_found_before_training(tmp_path):
+    env = gym.wrappers.TransformReward(line(), lambda _: np.nan)
+    with pytest.raises(ShieldGymError, match="NaN or infinite"):
+        train(env, out=tmp_path, **quick())
+
+
+def test_a_wrapper_supplies_its_shield_and_a_resume_must_repeat_functions(tmp_path):
+    shield = synthesize(line(), "x[0,4]", workers=1, progress=False)
+    env = ShieldWrapper(line(), shield, discrete=True)
+    run = train(env, out=tmp_path, safe=lambda state: 0 < state[0] < 4, **quick())
+    result = evaluate(env, load_agent(tmp_path, env), runs=2, progress=False)
+    assert (run.unsafe_episodes, result.replaced_actions) == (0, 0)
+    assert result.cost_mean == run.validation_cost
+    with pytest.raises(ShieldGymError, match=r"python_arguments=\['safe'\]"):
+        train(env, out=tmp_path, resume=True, steps=999)
+
+
 @pytest.mark.parametrize("algo", ["dqn", "ppo"])
 def test_ctrl_c_keeps_the_best_and_resume_goes_on(tmp_path, walk, monkeypatch, algo):
     interrupt_at(monkeypatch, 80)
