@@ -28,7 +28,9 @@ def random_states(model, count):
     """``(k, count)`` states spread over a model's usual ranges, and not in a final location."""
     rng = np.random.default_rng(0)
     rows = [rng.uniform(v.low, v.high, count) * (not v.labels) for v in model.variables]
-    return np.array([np.floor(r) if v.discrete else r for r, v in zip(rows, model.variables)])
+    return np.array(
+        [np.floor(r) if v.discrete else r for r, v in zip(rows, model.variables, strict=True)]
+    )
 
 
 def bare_simulations(model, count, threads):

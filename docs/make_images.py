@@ -1,4 +1,4 @@
-"""Remake the pictures of the README and of models.md: ``python docs/make_images.py``."""
+"""Remake the pictures of the README, models.md and guarantees.md: ``python docs/make_images.py``."""
 
 import tempfile
 import warnings
@@ -11,6 +11,7 @@ from PIL import Image
 
 import shieldgym
 from shieldgym.models.making import make_env
+from shieldgym.plots.explanation import plot_explanation
 from shieldgym.plots.figures import save_figure
 from shieldgym.plots.timeline import plot_traces
 
@@ -89,6 +90,11 @@ def main() -> None:
     walk_tree = shieldgym.compact(shields["random_walk"])
     maps("walk-shield.png", {"shield": walk_tree, "regions": True, "runs": walks})
     maps("tank-shield.png", {"shield": shields["water_tank"]})
+
+    with tempfile.TemporaryDirectory() as folder:
+        why = Path(folder, "why.png")
+        plot_explanation(shield, shieldgym.explain(shield, ball, "v=0, p=5"), why)
+        save(Image.open(why).convert("RGB"), "explain.png")
 
     frames = [frame(envs[name], shields[name]) for name in MODELS]
     frames = [np.pad(each, ((4, 4), (4, 4), (0, 0)), constant_values=255) for each in frames]

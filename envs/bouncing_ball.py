@@ -135,7 +135,10 @@ class RandomPeriodBall(BouncingBall):
         # On the paper's grid each step can lose a cell of height, and the start states with it.
         # Flight keeps the energy, so on this grid it loses nothing.
         "default": Preset(
-            "e[0,100]:100, v[-15,15]:120, location", out_of_bounds="safe", transform="energy"
+            "e[0,100]:100, v[-15,15]:120, location",
+            samples=6,  # The reach cuts across these cells, and 3 samples miss its corners.
+            out_of_bounds="safe",
+            transform="energy",
         ),
         "paper": BouncingBall.presets["paper"],
     }

@@ -78,7 +78,7 @@ def invoke(command: Callable[..., int | None], name: str, arguments: Sequence[st
     except Exception as error:
         if not hasattr(error, "format_message"):  # typer does not export its usage errors.
             raise
-        _say("error", f"{error.format_message()} See `shieldgym {name} --help`.")
+        _say("error", f"{error.format_message().rstrip('.?')}. See `shieldgym {name} --help`.")
     finally:
         _results.pop()
     return FAILED

@@ -22,7 +22,7 @@ ActionSets = Annotated[
     str | None,
     typer.Option(
         metavar="FILE|JSON",
-        help="For a stratetrees file: what each leaf's id means, as a GridShielding.jl zip or JSON.",
+        help="For a stratetrees file: what its leaves' ids mean, as its zip or as JSON.",
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]

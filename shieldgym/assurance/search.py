@@ -8,7 +8,7 @@ of the noise.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,10 @@ class Leaks(NamedTuple):
     """Whether the state itself breaks the property."""
     unsafe_end: Bools
 
+    def at(self, index: Any) -> Any:
+        """Some of the trials, or with a number, one."""
+        return Leaks._make(array[..., index] for array in self)
+
 
 class Findings(NamedTuple):
     leaks: Leaks
@@ -69,7 +73,7 @@ class Search:
     @classmethod
     def of(cls, subject: Subject) -> "Search":
         labels = subject.labels
-        safe = subject.shield.masks.any(axis=1)[labels]
+        safe = subject.shield.allows_any[labels]
         border = _beside_another(labels, subject).ravel()
         rim = (_beside_another(safe, subject) & safe).ravel()
         # On a made-up grid, any cell may hold a safe sliver that its middle misses.
@@ -100,7 +104,7 @@ class Search:
         shares = least + _shares(rng, len(problem.grid.axes), len(cells), aimed) * (most - least)
         states, real = self.subject.states_in(cells, shares)
         labels = shield.labels_at(states.T)
-        allows_any = shield.masks.any(axis=1)
+        allows_any = shield.allows_any
         usable = allows_any[labels] & (labels >= 0) & (True if real is None else real)
         if simulator.goal is not None:
             usable &= ~simulator.goal(simulator.named(states))
@@ -118,10 +122,10 @@ class Search:
             )
             lost = ~allows_any[shield.labels_at(outcome.states.T)] & (targets != kernels.FINISHED)
             failed = np.flatnonzero(unsafe_start | unsafe_end | lost)
-            trials = own, before, np.full(len(own), action), noise, outcome.states
-            leaks = Leaks(*(array[..., failed] for array in (*trials, unsafe_start, unsafe_end)))
+            taken = np.full(len(own), action)
+            trials = Leaks(own, before, taken, noise, outcome.states, unsafe_start, unsafe_end)
             close = self.rim.take(targets, mode="clip") & (targets >= 0)
-            yield Findings(leaks, len(own), own[close])
+            yield Findings(trials.at(failed), len(own), own[close])
 
 
 def default_budget(subject: Subject) -> int:

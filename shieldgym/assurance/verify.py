@@ -145,7 +145,7 @@ def _distribution(subject: Subject) -> str:
 
 
 def _counterexample(subject: Subject, leaks: Leaks, index: int) -> Counterexample:
-    _, state, action, noise, successor, unsafe_start, unsafe_end = (a[..., index] for a in leaks)
+    _, state, action, noise, successor, unsafe_start, unsafe_end = leaks.at(index)
     # A plain hook's draw cannot be read out, so look for a seed that draws another leak.
     for seed in range(_SEEDS_TRIED) if subject.problem.simulator.noise is None else [None]:
         if example := _replayed(subject, Transition(state, int(action), noise, seed)):

@@ -102,7 +102,8 @@ class PlainEpisodes:
 
     def observations(self) -> Any:
         space = self.envs[0].observation_space
-        return concatenate(space, self._observations, create_empty_array(space, len(self.envs)))
+        batch: Any = create_empty_array(space, len(self.envs))
+        return concatenate(space, self._observations, batch)
 
     def own_masks(self) -> Bools | None:
         if self.envs[0].has_wrapper_attr("action_masks"):

@@ -114,7 +114,7 @@ class Trial:
             choices.env_actions = list(range(len(finite)))
         limit = (step_limit(env) or DEFAULT_MAX_STEPS) if max_steps is None else max_steps
         steps = min(require_count("max_steps", limit), step_limit(env) or limit)
-        safety = Safety.of_model(core, safe, names, shield and shield.frame.safe)
+        safety = Safety.of_model(core, safe, names, shield.frame.safe if shield else None)
         return cls(env, as_policy(policy, choices), choices, names, shield, safety, state, steps)
 
     @property
@@ -146,9 +146,9 @@ class Trial:
             next_masks, next_empty, next_outside = self._look(episodes)
             lost = unsafe | empty | (next_empty & ~steps.terminated)
             outside = outside | (next_outside & ~steps.terminated)
+            step_taken = runs, before, masks, columns, replaced
             yield Tick(
-                *(runs, before, masks, columns, replaced),
-                *(steps.states, steps.costs, steps.durations, unsafe, lost, outside),
+                *step_taken, steps.states, steps.costs, steps.durations, unsafe, lost, outside
             )
             masks, empty, outside = next_masks, next_empty, next_outside
             going = ~(unsafe | steps.terminated | truncated)

@@ -79,7 +79,8 @@ class Encloser:
     def images(self, boxes: Floats, action: int | None) -> Images:
         """The images under an action; or, with None, whether the boxes' own states are safe."""
         size, n_axes = boxes.shape[2], len(self._problem.grid.axes)
-        owners, bounds = [np.empty(0, np.intp)], [np.empty((2, n_axes, 0))]
+        owners: list[Ints] = [np.empty(0, np.intp)]
+        bounds: list[Floats] = [np.empty((2, n_axes, 0))]
         bad, harmless = np.zeros((2, size), bool)
         reads = np.zeros((len(self.noise), size), bool)
         for lanes, active, result in self._paths(boxes, action):

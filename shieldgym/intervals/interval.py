@@ -73,10 +73,10 @@ class Interval:
         return self
 
     def __sub__(self, other: Any) -> "Interval":
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> "Interval":
-        return -self + other
+        return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> "Interval":
         left, right = (abs(self),) * 2 if other is self else (self, self.of(self.path, other))

@@ -5,16 +5,14 @@ records which entries were read, so that synthesis can skip the sweep of those t
 """
 
 import operator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, overload, register_model
+from numba.extending import lower_builtin, models, overload, register_model
 
-if TYPE_CHECKING:  # numba's decorators have no types.
-    from shieldgym.runtime.jit import Decorator
-
-    intrinsic: Decorator  # type: ignore[no-redef]
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 class _NoiseType(types.IterableType):  # type: ignore[misc]

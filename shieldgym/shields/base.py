@@ -69,6 +69,11 @@ class Shield(ABC):
         outside = np.full(self.n_actions, self.frame.outside == "safe")
         return np.vstack([self.action_sets, outside, np.zeros_like(outside)])
 
+    @cached_property
+    def allows_any(self) -> Bools:
+        """For each label, whether it is in the safe set."""
+        return np.asarray(self.masks.any(axis=1))
+
     def label(self, state: list[float]) -> int:
         """The row of `masks` for one state, in plain Python: a wrapper calls it at each step."""
         if self.frame.transform is not None:

@@ -78,7 +78,8 @@ def _definitions(
         )
     texts = [f"{k} = {v}" for k, v in formulas.items()] if isinstance(formulas, Mapping) else None
     found: dict[str, Expression] = {}
-    for text in texts or [formulas]:
+    given: Sequence[object] = texts or [formulas]
+    for text in given:
         tokens = Tokens(text, "transform")
         while not found or tokens.peek().kind != "end":
             if tokens.peek().kind != "name":

@@ -181,7 +181,7 @@ def _merge(
     edge = known if found else np.uint32(count)
     masks[edge] |= mask
     slots[slot] = edge
-    return count + (edge == count)
+    return count + int(edge == count)
 
 
 @kernel

@@ -198,7 +198,7 @@ def _describe(job: Sampler, provenance: dict[str, Any]) -> dict[str, Any]:
 def _check_starts(shield: GridShield, problem: Problem) -> None:
     starts = problem.simulator.starts
     labels = np.array([shield.label(start) for start in starts.tolist()], np.intp)
-    lost = ~shield.masks[labels].any(axis=1)
+    lost = ~shield.allows_any[labels]
     remedy = "Try a finer grid, wider bounds"
     remedy += " or out_of_bounds='safe'" if shield.frame.outside == "unsafe" else ""
     remedy += ", and check `safe`; `shieldgym explain` shows why a state is lost."

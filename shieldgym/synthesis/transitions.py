@@ -36,7 +36,9 @@ class PartBuilder:
         self.first_block = first_block
         self.doomed = np.zeros((n_actions, n_blocks), np.uint64)
         self.vacant = np.zeros(n_blocks, np.uint64)
-        self._edges = [(np.empty(0, np.int32), np.empty(0, np.uint32), np.empty(0, np.uint64))]
+        self._edges: list[tuple[Ints, Ints, Words]] = [
+            (np.empty(0, np.int32), np.empty(0, np.uint32), np.empty(0, np.uint64))
+        ]
         self._loose = 0
 
     def add(self, action: int, ids: Ints, targets: Ints, outside_is_safe: bool) -> None:

@@ -37,7 +37,7 @@ class Choices:
         chosen = np.asarray(chosen)
         if chosen.size != count or chosen.dtype.kind not in "iubf":
             raise self._bad(chosen.tolist(), count)
-        columns = chosen.reshape(count) - self.start
+        columns: Ints = chosen.reshape(count) - self.start
         fits = (columns >= 0) & (columns < len(self.actions))
         if chosen.dtype.kind == "f":
             fits &= columns == np.floor(columns)
@@ -60,14 +60,14 @@ class Choices:
         """An environment's own masks as ``(count, n_actions)``."""
         if isinstance(own, tuple):  # Gymnasium's form for MultiDiscrete: one mask a component.
             own = np.concatenate(own)
-        masks = np.asarray(own).reshape(count, -1) != 0
+        masks: Bools = np.asarray(own).reshape(count, -1) != 0
         size = len(self.actions)
         if self.actions.space == "multidiscrete":
             digits = (self._values - self._values[0]).astype(np.intp)
             size = int((digits[-1] + 1).sum())
             if masks.shape[1] == size:
-                joint: Bools = masks[:, digits + np.cumsum(digits[-1] + 1) - digits[-1] - 1].all(2)
-                return joint
+                sizes = digits[-1] + 1
+                return np.asarray(masks[:, digits + np.cumsum(sizes) - sizes].all(axis=2))
         if masks.shape[1] != size:
             raise ShieldGymError(
                 f"The environment's own action mask has {masks.shape[1]} entries, not {size}."

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ class Guard:
         if not callable(replacement):
             require_choice("replacement", replacement, ("first", "random"))
         self.replacement = replacement
-        if not isinstance(penalty, Real) or not 0 <= float(penalty) < math.inf:
+        if not isinstance(penalty, int | float | np.number) or not 0 <= float(penalty) < math.inf:
             raise ShieldGymError(
                 f"The penalty is taken off the reward, so give 0 or more, not {quoted(penalty)}."
             )
@@ -84,7 +83,7 @@ class Guard:
         if self.on_empty == "truncate" or (self._warned and self.on_empty == "warn"):
             return
         label = self.shield.label(list(state))
-        if self.shield.masks[label].any():
+        if self.shield.allows_any[label]:
             cause = "the environment's own mask forbids every safe action"
         else:
             inside = "the run started outside the safe set, or the shield leaks"

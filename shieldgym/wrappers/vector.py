@@ -169,7 +169,9 @@ class ShieldVectorWrapper(VectorWrapper):
         final = dict(infos.get("final_info", {}))
         final |= {"shield_intervened": intervened.copy(), "_shield_intervened": done | cut}
         if isinstance(self.env.unwrapped, ModelVectorEnv):
-            masks = combine(self.shield.mask(final.get("state", self._states)), None)[0]
+            masks = combine(
+                self.shield.mask(final["state"] if "state" in final else self._reader()), None
+            )[0]
             final |= {"action_mask": masks.astype(np.int8), "_action_mask": done | cut}
         infos = {**infos, "final_info": final, "_final_info": done | cut}
         if cut.any():

@@ -78,7 +78,7 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
         "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
     }
-    step = "import gymnasium, shieldgym; env = gymnasium.make('shieldgym/WaterTank-v0'); result = env.unwrapped.simulate_from([10, 0], 1)[0]"
+    step = "from shieldgym.envs.water_tank import *; result = WaterTank().step(1)[0].item(0)"
     assert run_counting(step, tmp_path, **nowhere)[0] == 12
 
 

@@ -184,7 +184,7 @@ def test_wrong_options(options, message):
 
 
 def test_what_is_not_an_environment():
-    with pytest.raises(ShieldGymError, match="gym.make"):
+    with pytest.raises(ShieldGymError, match=r"gym\.make"):
         shieldgym.synthesize(gym.make_vec("CartPole-v1", 2))
 
 
