@@ -1,4 +1,4 @@
-"""Remake the pictures of the README, models.md and guarantees.md: ``python docs/make_images.py``."""
+"""Remake the pictures of the shields and the models: ``python docs/make_images.py``."""
 
 import tempfile
 import warnings

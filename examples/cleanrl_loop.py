@@ -7,19 +7,19 @@ from torch import nn
 
 import shieldgym
 
-ENV_ID, N_ENVS, N_STEPS, UPDATES, GAMMA = "shieldgym/WaterTank-v0", 64, 16, 200, 0.9
-SCALE = torch.tensor([20.0, 7.0])
+ENV_ID, N_ENVS, N_STEPS, UPDATES, GAMMA = "shieldgym/WaterTank-v0", 64, 40, 80, 0.98
 
 torch.manual_seed(0)
 shield = shieldgym.synthesize(gym.make(ENV_ID))
 envs = gym.make_vec(ENV_ID, N_ENVS, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
 envs = shieldgym.ShieldVectorWrapper(envs, shield, on_forbidden="raise")
-network = nn.Sequential(nn.Linear(2, 64), nn.Tanh(), nn.Linear(64, 2))
-optimizer = torch.optim.Adam(network.parameters(), lr=0.02)
+network = nn.Sequential(nn.Linear(9, 64), nn.Tanh(), nn.Linear(64, 2))
+optimizer = torch.optim.Adam(network.parameters(), lr=0.01)
 
 
 def distribution(observations, masks):
-    logits = network(4 * torch.as_tensor(observations) / SCALE - 2)
+    level, phase = torch.as_tensor(observations).T
+    logits = network(torch.column_stack([level / 10 - 1, nn.functional.one_hot(phase.long(), 8)]))
     allowed = torch.as_tensor(masks, dtype=torch.bool)
     return torch.distributions.Categorical(logits=logits.masked_fill(~allowed, -torch.inf))
 

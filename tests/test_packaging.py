@@ -60,7 +60,7 @@ def test_commands_run_beside_a_users_own_envs_and_agents(source, wheel, reposito
     for name, text in [
         (
             "envs",
-            "import gymnasium; gymnasium.register('Mine-v0', 'shieldgym.envs.water_tank:WaterTank')",
+            "import gymnasium as g; g.register('Mine-v0', 'shieldgym.envs.water_tank:WaterTank')",
         ),
         ("agents", "raise ImportError"),
     ]:

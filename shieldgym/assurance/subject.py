@@ -11,6 +11,7 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.formats.loading import as_shield
 from shieldgym.models.access import StateSource, require_env
 from shieldgym.models.choosing import ModelOptions
+from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.identity import check_fit
 from shieldgym.models.making import Env
 from shieldgym.models.plain import Hook
@@ -58,7 +59,7 @@ class Subject:
                 "Pass the same one as simulate=."
             )
         picked = actions.values if actions.space == "box" else None
-        names = None if hasattr(core, "disturbances") else frame.names
+        names = None if isinstance(core, CompiledModel) else frame.names
         options = ModelOptions(
             names, simulate, batched, picked, state, shield.provenance.get("domain")
         )

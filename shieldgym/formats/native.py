@@ -55,7 +55,7 @@ def to_document(shield: Shield) -> dict[str, Any]:
         "out_of_bounds": frame.outside,
         "transform": frame.transform.text() if frame.transform else None,
         "safe": None if frame.safe is None else str(frame.safe),
-        "provenance": dict(frame.provenance),
+        "provenance": _canonical(dict(frame.provenance), 1),
         "action_sets": [np.flatnonzero(allowed).tolist() for allowed in shield.action_sets],
     }
     if isinstance(shield, GridShield):
@@ -114,7 +114,7 @@ def _canonical(value: Any, depth: int) -> Any:
     if depth > _MAX_NESTING:
         raise ShieldGymError(f"The file is nested more than {_MAX_NESTING} deep.")
     if isinstance(value, dict):
-        return {str(key): _canonical(entry, depth + 1) for key, entry in value.items()}
+        return {str(key): _canonical(entry, depth + 1) for key, entry in sorted(value.items())}
     if isinstance(value, list | tuple):
         return [_canonical(entry, depth + 1) for entry in value]
     return value
@@ -190,7 +190,7 @@ def _frame(document: dict[str, Any]) -> Frame:
         field(document, "out_of_bounds", str),
         transform,
         None if safe is None else parse_condition(safe, variables + STEP_VARIABLES),
-        field(document, "provenance", dict),
+        _canonical(field(document, "provenance", dict), 1),
     )
 
 

@@ -2,8 +2,8 @@
 
 import copy
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +12,7 @@ from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.models.making import Env
 
+T = TypeVar("T")
 StateSource = str | Callable[[Any], Any] | None
 """An attribute of the unwrapped environment, or a function of it. None tries ``state``, ``s``."""
 
@@ -39,6 +40,13 @@ def constants_of(core: object) -> dict[str, Any]:
     """A compiled model's constants, which expressions may name. Other environments have none."""
     constants: dict[str, Any] = getattr(getattr(core, "constants", None), "_asdict", dict)()
     return constants
+
+
+def named(core: object, attribute: str, kind: type[T]) -> dict[str, T]:
+    """A model's presets or transforms. Another environment may mean something else by the name."""
+    entries = getattr(core, attribute, None)
+    pairs = entries.items() if isinstance(entries, Mapping) else ()
+    return {name: entry for name, entry in pairs if isinstance(entry, kind)}
 
 
 def state_attribute(core: object) -> str | None:

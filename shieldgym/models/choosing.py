@@ -47,9 +47,10 @@ class ModelOptions:
 def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
     """The environment's simulator, with the domain that the user or else the model declares."""
     simulator = _way_in(env, options, with_reward)
-    domain = options.domain or getattr(env.unwrapped, "domain", None)
-    if options.domain is not None or isinstance(domain, str):
-        simulator.domain = parse_condition(domain, simulator.variables, constants_of(env.unwrapped))
+    core = env.unwrapped
+    domain = options.domain or (core.domain if isinstance(core, CompiledModel) else None)
+    if domain is not None:
+        simulator.domain = parse_condition(domain, simulator.variables, constants_of(core))
     return simulator
 
 

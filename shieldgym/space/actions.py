@@ -41,7 +41,10 @@ class Actions:
 
     @classmethod
     def of(cls, space: spaces.Space[Any], picked: Any = None, names: Any = None) -> "Actions":
-        """The actions of a Gymnasium space. A `Box` needs the ``picked`` ones."""
+        """The actions of a Gymnasium space. A `Box` needs the ``picked`` ones.
+
+        ``names`` are used if there is one for each action.
+        """
         if isinstance(space, spaces.Box):
             actions = cls._picked_from(space, picked)
         elif picked is not None:
@@ -60,7 +63,8 @@ class Actions:
             raise ShieldGymError(
                 f"Cannot shield the action space {space}. Use Discrete, MultiDiscrete or Box."
             )
-        return actions if names is None else replace(actions, names=tuple(map(str, names)))
+        fitting = isinstance(names, list | tuple) and len(names) == len(actions)
+        return replace(actions, names=tuple(map(str, names))) if fitting else actions
 
     @classmethod
     def _picked_from(cls, space: spaces.Box, picked: Any) -> "Actions":

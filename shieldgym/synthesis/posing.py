@@ -1,6 +1,5 @@
 """From a user's arguments, and the model's preset, to a `Problem`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
 from shieldgym.language.expression import Expression
 from shieldgym.language.grid_text import parse_grid
 from shieldgym.language.tokens import Tokens
-from shieldgym.models.access import constants_of
+from shieldgym.models.access import constants_of, named
 from shieldgym.models.choosing import ModelOptions, choose_simulator
 from shieldgym.models.making import Env
 from shieldgym.models.preset import Preset
@@ -26,7 +25,7 @@ TransformOption = Transform | str | tuple[Any, Any] | None
 
 def find_preset(core: Any, name: str | None, transform: TransformOption = None) -> Preset:
     """The named preset; else the one that goes with a named transform; else the default."""
-    presets: Mapping[str, Preset] = getattr(core, "presets", {})
+    presets = named(core, "presets", Preset)
     if name is not None:
         return presets[require_choice("preset", name, presets)]
     fitting = [
@@ -95,22 +94,22 @@ def find_mappings(
     core: Any, simulator: Simulator, given: TransformOption, grid: str
 ) -> Mappings | None:
     """The given transform; or else the model's own, if the grid names one of its outputs."""
-    named: Mapping[str, Transform] = getattr(core, "transforms", {})
+    own = named(core, "transforms", Transform)
     constants = constants_of(core)
     if given is None:
         tokens, words = Tokens(grid, "grid"), set()
         while tokens.peek().kind != "end":
             words.add(tokens.take().text.rpartition(".")[2])
-        bound = (transform.bind(simulator.variables, constants) for transform in named.values())
+        bound = (transform.bind(simulator.variables, constants) for transform in own.values())
         return next((mappings for mappings in bound if words & mappings.forward.keys()), None)
     if isinstance(given, str):
         if "=" in given:
             raise ShieldGymError(
                 "A transform needs its inverse too: Transform(forward, inverse), or --inverse."
             )
-        if given not in named:
-            raise unknown("transform", given, named)
-        given = named[given]
+        if given not in own:
+            raise unknown("transform", given, own)
+        given = own[given]
     elif isinstance(given, tuple | list) and len(given) == 2:
         given = Transform(*given)
     if not isinstance(given, Transform):

@@ -242,3 +242,10 @@ def test_the_rest_of_classic_control_steps_from_a_set_state(name, variables, gri
     shieldgym.check_model(env, grid, variables=variables, actions=actions)
     options = {"variables": variables, "actions": actions, "out_of_bounds": "safe", "samples": 2}
     assert masks_of(shieldgym.synthesize(env, grid, safe="x < 9", **options)).all()
+
+
+def test_attributes_that_mean_something_else_are_not_mistaken_for_ours():
+    env = HookedCart()
+    env.domain, env.transforms, env.presets = "carts", [abs], {"default": "easy"}
+    env.action_names, env.constants = {"push": 0}, [9.81]
+    assert same(shieldgym.synthesize(env, **CART), shieldgym.synthesize(HookedCart(), **CART))

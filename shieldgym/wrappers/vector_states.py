@@ -1,0 +1,51 @@
+"""Getting at the true states inside a Gymnasium vector environment."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+
+from shieldgym.arrays import Floats
+from shieldgym.errors import ShieldGymError
+from shieldgym.models.access import StateSource, as_state, state_attribute, state_reader
+from shieldgym.models.vector import ModelVectorEnv
+
+
+class VectorStates:
+    """Reads the ``(num_envs, k)`` true states of an unwrapped vector environment."""
+
+    def __init__(self, core: Any, source: StateSource) -> None:
+        self._core, self._source = core, source
+        self.sample: Any = core
+        """One of its environments, to check the shield against."""
+        self._has_masks = False
+        if isinstance(core, SyncVectorEnv | AsyncVectorEnv):
+            one = core.envs[0] if isinstance(core, SyncVectorEnv) else core.env_fns[0]()
+            self.sample, self._has_masks = one.unwrapped, one.has_wrapper_attr("action_masks")
+            if isinstance(core, AsyncVectorEnv):
+                one.reset()
+                self._source = source or state_attribute(self.sample)
+                state_reader(self.sample, self._source)
+                one.close()
+
+    def __call__(self) -> Floats:
+        core, source = self._core, self._source
+        if callable(source):
+            return np.array(source(core), dtype=np.float64).reshape(core.num_envs, -1)
+        if isinstance(core, ModelVectorEnv):
+            return core.states.copy()
+        if isinstance(core, AsyncVectorEnv):
+            return np.array([as_state(state) for state in core.get_attr(str(source))])
+        read = state_reader(self.sample, source)
+        if isinstance(core, SyncVectorEnv):
+            return np.array([as_state(read(env.unwrapped)) for env in core.envs])
+        if type(core).__module__.startswith("gymnasium.envs.classic_control"):
+            return np.array(read(core), dtype=np.float64).T.copy()  # It has a column an episode.
+        raise ShieldGymError(
+            f"Cannot tell how {type(core).__name__} lays out its states. "
+            "Pass state=lambda envs: ..., returning an array with a row an environment."
+        )
+
+    def own_masks(self) -> Any:
+        """The results of the environments' own ``action_masks`` methods, if they have them."""
+        return self._core.call("action_masks") if self._has_masks else None
