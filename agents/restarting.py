@@ -10,7 +10,7 @@ from shieldgym.arrays import Bools
 from shieldgym.evaluation.episodes import NativeEpisodes, PlainEpisodes, is_native
 from shieldgym.evaluation.trial import Trial
 from shieldgym.models import seeding
-from shieldgym.models.access import private_copy
+from shieldgym.models.copying import private_copy
 
 
 class NativeBatch(NativeEpisodes):

@@ -1,7 +1,6 @@
 """Checks that a model's simulator tells the truth about its environment."""
 
 import contextlib
-import copy
 import pickle
 from collections.abc import Iterator
 from typing import Any
@@ -15,11 +14,13 @@ from shieldgym.models import seeding
 from shieldgym.models.access import (
     StateSource,
     as_state,
-    private_copy,
     require_env,
+    reset,
     state_attribute,
+    state_reader,
 )
-from shieldgym.models.choosing import ModelOptions, Names, choose_simulator, name_state
+from shieldgym.models.choosing import ModelOptions, Names, choose_simulator, find_hook, name_state
+from shieldgym.models.copying import private_copy
 from shieldgym.models.making import Env
 from shieldgym.models.noise import draw
 from shieldgym.models.plain import Hook, HookSimulator
@@ -53,9 +54,9 @@ def check_model(
     grid omits although it changes the successors. Passing is evidence, not proof. The arguments
     are those of `synthesize`, and the environment is left as it was.
     """
-    core = require_env(env).unwrapped
+    host, _ = find_hook(require_env(env))
     options = ModelOptions(name_state(env, variables, state), simulate, batched, actions, state)
-    checker = _Checker(private_copy(core), choose_simulator(env, options), state, seed)
+    checker = _Checker(private_copy(host), choose_simulator(env, options), state, seed)
     faults = []
     with checker.simulator.seeded([seed]):
         visits = checker.visit()
@@ -67,7 +68,7 @@ def check_model(
                 ]
             except ShieldGymError as error:
                 faults.append(str(error))
-        grid = grid or find_preset(core, None).grid
+        grid = grid or find_preset(env.unwrapped, None).grid
         with contextlib.suppress(*[ShieldGymError] * any(faults)):
             faults += checker.omissions(grid, safe, visits) if grid else []
     if found := list(dict.fromkeys(filter(None, faults))):
@@ -95,12 +96,10 @@ class _Checker:
     def visit(self) -> list[tuple[Any, Floats, int]]:
         visits = []
         for _ in range(_EPISODES):
-            observation, _ = self.core.reset(seed=int(self._rng.integers(2**31)))
+            observation, _ = reset(self.core, int(self._rng.integers(2**31)))
             for _ in range(_EPISODE_STEPS):
                 action = int(self._rng.integers(len(self._actions)))
-                visits.append(
-                    (copy.deepcopy(self.core), self._read(self.core, observation), action)
-                )
+                visits.append((private_copy(self.core), self._read(self.core, observation), action))
                 observation, _, terminated, truncated, _ = self.core.step(self._actions[action])
                 if terminated or truncated:
                     break
@@ -110,7 +109,7 @@ class _Checker:
         if not isinstance(simulator, HookSimulator) or simulator.way == "step":
             return None
         # A `simulate` function may hold the user's own environment, so watch that too.
-        watched = [simulator.core, *seeding.environments_held(simulator.hook)]
+        watched = [simulator.core.unwrapped, *seeding.environments_held(simulator.hook)]
         for _, state, action in visits:
             before = [_snapshot(core) for core in watched]
             self._simulate(simulator, state, action, 1)
@@ -153,14 +152,16 @@ class _Checker:
 
     def omissions(self, grid: str, safe: SafeOption, visits: list[Any]) -> Iterator[str]:
         simulator = self.simulator
-        mappings = find_mappings(self.core, simulator, None, grid)
+        mappings = find_mappings(self.core.unwrapped, simulator, None, grid)
         kept = {
             *parse_grid(grid, simulator.variables + (mappings.outputs if mappings else ())).names
         }
         kept |= {*(mappings.inverse if mappings else ())}
         rows = [i for i, variable in enumerate(simulator.variables) if variable.name in kept]
-        has_rule = safe is not None or hasattr(self.core, "safe")
-        safety = Safety.of_model(self.core, safe, simulator.variables) if has_rule else None
+        has_rule = safe is not None or hasattr(self.core.unwrapped, "safe")
+        safety = (
+            Safety.of_model(self.core.unwrapped, safe, simulator.variables) if has_rule else None
+        )
         states = np.array([state for _, state, _ in visits]).T
         for row, variable in enumerate(simulator.variables):
             for index, (_, state, action) in enumerate(visits if row not in rows else []):
@@ -199,19 +200,16 @@ class _Checker:
     def _step(self, core: Any, action: int, count: int) -> Floats:
         successors = []
         for _ in range(count):
-            twin = copy.deepcopy(core)
-            own = seeding.find_generators(twin)[2:]  # The process's generators move on anyway.
-            seeding.reseed(own, [int(self._rng.integers(2**31))])
+            twin = private_copy(core)
+            seeding.reseed(seeding.generators_in([twin]), [int(self._rng.integers(2**31))])
             successors.append(self._read(twin, twin.step(self._actions[action])[0]))
         return np.array(successors).T
 
     def _read(self, core: Any, observation: Any) -> Floats:
         """The true state; or the observation, if that is all that the environment shows."""
-        if callable(self._source):
-            state = as_state(self._source(core))
-        else:
-            name = self._source or state_attribute(core)
-            state = as_state(observation if name is None else getattr(core, name))
+        core = core.unwrapped
+        hidden = self._source is None and state_attribute(core) is None
+        state = as_state(observation if hidden else state_reader(core, self._source)(core))
         if len(state) != len(self.simulator.variables):
             raise ShieldGymError(
                 f"Cannot read a state of {len(self.simulator.variables)} entries from "

@@ -3,7 +3,7 @@
 A third of the budget is a uniform sample, from which a confidence bound follows. The rest is
 aimed: at the cells on the border between two masks, and at the cells that the uniform sample
 saw step onto the rim of the safe set. Aimed trials favour the corners of cells and the extremes
-of the noise.
+of the noise, and vary the variables that the grid omits.
 """
 
 from collections.abc import Iterator
@@ -97,12 +97,26 @@ class Search:
                     break
         return _merged(found, self.subject)
 
+    def _vary_omitted(self, states: Floats, rng: np.random.Generator) -> None:
+        """Give omitted variables other values: from their usual range, or from start states."""
+        problem, count = self.subject.problem, states.shape[1]
+        for row, variable in enumerate(problem.frame.variables):
+            if variable.name not in problem.omitted or problem.frame.transform is not None:
+                continue
+            if variable.low is not None and variable.high is not None:
+                values = rng.uniform(variable.low, variable.high + variable.discrete, count)
+                states[row] = np.floor(values) if variable.discrete else values
+            elif len(problem.simulator.starts):
+                states[row] = rng.choice(problem.simulator.starts[:, row], count)
+
     def _try(self, cells: Ints, aimed: bool, rng: np.random.Generator) -> Iterator[Findings]:
         problem, shield = self.subject.problem, self.subject.shield
         simulator = problem.simulator
         least, most = share_range(problem)
         shares = least + _shares(rng, len(problem.grid.axes), len(cells), aimed) * (most - least)
         states, real = self.subject.states_in(cells, shares)
+        if aimed:
+            self._vary_omitted(states, rng)
         labels = shield.labels_at(states.T)
         allows_any = shield.allows_any
         usable = allows_any[labels] & (labels >= 0) & (True if real is None else real)

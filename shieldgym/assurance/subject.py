@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.errors import ShieldGymError
 from shieldgym.formats.loading import as_shield
 from shieldgym.models.access import StateSource, require_env
 from shieldgym.models.choosing import ModelOptions
@@ -15,6 +14,7 @@ from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.identity import check_fit
 from shieldgym.models.making import Env
 from shieldgym.models.plain import Hook
+from shieldgym.models.recalling import recall
 from shieldgym.models.safety import SafeOption
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
@@ -53,11 +53,10 @@ class Subject:
         shield = as_shield(shield)
         frame = shield.frame
         actions = check_fit(shield, core, core.action_space, allow_mismatch)
-        if simulate is None and shield.provenance.get("simulator") == "function":
-            raise ShieldGymError(
-                "The shield was made from a `simulate` function, which its file cannot hold. "
-                "Pass the same one as simulate=."
-            )
+        if simulate is None:
+            batched = shield.provenance.get("batched", batched)
+        safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
+        simulate = recall(shield, "simulate", simulate)
         picked = actions.values if actions.space == "box" else None
         names = None if isinstance(core, CompiledModel) else frame.names
         options = ModelOptions(

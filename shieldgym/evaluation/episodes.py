@@ -12,8 +12,9 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.models import seeding
-from shieldgym.models.access import StateSource, as_state, layers, private_copy, state_reader
+from shieldgym.models.access import StateSource, as_state, layers, reset, state_reader
 from shieldgym.models.compiled import CompiledModel, Steps
+from shieldgym.models.copying import private_copy
 from shieldgym.models.making import Env, short_name
 from shieldgym.models.noise import draw
 from shieldgym.registration import BUILT_IN
@@ -78,12 +79,26 @@ class NativeEpisodes:
         self.states, self._times = self.states[which], self._times[which]
 
 
+class _Spy:
+    """Notes what a private environment's own ``step`` returns, since the property is about that."""
+
+    def __init__(self, core: Any) -> None:
+        self.last = (0.0, False)
+        self._step, core.step = core.step, self
+
+    def __call__(self, action: Any) -> Any:
+        result = self._step(action)
+        self.last = np.asarray(result[1]).item(), bool(result[2])
+        return result
+
+
 class PlainEpisodes:
     """Episodes of any environment, each in its own copy. The cost is minus the reward."""
 
     def __init__(self, envs: list[Env], seeds: list[int], choices: Choices, state: StateSource):
         self.envs, self._choices = envs, choices
-        resets = [env.reset(seed=seed) for env, seed in zip(envs, seeds, strict=True)]
+        self._spies = [_Spy(env.unwrapped) for env in envs]
+        resets = [reset(env, seed) for env, seed in zip(envs, seeds, strict=True)]
         self._observations, self._infos = map(list, zip(*resets, strict=True))
         self._read = state_reader(envs[0].unwrapped, state)
         self.states = self._true_states()
@@ -95,9 +110,8 @@ class PlainEpisodes:
     ) -> Iterator["PlainEpisodes"]:
         """``count`` episodes in which every random generator depends on ``key`` alone."""
         envs = [private_copy(env) for _ in range(count)]
-        generators = {id(g): g for twin in envs for g in seeding.find_generators(twin)}
         seeds = np.random.default_rng(key).integers(2**62, size=count).tolist()
-        with seeding.seeded(list(generators.values()), key):
+        with seeding.seeded(seeding.find_generators(envs), key):
             yield cls(envs, seeds, choices, state)
 
     def observations(self) -> Any:
@@ -126,14 +140,16 @@ class PlainEpisodes:
         if isinstance(self.envs[0].unwrapped, CompiledModel):
             costs = np.array([info["cost"] for info in self._infos])
         unsafe = np.array([info.get("unsafe", False) for info in self._infos], bool)
-        steps = Steps(self.states, costs, rewards, unsafe, np.array(terminated, bool), 1.0)
+        own_rewards, own_ends = np.array([spy.last for spy in self._spies], np.float64).T
+        ended, unwrapped = np.array(terminated, bool), (own_rewards, own_ends != 0)
+        steps = Steps(self.states, costs, rewards, unsafe, ended, 1.0, unwrapped)
         return steps, np.array(truncated, bool)
 
     def keep(self, which: Bools) -> None:
         self.states = self.states[which]
-        self.envs, self._observations, self._infos = (
+        self.envs, self._spies, self._observations, self._infos = (
             list(itertools.compress(entries, which))
-            for entries in (self.envs, self._observations, self._infos)
+            for entries in (self.envs, self._spies, self._observations, self._infos)
         )
 
     def _true_states(self) -> Floats:

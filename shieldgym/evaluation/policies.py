@@ -36,7 +36,7 @@ def as_policy(policy: Any, choices: Choices) -> Policy:
         act: Policy = policy.act
         return act
     if hasattr(policy, "predict"):
-        return _Predictor(policy, "action_masks" in inspect.signature(policy.predict).parameters)
+        return _Predictor(policy, frozenset(inspect.signature(policy.predict).parameters))
     try:
         inspect.signature(policy).bind(None, None)
     except (TypeError, ValueError):
@@ -61,8 +61,10 @@ class _Simple:
 @dataclass(frozen=True)
 class _Predictor:
     model: Any
-    takes_masks: bool
+    parameters: frozenset[str]
 
     def __call__(self, view: View) -> Any:
-        masks = {"action_masks": view.masks} if self.takes_masks else {}
-        return self.model.predict(view.observations, deterministic=True, **masks)[0]
+        offered = {"deterministic": True, "action_masks": view.masks}
+        taken = {name: value for name, value in offered.items() if name in self.parameters}
+        answer = self.model.predict(view.observations, **taken)
+        return answer[0] if isinstance(answer, tuple) else answer

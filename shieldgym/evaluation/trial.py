@@ -20,8 +20,10 @@ from shieldgym.evaluation.policies import Policy, View, as_policy
 from shieldgym.formats.loading import as_shield
 from shieldgym.models.access import StateSource, layers, require_env
 from shieldgym.models.choosing import Names, name_state
+from shieldgym.models.compiled import Steps
 from shieldgym.models.identity import check_fit
 from shieldgym.models.making import Env
+from shieldgym.models.recalling import recall
 from shieldgym.models.safety import SafeOption, Safety
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
@@ -83,27 +85,26 @@ class Trial:
     ) -> "Trial":
         """Check the arguments of `evaluate`, and fill in what the shield or the model knows."""
         core = require_env(env).unwrapped
+        if isinstance(policy, Shield):
+            raise ShieldGymError("The second argument is the policy. Pass the shield as shield=.")
         joint = False
         for layer in layers(env):
             if isinstance(layer, ShieldWrapper):
                 shield = layer.shield if shield is None else shield
-                state, allow_mismatch = (
-                    state or layer.state_source,
-                    allow_mismatch or layer.allow_mismatch,
-                )
+                state = state or layer.state_source
+                allow_mismatch = allow_mismatch or layer.allow_mismatch
                 joint = layer.action_space != layer.env.action_space
         wrapped = env
         if isinstance(env, ShieldWrapper):  # The batch does its work, and counts it.
             env = env.env
         if shield is None:
-            names, finite = (
-                name_state(env, variables, state),
-                Actions.of(core.action_space, actions, getattr(core, "action_names", None)),
-            )
+            names = name_state(env, variables, state)
+            finite = Actions.of(core.action_space, actions, getattr(core, "action_names", None))
         else:
             shield = as_shield(shield)
             names = shield.frame.variables
             finite = check_fit(shield, core, core.action_space, allow_mismatch)
+            safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
         choices = Choices(finite, core.action_space, joint)
         if env.action_space != core.action_space:
             if not joint or env.action_space != choices.space:
@@ -141,8 +142,9 @@ class Trial:
             if replaced.any():
                 columns = np.where(replaced, self.choices.fallback(chosen, masks), columns)
             steps, truncated = episodes.step(columns)
-            holds = self.safety.of_steps(steps.states.T, steps.rewards, steps.terminated)
-            unsafe = steps.unsafe | ~holds
+            unsafe = self.unsafe(steps)
+            if step == 0:
+                unsafe |= ~self.safety.of_states(before.T)
             next_masks, next_empty, next_outside = self._look(episodes)
             lost = unsafe | empty | (next_empty & ~steps.terminated)
             outside = outside | (next_outside & ~steps.terminated)
@@ -162,6 +164,14 @@ class Trial:
                     empty[going],
                     outside[going],
                 )
+
+    def unsafe(self, steps: Steps) -> Bools:
+        """Which steps break the property or the model's own. A NaN cannot be called safe."""
+        reward, terminated = steps.unwrapped or (steps.rewards, steps.terminated)
+        unsafe: Bools = steps.unsafe | ~self.safety.of_steps(steps.states.T, reward, terminated)
+        if np.isnan(steps.states).any():
+            unsafe |= np.isnan(steps.states).any(axis=1)
+        return unsafe
 
     def _look(self, episodes: Episodes) -> tuple[Bools, Bools, Bools]:
         """The masks, where nothing is really allowed, and where the state is out of bounds."""

@@ -6,7 +6,7 @@ of the noise. An action that cannot be proven is removed and the game is solved 
 are proven against the final safe set. Nothing rests on the samples.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,16 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.intervals.boxes import add_edges
 from shieldgym.intervals.enclosure import Encloser
 from shieldgym.intervals.splitting import prove
+from shieldgym.models.noise import draw
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
 from shieldgym.synthesis import bits, initial
 from shieldgym.synthesis.driver import split_into_tasks
 from shieldgym.synthesis.game import Game, leaking_lanes
-from shieldgym.synthesis.kernels import cell_bounds
+from shieldgym.synthesis.kernels import VIOLATION, cell_bounds
 from shieldgym.synthesis.problem import Problem
 from shieldgym.synthesis.reachability import Sampler, Task
+from shieldgym.synthesis.sampling import lattice, sample_cells
 from shieldgym.synthesis.transitions import Part, PartBuilder, Transitions
 
 _BLOCKS_A_COVER = 256
@@ -67,13 +69,36 @@ def check_certifiable(problem: Problem) -> dict[str, Any]:
     free, pinned = Encloser(problem), Encloser(problem, pinned=True)
     boxes = free.whole_boxes(cell_bounds(problem.grid.table, cells))
     for action in range(len(problem.frame.actions)):
+        _check_agreement(problem, pinned, cells, action)
         fine = ~pinned.images(boxes, action).bad
         if fine.any() and problem.omitted and free.images(boxes, action).bad[fine].all():
             raise ShieldGymError(
                 f"Cannot certify: the grid omits {', '.join(problem.omitted)}, on which safety or "
                 "the successors depend. Add it to the grid."
             )
-    return {"method": "certified", "assumptions": problem.assumptions(omitted=False)}
+    return {"method": "certified", "assumptions": problem.assumptions()}
+
+
+def _check_agreement(problem: Problem, encloser: Encloser, cells: Ints, action: int) -> None:
+    """A backstop: Python, which runs the intervals, and numba could read the model differently."""
+    samples = sample_cells(problem, cells, np.full_like(lattice(problem, 1), 0.4))
+    if problem.simulator.goal is not None:
+        samples = samples.where(~problem.simulator.goal(problem.simulator.named(samples.states)))
+    noise = draw(encloser.noise, np.random.default_rng(0), len(samples.ids))
+    outcome = problem.simulator.step(samples.states, action, noise)
+    targets = replace(problem, must_stay_inside=False).judge(samples.states, action, outcome)
+    table = problem.grid.table
+    images = encloser.images(encloser.whole_boxes(cell_bounds(table, samples.cells)), action)
+    least, greatest = cell_bounds(table, np.maximum(targets[images.owners], 0).astype(np.int64))
+    touches = ((images.bounds[0] <= greatest) & (least <= images.bounds[1])).all(axis=0)
+    covered = np.bincount(images.owners, touches, len(targets)) > 0
+    agrees = images.bad | np.where(targets >= 0, covered, images.harmless & (targets != VIOLATION))
+    if not agrees.all():
+        raise ShieldGymError(
+            "Cannot certify: on intervals the model does not do what it does compiled, from state "
+            f"({problem.describe(samples.states[:, agrees.argmin()])}). Keep `dynamics` pure, "
+            "and use only the operations that docs/guarantees.md lists."
+        )
 
 
 def certify(game: Game, workers: Workers, progress: bool) -> None:

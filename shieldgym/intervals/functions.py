@@ -1,10 +1,11 @@
 """`math`, numpy and Python's own functions on intervals, and a model's code rebound to them."""
 
 import builtins
+import dis
 import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,15 @@ SUPPORTED: dict[str, Function] = {
 }
 
 
+_BY_FUNCTION = {
+    getattr(library, name): version
+    for library in (builtins, math, np)
+    for name, version in SUPPORTED.items()
+    # math.remainder rounds to the nearest multiple, and numpy's rounds down.
+    if hasattr(library, name) and (library, name) != (math, "remainder")
+}
+
+
 def _holds_interval(value: Any) -> bool:
     if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.dtype == object):
         return any(map(_holds_interval, value))
@@ -115,7 +125,7 @@ def _lift(function: Function, name: str) -> Function:
     def call(*args: Any, **kwargs: Any) -> Any:
         if not _holds_interval([args, list(kwargs.values())]):
             return function(*args, **kwargs)
-        version = SUPPORTED.get(name.rpartition(".")[2])
+        version = _BY_FUNCTION.get(function)
         if version is None or kwargs:
             unsupported(name)
         try:
@@ -154,9 +164,19 @@ def _replace(value: Any) -> Any:
 _BUILTINS = {n: _lift(getattr(builtins, n), n) for n in ("min", "max", "int", "float", "round")}
 
 
+def _without_inversion(function: FunctionType) -> FunctionType:
+    """Compiled, ``~`` negates a truth value. In Python it gives -1 or -2, which are both true."""
+    pending = [function.__code__]
+    for code in pending:
+        pending += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+        if any(op.opname == "UNARY_INVERT" for op in dis.get_instructions(code)):
+            unsupported("the operator ~ (write `not`)")
+    return function
+
+
 def on_intervals(function: Function) -> Function:
     """A copy of a model's function, and of all that it calls, that accepts intervals."""
-    rebound: Function = rebind(function, lambda copy: copy, _replace, _BUILTINS)
+    rebound: Function = rebind(function, _without_inversion, _replace, _BUILTINS)
     return rebound
 
 

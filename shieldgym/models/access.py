@@ -1,8 +1,8 @@
-"""Getting at an environment from outside: its true state, its layers and a private copy."""
+"""Getting at an environment from outside: its true state, its layers and its declarations."""
 
-import copy
+import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import gymnasium as gym
@@ -13,10 +13,8 @@ from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.models.making import Env
 
 T = TypeVar("T")
-StateSource = str | Callable[[Any], Any] | None
-"""An attribute of the unwrapped environment, or a function of it. None tries ``state``, ``s``."""
-
-_DISPLAY_ATTRIBUTES = ("screen", "clock", "surf", "window", "window_surface", "viewer")
+StateSource = str | Sequence[str] | Callable[[Any], Any] | None
+"""Attributes of the unwrapped environment, or a function of it. None tries ``state`` and ``s``."""
 
 
 def require_env(env: object) -> Env:
@@ -34,6 +32,20 @@ def layers(env: Env) -> Iterator[Env]:
         yield env
         env = env.env
     yield env
+
+
+def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:
+    """Start a seeded episode in a user's environment."""
+    try:
+        observation, info = env.reset(seed=seed)
+    except ShieldGymError:
+        raise
+    except Exception as error:
+        raise ShieldGymError(
+            f"{type(env.unwrapped).__name__}.reset(seed={seed}) failed ({type(error).__name__}: "
+            f"{error}). It must take `seed` and `options`, and return (observation, info)."
+        ) from error
+    return observation, info
 
 
 def constants_of(core: object) -> dict[str, Any]:
@@ -54,17 +66,40 @@ def state_attribute(core: object) -> str | None:
     return next((name for name in ("state", "s") if getattr(core, name, None) is not None), None)
 
 
+def state_names(core: object, source: StateSource) -> list[str]:
+    """The attributes that hold the state. There are none if it is a function or not on show."""
+    if source is None or callable(source):
+        found = None if callable(source) else state_attribute(core)
+        return [found] if found else []
+    names = [source] if isinstance(source, str) else source
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ShieldGymError(
+            f"`state` must be an attribute's name, several, or a function, not {quoted(source)}."
+        )
+    return list(names)
+
+
 def state_reader(core: object, source: StateSource) -> Callable[[Any], Any]:
     """A function from the unwrapped environment, after a reset, to its true state."""
+    read: Callable[[Any], Any]
     if callable(source):
-        return source
-    name = source or state_attribute(core)
-    if name is None or not hasattr(core, name.partition(".")[0]):
+        read = source
+    else:
+        names = state_names(core, source) or ["state"]
+        read = operator.attrgetter(*names)
+        read = read if len(names) == 1 else functools.partial(_joined, read)
+    try:
+        read(core)
+    except Exception as error:
         raise ShieldGymError(
-            f"{type(core).__name__} has no attribute {name or 'state'!r} to read its true state "
-            "from. Add one, or pass state=lambda env: ... (observations may be rounded or scaled)."
-        )
-    return operator.attrgetter(name)
+            f"Cannot read the true state ({type(error).__name__}: {error}). Keep it in `state`, or "
+            "pass state='name' or state=lambda env: ... (observations may be rounded or scaled)."
+        ) from error
+    return read
+
+
+def _joined(read: Callable[[Any], Any], core: Any) -> Floats:
+    return np.concatenate([as_state(part) for part in read(core)])
 
 
 def as_state(value: Any) -> Floats:
@@ -76,25 +111,3 @@ def as_state(value: Any) -> Floats:
             f"The state {quoted(value)} is not a vector of numbers. "
             "Pass state=lambda env: ... to pick the numbers out of it."
         ) from None
-
-
-def private_copy(env: Env) -> Env:
-    """A copy that can be reset and stepped without touching ``env``, and that opens no window."""
-    core = env.unwrapped
-    handles = [
-        value
-        for name, value in vars(core).items()
-        if name in _DISPLAY_ATTRIBUTES or "pygame" in type(value).__module__
-        if not isinstance(value, int | float | np.ndarray | np.generic | list | tuple)
-    ]
-    try:
-        twin = copy.deepcopy(env, {id(handle): None for handle in handles})
-    except Exception as error:
-        if env.spec is None:
-            raise ShieldGymError(
-                f"Cannot copy {type(core).__name__} ({error}). Register it, and make it with "
-                "gym.make, so that a second one can be made."
-            ) from error
-        twin = gym.make(env.spec)
-    twin.unwrapped.render_mode = None
-    return twin

@@ -1,33 +1,40 @@
 """Picks the way in that an environment offers, and names its state."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import MethodType
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from shieldgym.arrays import Floats
-from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
 from shieldgym.language.parser import parse_condition
 from shieldgym.models import seeding
 from shieldgym.models.access import (
     StateSource,
     as_state,
     constants_of,
-    private_copy,
+    layers,
+    reset,
     state_attribute,
+    state_names,
     state_reader,
 )
 from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.copying import private_copy
 from shieldgym.models.making import Env
-from shieldgym.models.plain import Hook, HookSimulator, StateSetter
+from shieldgym.models.plain import Hook, HookSimulator
+from shieldgym.models.setting import StateSetter
 from shieldgym.models.simulator import CompiledSimulator, Simulator
 from shieldgym.models.table import TableSimulator, has_table
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable, declare
 
 START_DRAWS = 128
+_HOOKS = ("simulate_from_batch", "simulate_from")
 
 Names = str | Sequence[str | Variable] | None
 
@@ -54,39 +61,53 @@ def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False)
     return simulator
 
 
+def find_hook(env: Env) -> tuple[Any, str | None]:
+    """The outermost layer with a hook of its own, and the hook's name; or else the core."""
+    for layer in layers(env):
+        for name in _HOOKS:
+            inherited = getattr(type(layer), name, None) is CompiledModel.simulate_from
+            if hasattr(layer, name) and not inherited:
+                return layer, name
+    return env.unwrapped, None
+
+
 def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
-    """In order: ``simulate``, a compiled model, a batched hook, a hook, ``P``, then ``step``."""
+    """In order: ``simulate``, a batched hook, a hook, a compiled model, ``P``, then ``step``."""
     core: Any = env.unwrapped
-    if options.simulate is not None and not callable(options.simulate):
-        raise ShieldGymError(f"`simulate` must be a function, not {quoted(options.simulate)}.")
+    simulate, (host, hook) = options.simulate, find_hook(env)
+    if simulate is not None and not callable(simulate):
+        raise ShieldGymError(f"`simulate` must be a function, not {quoted(simulate)}.")
     actions = Actions.of(core.action_space, options.actions, getattr(core, "action_names", None))
-    twin: Any
-    if isinstance(core, CompiledModel):
-        twin, starts = core, core.starts(np.random.default_rng(0), START_DRAWS)
-    else:
-        twin = private_copy(core)
-        starts = _draw_starts(twin, options.state)
-    variables = _variables(core, options.variables, starts)
-    if starts.shape[1] != len(variables):
-        starts = np.empty((0, len(variables)))
-    if options.simulate is not None:
-        hook, batched = options.simulate, options.batched
-        return HookSimulator(twin, hook, batched, variables, actions, starts, "function")
-    if isinstance(core, CompiledModel):
+    if isinstance(core, CompiledModel) and simulate is None and hook is None:
+        if type(core).step is not CompiledModel.step:
+            warnings.warn(
+                f"{type(core).__name__} overrides `step`, but the shield is about `dynamics`. "
+                "`check_model` tests that they agree.",
+                ShieldGymWarning,
+                stacklevel=5,
+            )
+        starts = core.starts(np.random.default_rng(0), START_DRAWS)
+        _variables(core, options.variables, starts)
         return CompiledSimulator(core, starts, with_reward)
-    for name, batched in (("simulate_from_batch", True), ("simulate_from", False)):
-        if hasattr(twin, name):
-            return HookSimulator(twin, getattr(twin, name), batched, variables, actions, starts)
+    twin: Any = private_copy(host)
+    starts = _draw_starts(twin, options.state)
+    variables = _variables(core, options.variables, starts)
+    about = variables, actions, starts if starts.size else np.empty((0, len(variables)))
+    if simulate is not None:
+        if isinstance(simulate, MethodType) and simulate.__self__ is host:
+            simulate = MethodType(simulate.__func__, twin)
+        return HookSimulator(twin, simulate, options.batched, *about, "function")
+    if hook is not None:
+        return HookSimulator(twin, getattr(twin, hook), hook == _HOOKS[0], *about)
     if has_table(twin):
-        return TableSimulator(twin, variables, actions, starts)
-    attribute = options.state if isinstance(options.state, str) else state_attribute(twin)
-    if attribute is None or callable(options.state):
+        return TableSimulator(twin, *about)
+    if not (names := state_names(twin, options.state)):
         raise ShieldGymError(
-            f"{type(core).__name__} has no simulate_from(state, action), and no `state` or `s` "
-            "that can be set. Add the hook, or pass simulate=."
+            f"{type(core).__name__} has no simulate_from(state, action), and no state that can be "
+            "set: `state`, `s`, or attributes named as in state=('x', 'v'). A function can only "
+            "read it. Add the hook, or pass simulate=."
         )
-    setter = StateSetter(twin, attribute)
-    return HookSimulator(twin, setter, False, variables, actions, starts, "step")
+    return HookSimulator(twin, StateSetter(twin, names), False, *about, "step")
 
 
 def name_state(env: Env, given: Names, source: StateSource) -> tuple[Variable, ...]:
@@ -104,13 +125,13 @@ def name_state(env: Env, given: Names, source: StateSource) -> tuple[Variable, .
 
 def _draw_starts(twin: Any, source: StateSource, count: int = START_DRAWS) -> Floats:
     """Start states from fixed seeds. It has no columns if the state is not on show."""
-    starts = []
+    starts, core = [], twin.unwrapped
     with seeding.seeded(seeding.find_generators(twin), [0]):
         for seed in reversed(range(count)):
-            twin.reset(seed=seed)
-            if source is None and state_attribute(twin) is None:
+            reset(twin, seed)
+            if source is None and state_attribute(core) is None:
                 return np.empty((0, 0))
-            starts.append(as_state(state_reader(twin, source)(twin)))
+            starts.append(as_state(state_reader(core, source)(core)))
     return np.array(starts[::-1])
 
 

@@ -42,6 +42,8 @@ class Steps(NamedTuple):
     terminated: Bools
     """Unsafe, or at a goal."""
     durations: Floats | float
+    unwrapped: tuple[Floats, Bools] | None = None
+    """The reward and ``terminated`` before any wrapper changed them, if one could have."""
 
 
 class CompiledModel(gym.Env[Any, Any]):
@@ -97,6 +99,7 @@ class CompiledModel(gym.Env[Any, Any]):
         limit = np.finfo(np.float32).max
         self.observation_space = gym.spaces.Box(-limit, limit, (len(self.variables),), np.float32)
         self.state: Floats = self.starts(np.random.default_rng(0), 1)[0]
+        self._kernels: Kernels | None = None
         self.time = 0.0
         self.last_action: int | None = None
 
@@ -212,20 +215,20 @@ class CompiledModel(gym.Env[Any, Any]):
         mode = kwargs.pop("autoreset_mode", gym.vector.AutoresetMode.NEXT_STEP)
         return ModelVectorEnv(cls(**kwargs), num_envs, max_episode_steps, mode)
 
-    @cached_property
+    @property
     def kernels(self) -> "Kernels":
-        from shieldgym.models.kernels import kernels_for
+        if self._kernels is None:
+            from shieldgym.models.kernels import kernels_for
 
-        if self.dynamics is CompiledModel.dynamics or hasattr(self.dynamics, "__self__"):
-            raise ShieldGymError(f"{type(self).__name__} must define `dynamics` as a staticmethod.")
-        return kernels_for(self)
+            if self.dynamics is CompiledModel.dynamics or hasattr(self.dynamics, "__self__"):
+                name = type(self).__name__
+                raise ShieldGymError(f"{name} must define `dynamics` as a staticmethod.")
+            self._kernels = kernels_for(self)
+        return self._kernels
 
     @cached_property
     def _side_rng(self) -> np.random.Generator:
         return np.random.default_rng()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "kernels"}
 
     def _observe(self) -> Any:
         if self.render_mode == "human":

@@ -54,6 +54,8 @@ class Kernels:
     ``play(states, actions, noise, constants, successors, costs)`` serves episodes.
     """
 
+    __slots__ = ("_name", "advance", "play")
+
     def __init__(self, model: Any, key: str) -> None:
         self._name = type(model).__name__
 
@@ -75,6 +77,13 @@ class Kernels:
             self._explaining(kernel(rename(FunctionType(template.__code__, scope))))
             for template in (_advance, _play)
         )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Kernels":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds None in their place, and the model finds them again."""
+        return type(None), ()
 
     def _explaining(self, loop: Callable[..., None]) -> Callable[..., None]:
         def call(*arguments: Any) -> None:

@@ -1,4 +1,4 @@
-"""Models in plain Python: a ``simulate_from`` hook, or ``step`` from a state that we set."""
+"""Models in plain Python: a hook that simulates a step from a state, or from a batch of them."""
 
 import contextlib
 import inspect
@@ -17,6 +17,8 @@ from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable, describe_state
 
 Hook = Callable[[Any, Any], Any]
+
+_PROBES = 24
 
 
 class HookSimulator(Simulator):
@@ -41,14 +43,27 @@ class HookSimulator(Simulator):
         self._env_actions = actions.for_env(core.action_space)
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
-        if self.batched:
-            return self._step_batch(states, action)
+        call = self._step_batch if self.batched else self._step_each
+        before = seeding.states_of(self.generators)
+        outcome = call(states, action)
+        if seeding.states_of(self.generators) != before:
+            return outcome
+        # The hook is deterministic; or it draws from copies of the generators, or restores them,
+        # to leave the episode alone. Then every call has had the same noise.
+        seeding.advance(self.generators)
+        probe = slice(None, None, max(states.shape[1] // _PROBES, 1))
+        if self.batched or _same(outcome, probe, call(states[:, probe], action)):
+            return outcome
+        return self._step_each(states, action, self._advancing)
+
+    def _advancing(self, state: Floats, action: Any) -> Any:
+        seeding.advance(self.generators)
+        return self.hook(state, action)
+
+    def _step_each(self, states: Floats, action: int, given: Hook | None = None) -> Outcome:
         size, count = states.shape
-        hook, env_action, shared = (
-            self.hook,
-            self._env_actions[action],
-            self.actions.space != "discrete",
-        )
+        hook, env_action = given or self.hook, self._env_actions[action]
+        shared = self.actions.space != "discrete"
         successors, reward, ended = np.empty((count, size)), np.empty(count), np.empty(count, bool)
         reports, i, result = False, 0, None
         for i, state in enumerate(states.T.copy()):
@@ -124,31 +139,11 @@ class HookSimulator(Simulator):
         )
 
 
+def _same(whole: Outcome, part: slice, again: Outcome) -> bool:
+    pairs = zip(whole, again, strict=True)
+    return all(a is None or np.array_equal(a[..., part], b, equal_nan=True) for a, b in pairs)
+
+
 def _reports_step(result: object, size: int) -> bool:
     """Tells ``(next_state, reward, terminated)`` from a state of three numbers."""
     return isinstance(result, tuple) and len(result) == 3 and (size == 1 or np.ndim(result[0]) > 0)
-
-
-class StateSetter:
-    """A hook made from a private environment: it sets the state, steps, and reads the state."""
-
-    def __init__(self, core: Any, attribute: str) -> None:
-        self.core, self._attribute = core, attribute
-        example = np.asarray(getattr(core, attribute))
-        self._shape, self._whole = example.shape, example.dtype.kind in "iu"
-        # A start such as (0, 0) says nothing of later states, so only a toy-text one stays whole.
-        self._whole &= hasattr(core.observation_space, "n") or hasattr(
-            core.observation_space, "nvec"
-        )
-        self._fresh = {k: v for k, v in vars(core).items() if isinstance(v, int | float | None)}
-        self._fresh.pop("_np_random_seed", None)
-
-    def __call__(self, state: Floats, action: Any) -> tuple[Any, float, bool]:
-        core = self.core
-        value = (state.astype(np.int64) if self._whole else state).reshape(self._shape)
-        # Step counters and "already ended" flags go back to what reset left.
-        vars(core).update(self._fresh)
-        setattr(core, self._attribute, value if self._shape else value.item())
-        _, reward, terminated, _, _ = core.step(action)
-        successor = getattr(core, self._attribute)
-        return (successor if len(self._shape) == 1 else np.ravel(successor)), reward, terminated

@@ -100,7 +100,8 @@ def fingerprint(*functions: Any, objects: bool = True) -> str:
 def values_read(function: Any) -> list[Any]:
     """The values, other than functions, that a function and its callees read from outside."""
     found: list[Any] = []
-    rebind(function, lambda copy: copy, found.append)
+    if own_function(function):
+        rebind(function, lambda copy: copy, found.append)
     return found
 
 

@@ -1,15 +1,16 @@
 """Makes plain Python models repeatable, whichever random generator they draw from."""
 
 import contextlib
+import pickle
 import random
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from shieldgym.models.access import layers
+from shieldgym.models.copying import walk
 from shieldgym.models.rebinding import values_read
 
 # `random` and `np.random` belong to the whole process, so threads take turns.
@@ -18,32 +19,61 @@ _KINDS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def find_generators(env: Any, function: Any = None) -> list[Any]:
-    """The process's two generators, the environment's, and those that ``function`` reads."""
-    found: dict[int, Any] = {id(random): random, id(np.random): np.random}
-    for holder in [env, *_reachable(function)]:
-        found |= {id(value): value for value in _held(holder) if isinstance(value, _KINDS)}
-    return list(found.values())
+    """The process's two generators, and every other that ``env`` or ``function`` can reach.
+
+    ``env`` may be a list of environments.
+    """
+    holders = list(walk([env, *_reachable(function)]))
+    kinds = {type(holder): None for holder in holders if isinstance(holder, gym.Env)}
+    members = [member for kind in kinds for member in _own_members(kind)]
+    read = [value for member in members for value in values_read(member)]
+    return [random, np.random, *generators_in([*holders, *members, *read])]
+
+
+def generators_in(holders: list[Any]) -> list[Any]:
+    """The generators that some objects hold, at any depth."""
+    found = []
+    for value in walk(holders):
+        if isinstance(value, gym.Space) or (
+            isinstance(value, gym.Env) and value.unwrapped is value
+        ):
+            _ = value.np_random  # It is made on first use, and the walk goes on into it.
+        elif isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom):
+            found.append(value)
+    return found
 
 
 def environments_held(function: Any) -> list[Any]:
-    """The unwrapped environments that a function reads."""
-    return [value.unwrapped for value in _reachable(function) if isinstance(value, gym.Env)]
+    """The unwrapped environments that a function can reach."""
+    return [value.unwrapped for value in walk(_reachable(function)) if isinstance(value, gym.Env)]
 
 
 def _reachable(function: Any) -> list[Any]:
-    """A callable, what it is bound to, and the values that its code names."""
-    bound = [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
+    """A callable, and the values that its code names."""
     code = getattr(function, "__func__", None) or getattr(function, "func", function)
-    defaults = getattr(code, "__defaults__", None) or ()
-    owners = [getattr(holder, "__self__", None) for holder in (function, code)]
-    return [function, *owners, *bound, *defaults, *values_read(code)]
+    return [function, *values_read(code)]
 
 
-def _held(holder: Any) -> Iterable[Any]:
-    if isinstance(holder, gym.Env):
-        _ = holder.unwrapped.np_random  # It is made on first use.
-        return [value for layer in layers(holder) for value in vars(layer).values()]
-    return [holder, *getattr(holder, "__dict__", {}).values()]
+def _own_members(kind: type) -> list[Any]:
+    """The methods and class attributes of an environment, apart from Gymnasium's and ours."""
+    known = ("gymnasium", "shieldgym", "typing", "builtins")
+    classes = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in known]
+    named = [(name, member) for base in classes for name, member in vars(base).items()]
+    return [member for name, member in sorted(named, key=lambda pair: pair[0]) if name[:2] != "__"]
+
+
+def states_of(generators: Sequence[Any]) -> bytes:
+    """Equal for as long as nothing draws from any of them."""
+    return pickle.dumps([_state_of(generator) for generator in generators])
+
+
+def advance(generators: Sequence[Any]) -> None:
+    """Move each on, past the few numbers that one step is likely to draw."""
+    for generator in generators:
+        if hasattr(generator, "getrandbits"):
+            generator.getrandbits(2048)
+        else:
+            generator.random(32)
 
 
 def reseed(generators: Sequence[Any], key: Sequence[int]) -> None:

@@ -32,6 +32,11 @@ class Frame:
     """The safety property, unless it was a Python function or the shield is another tool's."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
     """How the shield was made, as JSON data. ``method`` says what it promises."""
+    functions: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    """The Python functions that made the shield. They are neither saved nor pickled."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "functions": {}}
 
     def __post_init__(self) -> None:
         require_choice("out-of-bounds rule", self.outside, ("safe", "unsafe"))

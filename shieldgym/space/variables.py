@@ -1,7 +1,7 @@
 """What a state is made of."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -51,6 +51,8 @@ def declare(variables: str | Sequence[str | Variable]) -> tuple[Variable, ...]:
     """Turn ``"x, v"``, a list of names or a list of variables into checked variables."""
     if isinstance(variables, str):
         variables = re.findall(r"[^\s,]+", variables)
+    if not isinstance(variables, Iterable):
+        raise ShieldGymError(f"Name the variables as in 'x,v', not as {quoted(variables)}.")
     declared = tuple(v if isinstance(v, Variable) else Variable(v) for v in variables)
     names = [variable.name for variable in declared]
     if not names:

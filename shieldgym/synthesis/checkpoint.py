@@ -1,6 +1,7 @@
 """A folder of finished tasks, from which an interrupted synthesis goes on."""
 
 import json
+import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,8 @@ class Checkpoint:
     """``job.json`` says what is being computed, and each ``part-N.npz`` is one finished task."""
 
     def __init__(self, folder: PathLike, job: dict[str, Any]) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise ShieldGymError(f"`checkpoint` must be a folder's path, not {folder!r}.")
         self._folder = Path(folder).expanduser()
         record = self._folder / "job.json"
         try:

@@ -145,3 +145,11 @@ def _check_round_trip(problem: Problem) -> None:
             f"({problem.describe(samples.states[:, wrong[0]])}) does not map back to the cell "
             "that it came from. Check both formulas and the grid's bounds."
         )
+    starts = problem.simulator.starts.T
+    back = problem.states_at(problem.coordinates(starts.copy()))[0]
+    if (lost := np.flatnonzero(~np.isclose(back, starts, atol=1e-6).all(axis=0))).size:
+        start, other = (problem.describe(states[:, lost[0]]) for states in (starts, back))
+        raise ShieldGymError(
+            f"The transform loses information: the start state ({start}) comes back as ({other}). "
+            "Add a variable that tells them apart."
+        )

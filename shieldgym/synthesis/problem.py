@@ -42,18 +42,16 @@ class Problem:
         """Whether a systematic sweep tries every state and every disturbance."""
         noise = self.simulator.noise
         finite_noise = noise is not None and all(isinstance(v, Choice) for v in noise)
-        return finite_noise and all(axis.integer for axis in self.grid.axes)
+        return finite_noise and not self.omitted and all(axis.integer for axis in self.grid.axes)
 
-    def assumptions(self, omitted: bool = True) -> list[str]:
-        """What a proof takes for granted; with ``omitted``, that those variables do not matter."""
+    def assumptions(self) -> list[str]:
+        """What a proof on this problem takes for granted."""
         model = "the table P" if self.simulator.way == "table" else "the step function"
         assumed = [f"{model} is the model"]
         if self.frame.outside == "safe":
             assumed.append("a run that leaves the bounds in a safe state stays safe")
         else:
             assumed.append("the shield never lets a run leave the bounds")
-        for name, value in self.omitted.items() if omitted else ():
-            assumed.append(f"{name} = {value:g} stands for any {name}")
         if self.simulator.domain is not None:
             assumed.append(f"every state has {self.simulator.domain}")
         if self.frame.transform is not None:

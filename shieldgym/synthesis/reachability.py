@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints, Words
 from shieldgym.models.noise import Choice, Uniform
 from shieldgym.models.simulator import Outcome
+from shieldgym.runtime.workers import Workers
 from shieldgym.synthesis import bits, initial, kernels
 from shieldgym.synthesis.problem import Problem
 from shieldgym.synthesis.sampling import Samples, lattice, sample_cells
@@ -21,6 +22,7 @@ BATCH = 2**15
 _BATCHES_A_TASK = 4
 _PLAIN_BATCH = 2**12
 _SLIVER_POINTS = 1024
+_DISCRETE_REPEATS = 64
 
 
 class Task(NamedTuple):
@@ -180,6 +182,27 @@ class Sampler:
         noise = self.problem.simulator.noise or ()
         ranges = [(v.low, v.high) if isinstance(v, Uniform) else (0, 1) for v in noise]
         return np.array(ranges, dtype=np.float64).reshape(-1, 2)
+
+
+def default_repeats(problem: Problem, workers: int | None, client: Any) -> int | None:
+    """A cell of whole numbers has one sample, so one draw of a random hook would miss most."""
+    if not all(axis.integer for axis in problem.grid.axes):
+        return None
+    with Workers(problem, workers, False, client) as pool:
+        one, other = pool.map(_probe, [0, 1])
+    return None if one == other else _DISCRETE_REPEATS
+
+
+def _probe(problem: Problem, seed: int) -> bytes:
+    """What some steps from all over the grid give under a seed."""
+    rng, n_actions = np.random.default_rng(0), len(problem.frame.actions)
+    cells = np.unique(rng.integers(problem.grid.n_cells, size=256))
+    states = sample_cells(problem, cells, lattice(problem, 1)).states
+    states = np.tile(states[:, problem.safety.of_states(states)], 1 + 256 // len(cells))
+    actions = np.unique(rng.integers(n_actions, size=32)).tolist() if states.size else []
+    with problem.simulator.seeded([seed]):
+        outcomes = [problem.simulator.step(states, action, states[:0]) for action in actions]
+    return b"".join(part.tobytes() for outcome in outcomes for part in outcome if part is not None)
 
 
 def _set_bits(bits: int) -> list[int]:

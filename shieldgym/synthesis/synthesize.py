@@ -16,6 +16,7 @@ from shieldgym.models.making import Env
 from shieldgym.models.plain import Hook
 from shieldgym.models.preset import Preset
 from shieldgym.models.rebinding import fingerprint
+from shieldgym.models.recalling import remember
 from shieldgym.models.safety import SafeOption
 from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.workers import Workers
@@ -28,7 +29,7 @@ from shieldgym.synthesis.game import Game
 from shieldgym.synthesis.initial import judge_outside
 from shieldgym.synthesis.labelling import to_shield
 from shieldgym.synthesis.problem import Problem
-from shieldgym.synthesis.reachability import Sampler
+from shieldgym.synthesis.reachability import Sampler, default_repeats
 
 OUT_OF_BOUNDS = ("error", "safe", "unsafe", "auto")
 
@@ -73,12 +74,13 @@ def synthesize(
             and ``terminated``, or a function of the state.
         simulate: ``simulate(state, action)``, in place of the environment's own simulator.
         batched: Whether ``simulate`` takes and returns arrays with a row a state.
-        state: The attribute that holds the true state, or a function of the unwrapped
+        state: The attribute or attributes that hold the true state, or a function of the unwrapped
             environment that returns it. The default is ``state`` or ``s``.
         actions: The finite set to pick from a ``Box`` action space.
         preset: The name of one of the model's presets.
         samples: The paper's n: samples along each real axis of a cell.
-        repeats: The paper's m: simulations of each sample, under random noise.
+        repeats: The paper's m: simulations of each sample, under random noise. The default
+            is 1, or 64 for a random hook on a grid of whole numbers, where a cell has one sample.
         noise: ``"random"`` draws the noise; ``"systematic"`` sweeps declared noise.
         noise_levels: Values swept in each noise interval, in place of the model's own number.
         out_of_bounds: ``"error"``, ``"safe"``, ``"unsafe"`` or ``"auto"``.
@@ -101,11 +103,16 @@ def synthesize(
     samples = require_count("samples", defaults.samples if samples is None else samples)
     problem = posing.pose(core, simulator, safety, grid, transform, defaults)
     budget = Budget(problem.grid, len(simulator.actions), samples, max_memory, progress)
-    provenance: dict[str, Any] = {"model": identify(core), "omitted": problem.omitted}
+    provenance, functions = remember(safe=safe, simulate=simulate, state=state)
+    provenance |= {"model": identify(core), "omitted": problem.omitted}
+    if batched:
+        provenance["batched"] = True
     if simulator.domain is not None:
         provenance["domain"] = str(simulator.domain)
     problem = _settle_outside(problem, out_of_bounds or defaults.out_of_bounds, provenance)
 
+    if repeats is None and simulator.noise is None and noise != "systematic":
+        repeats = default_repeats(problem, workers, client)
     job, made = _sampler(problem, defaults, samples, repeats, noise, noise_levels, seed)
     provenance |= made
     if certified:
@@ -125,7 +132,8 @@ def synthesize(
 
         searched = None if refine is True else require_count("refine", refine)
         provenance |= refine_game(problem, game, searched, seed, workers, progress)
-    shield = to_shield(problem, game.allowed, replace(problem.frame, provenance=provenance))
+    frame = replace(problem.frame, provenance=provenance, functions=functions)
+    shield = to_shield(problem, game.allowed, frame)
     _check_starts(shield, problem)
     return shield
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
@@ -16,11 +17,15 @@ from shieldgym.errors import (
     quoted,
     require_choice,
 )
+from shieldgym.models.access import layers
+from shieldgym.models.making import Env
 from shieldgym.shields.base import Shield
 from shieldgym.space.variables import describe_state
 from shieldgym.wrappers.choices import Choices, random_allowed
 
 Replacement = str | Callable[[Floats, Bools, Any], Any]
+
+_REPEATERS = ("MaxAndSkipObservation", "MaxAndSkipEnv", "RepeatAction", "StickyActionEnv")
 
 
 class Guard:
@@ -98,3 +103,15 @@ class Guard:
 
     def _describe(self, state: Sequence[float]) -> str:
         return describe_state(self.shield.frame.variables, state)
+
+
+def warn_of_action_changers(env: Env) -> None:
+    """Warn of wrappers under a shield that could turn a safe action into another."""
+    for layer in layers(env):
+        if isinstance(layer, gym.ActionWrapper) or type(layer).__name__ in _REPEATERS:
+            warnings.warn(
+                f"{type(layer).__name__} changes or repeats actions after the shield has checked "
+                "them, so they may be unsafe. Put it outside the shield.",
+                ShieldGymWarning,
+                stacklevel=3,
+            )

@@ -1,7 +1,6 @@
 """The shield around one Gymnasium environment."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -9,17 +8,16 @@ import gymnasium as gym
 import numpy as np
 
 from shieldgym.arrays import Bools
-from shieldgym.errors import ShieldGymError, ShieldGymWarning
+from shieldgym.errors import ShieldGymError
 from shieldgym.formats.loading import as_shield
-from shieldgym.models.access import StateSource, as_state, layers, require_env, state_reader
+from shieldgym.models.access import StateSource, as_state, require_env, state_reader
 from shieldgym.models.identity import check_fit
 from shieldgym.models.making import Env
+from shieldgym.models.recalling import recall
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.choices import Choices, combine
-from shieldgym.wrappers.guard import Guard, Replacement
-
-_REPEATERS = ("MaxAndSkipObservation", "MaxAndSkipEnv", "RepeatAction", "StickyActionEnv")
+from shieldgym.wrappers.guard import Guard, Replacement, warn_of_action_changers
 
 
 class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -38,7 +36,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         on_empty: Where nothing is allowed: ``"warn"`` once and allow everything, ``"raise"``,
             or ``"truncate"`` the episode.
         state: The attribute that holds the true state, or a function of the unwrapped
-            environment that returns it. The default is ``state`` or ``s``.
+            environment that returns it. The default is what the shield was made with.
         replacement: The ``"first"`` allowed action (for a `Box`, the nearest), a ``"random"``
             one, or ``function(state, mask, action)``.
         penalty: Taken off the reward of a step whose action was replaced.
@@ -73,7 +71,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         )
         gym.Wrapper.__init__(self, require_env(env))
         self.shield = as_shield(shield)
-        self.state_source, self.allow_mismatch = state, allow_mismatch
+        self.state_source, self.allow_mismatch = recall(self.shield, "state", state), allow_mismatch
         self._core = env.unwrapped
         actions = check_fit(self.shield, self._core, env.action_space, allow_mismatch)
         self._choices = Choices(actions, env.action_space, discrete)
@@ -81,7 +79,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
         )
         self.action_space = self._choices.space
-        _warn_of_action_changers(env)
+        warn_of_action_changers(env)
         self._has_mask_method = env.has_wrapper_attr("action_masks")
         listed = () if self._choices.continuous else range(len(actions))
         self._columns = {self._choices.start + column: column for column in listed}
@@ -177,14 +175,3 @@ def _needs_reset(core: Any) -> list[float]:
 
 class _ResetNeeded(ShieldGymError, gym.error.ResetNeeded):
     pass
-
-
-def _warn_of_action_changers(env: Env) -> None:
-    for layer in layers(env):
-        if isinstance(layer, gym.ActionWrapper) or type(layer).__name__ in _REPEATERS:
-            warnings.warn(
-                f"{type(layer).__name__} changes or repeats actions after the shield has checked "
-                "them, so they may be unsafe. Put it outside the ShieldWrapper.",
-                ShieldGymWarning,
-                stacklevel=3,
-            )

@@ -58,7 +58,7 @@ class ShieldVectorWrapper(VectorWrapper):
             )
         super().__init__(env)
         self.shield = as_shield(shield)
-        self._reader = VectorStates(env.unwrapped, state)
+        self._reader = VectorStates(env.unwrapped, state, self.shield)
         actions = check_fit(
             self.shield, self._reader.sample, env.single_action_space, allow_mismatch
         )

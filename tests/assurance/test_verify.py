@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import shieldgym
-from shieldgym import GridShield, ShieldGymError
+from shieldgym import GridShield
 from shieldgym.models.making import make_env
 from tests.toys import CART, CompiledCart, Drift, HookedCart, SteppedCart, cart_step, masks_of
 
@@ -63,8 +63,6 @@ def test_the_bound_is_for_the_stated_distribution():
     blind = shieldgym.synthesize(Coin(), "x[3.5,7.5]:4", safe="x < 8", simulate=lambda s, a: s)
     result = shieldgym.verify(blind, Coin(), simulate=Coin().simulate_from, budget=30_000)
     assert result.leak_interval[0] < 1 / 24 < result.leak_interval[1] < 0.05
-    with pytest.raises(ShieldGymError, match="Pass the same one"):
-        shieldgym.verify(blind, Coin())
 
 
 def test_refining_gives_what_a_proof_does():
