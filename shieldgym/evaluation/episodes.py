@@ -147,9 +147,9 @@ class PlainEpisodes:
 
     def keep(self, which: Bools) -> None:
         self.states = self.states[which]
+        columns: list[list[Any]] = [self.envs, self._spies, self._observations, self._infos]
         self.envs, self._spies, self._observations, self._infos = (
-            list(itertools.compress(entries, which))
-            for entries in (self.envs, self._spies, self._observations, self._infos)
+            list(itertools.compress(entries, which)) for entries in columns
         )
 
     def _true_states(self) -> Floats:

@@ -140,7 +140,7 @@ class HookSimulator(Simulator):
 
 
 def _same(whole: Outcome, part: slice, again: Outcome) -> bool:
-    pairs = zip(whole, again, strict=True)
+    pairs: Any = zip(whole, again, strict=True)
     return all(a is None or np.array_equal(a[..., part], b, equal_nan=True) for a, b in pairs)
 
 
