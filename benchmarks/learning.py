@@ -2,7 +2,7 @@
 
     python -m benchmarks.learning [MODEL ...] [--algos dqn ppo dp] [--out DIR]
 
-It takes about half an hour. A finished run in the folder is used again, and an unfinished one
+It takes about 20 minutes. A finished run in the folder is used again, and an unfinished one
 goes on, as long as its recipe and its shield are the present ones.
 """
 
