@@ -151,8 +151,7 @@ def _tabulate(
     with Progress("Simulating", draws.shape[1], progress) as bar:
         for noise in draws.T:
             steps = model.play(states, actions, np.repeat(noise[:, None], len(states), axis=1))
-            holds = trial.safety.of_steps(steps.states.T, steps.rewards, steps.terminated)
-            unsafe = steps.unsafe | ~holds
+            unsafe = trial.unsafe(steps)
             # Under a shield, ending unsafely must not look like a way to save cost.
             ends = steps.terminated | unsafe if trial.shield is None else steps.terminated & ~unsafe
             indices, weights = lattice.corners(steps.states)

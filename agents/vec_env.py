@@ -112,8 +112,7 @@ class ShieldVecEnv(VecEnv):
             columns = np.where(replaced, allowed, columns)
             self.replaced_actions += int(replaced.sum())
         steps, truncated = batch.step(columns)
-        holds = trial.safety.of_steps(steps.states.T, steps.rewards, steps.terminated)
-        unsafe = steps.unsafe | ~holds
+        unsafe = trial.unsafe(steps)
         terminated = steps.terminated | unsafe
         self._lengths += 1
         self._returns += steps.rewards

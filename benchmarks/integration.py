@@ -35,7 +35,7 @@ def plain_hooks():
     bare, ours = in_turns(lambda: bare_calls(150**2), hook_synthesis(150, 1), rounds=3)
     show("Plain hook, one worker: time over the bare hook calls", ratios(ours, bare), "<= 1.3")
 
-    side = 550  # Long enough that starting the workers, about a second, is a small part.
+    side = 500  # Long enough that starting the workers, about a second, is a small part.
 
     def bare_on_two():
         with ProcessPoolExecutor(2) as pool:

@@ -77,9 +77,9 @@ class Referee:
     def _worst_steps(self, cell: int) -> dict[int, _Worst]:
         """For each action, the sampled step from a cell whose successor was lost first."""
         problem, sampler = self.problem, self._sampler
-        if problem.simulator.noise is None:  # A hook's draws depend on the whole batch.
-            first = cell // kernels.BLOCK // sampler.blocks_a_batch * sampler.blocks_a_batch
-            words = self._initial[first : first + sampler.blocks_a_batch]
+        if problem.simulator.noise is None:  # A hook's draws depend on the whole task.
+            first = cell // kernels.BLOCK // sampler.blocks_a_task * sampler.blocks_a_task
+            words = self._initial[first : first + sampler.blocks_a_task]
         else:
             first, words = cell // kernels.BLOCK, np.array([1 << cell % kernels.BLOCK], np.uint64)
         worst: dict[int, _Worst] = {}

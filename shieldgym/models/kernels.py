@@ -8,14 +8,22 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+from numba import carray, typeof
 from numba.core.errors import NumbaError
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.errors import ShieldGymError
 from shieldgym.models import lowering
-from shieldgym.models.lowering import bits_used, read_column, track, write_column
+from shieldgym.models.lowering import (
+    ADVANCE,
+    bits_used,
+    read_column,
+    track,
+    unflatten,
+    write_column,
+)
 from shieldgym.models.rebinding import fingerprint, rebind
-from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.runtime.jit import c_function, inlined, kernel
 
 # The loops below are templates: each model gets copies in which these names are its own.
 dynamics: Any = None
@@ -23,6 +31,8 @@ cost: Any = None
 Constants: Any = None
 STATE: tuple[float, ...] = ()
 NOISE: tuple[float, ...] = ()
+VALUES: tuple[Any, ...] = ()
+advance: Any = None
 
 
 def _advance(
@@ -34,6 +44,23 @@ def _advance(
         successor = dynamics(read_column(states, i, STATE), action, tracked, constants)
         write_column(successors, i, successor, STATE)
         used[i] = bits_used(tracked)
+
+
+def _advance_from_c(
+    count: int, states: Any, action: int, noise: Any, values: Any, successors: Any, used: Any
+) -> int:
+    try:
+        advance(
+            carray(states, (len(STATE), count)),
+            action,
+            carray(noise, (len(NOISE), count)),
+            unflatten(values, VALUES),
+            carray(successors, (len(STATE), count)),
+            carray(used, count),
+        )
+    except Exception:
+        return 0
+    return 1
 
 
 def _play(
@@ -54,7 +81,7 @@ class Kernels:
     ``play(states, actions, noise, constants, successors, costs)`` serves episodes.
     """
 
-    __slots__ = ("_name", "advance", "play")
+    __slots__ = ("_compiled_for_c", "_for_c", "_name", "advance", "play")
 
     def __init__(self, model: Any, key: str) -> None:
         self._name = type(model).__name__
@@ -70,13 +97,24 @@ class Kernels:
             "dynamics": rebind(model.dynamics, lambda copy: inlined(rename(copy))),
             "cost": rebind(model.cost, lambda copy: inlined(rename(copy))),
             "Constants": model.Constants,
+            "VALUES": tuple(model.constants),
             "STATE": (0.0,) * len(model.variables),
             "NOISE": (0.0,) * len(model.disturbances),
         }
-        self.advance, self.play = (
-            self._explaining(kernel(rename(FunctionType(template.__code__, scope))))
-            for template in (_advance, _play)
+        scope["advance"], play = (
+            kernel(rename(FunctionType(template.__code__, scope))) for template in (_advance, _play)
         )
+        self.advance, self.play = self._explaining(scope["advance"]), self._explaining(play)
+        self._for_c = rename(FunctionType(_advance_from_c.__code__, scope))
+        self._compiled_for_c: Any = None
+
+    @property
+    def address(self) -> int:
+        """Where ``advance`` is as a C function, with the constants flattened."""
+        with _lock:
+            if self._compiled_for_c is None:
+                self._compiled_for_c = self._explaining(c_function)(self._for_c, ADVANCE)
+        return int(self._compiled_for_c.address)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Kernels":
         return self
@@ -85,10 +123,10 @@ class Kernels:
         """A pickle holds None in their place, and the model finds them again."""
         return type(None), ()
 
-    def _explaining(self, loop: Callable[..., None]) -> Callable[..., None]:
-        def call(*arguments: Any) -> None:
+    def _explaining(self, loop: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
             try:
-                loop(*arguments)
+                return loop(*arguments)
             except (NumbaError, TypeError, IndexError) as error:
                 raise ShieldGymError(
                     f"Cannot run the dynamics or cost of {self._name} compiled: {_gist(error)} "
@@ -104,7 +142,8 @@ _lock = threading.Lock()
 
 def kernels_for(model: Any) -> Kernels:
     """The kernels of a model's class. Instances that differ only in constants share them."""
-    sizes = len(model.variables), len(model.disturbances), model.Constants._fields
+    kinds = model.Constants._fields, str(typeof(tuple(model.constants)))
+    sizes = len(model.variables), len(model.disturbances), kinds
     source = f"{fingerprint(model.dynamics, model.cost)}{sizes}".encode()
     key = hashlib.sha256(source + Path(lowering.__file__).read_bytes()).hexdigest()[:24]
     with _lock:

@@ -4,13 +4,18 @@ A state is a tuple read from a column of a ``(k, N)`` array. The noise is a tupl
 records which entries were read, so that synthesis can skip the sweep of those that were not.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, overload, register_model
+
+from shieldgym.arrays import Floats
 
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
@@ -99,6 +104,68 @@ def _use(typing: Any, noise: Any, bits: Any) -> Any:
         return _mark(context, builder, noise, *args)
 
     return noise.values(noise, types.uint32), lower
+
+
+_FLOATS = types.CPointer(types.float64)
+ADVANCE = types.int64(
+    types.int64, _FLOATS, types.int64, _FLOATS, _FLOATS, _FLOATS, types.CPointer(types.uint32)
+)
+"""A model's step as a C function: the count, then the arguments of `Kernels.advance`."""
+
+
+@intrinsic
+def call_advance(
+    typing: Any,
+    address: Any,
+    states: Any,
+    action: Any,
+    noise: Any,
+    values: Any,
+    out: Any,
+    used: Any,
+) -> Any:
+    """Call an `ADVANCE` function on contiguous arrays. It returns 0 if the model raised."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def array(i: int) -> Any:
+            return context.make_array(signature.args[i])(context, builder, args[i])
+
+        values = [array(6).nitems, array(1).data, args[2], *(array(i).data for i in range(3, 7))]
+        kind = ir.FunctionType(args[0].type, [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return types.int64(types.int64, states, types.int64, noise, values, out, used), lower
+
+
+def flatten(constants: Any) -> Floats | None:
+    """Nested tuples of numbers as one array, unless float64 cannot hold one of them."""
+    flat, pending = [], [constants]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, tuple):
+            pending += value[::-1]
+        else:
+            flat.append(value)
+    return np.array(flat, np.float64) if all(float(x) == x for x in flat) else None
+
+
+@intrinsic
+def unflatten(typing: Any, pointer: Any, like: Any) -> Any:
+    """Undo `flatten`, to the types of ``like``."""
+    like = types.unliteral(like)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = itertools.count()
+
+        def read(kind: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(part) for part in kind])
+            value = builder.load(cgutils.gep(builder, args[0], next(places)))
+            return context.cast(builder, value, types.float64, kind)
+
+        return read(like)
+
+    return like(pointer, like), lower
 
 
 def _get_entry(noise: Any, index: Any) -> Any:

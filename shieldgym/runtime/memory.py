@@ -1,8 +1,11 @@
 """Sizes in bytes: typed, shown, and free on this machine."""
 
 import contextlib
+import functools
 import re
 from pathlib import Path
+
+import numpy as np
 
 from shieldgym.errors import ShieldGymError, quoted
 
@@ -24,6 +27,16 @@ def format_size(size: float) -> str:
             break
         size /= 1024
     return f"{size:.3g} {unit}"
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's arrays to the system, only to fault them in again.
+
+    It keeps up to twice the largest block that has been freed, so free one just under its cap.
+    The block is never touched, and elsewhere this does nothing.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def available() -> int:

@@ -58,10 +58,21 @@ class GridShield(Shield):
         cells = self.cells_at(states)
         return np.where(cells < 0, cells, self._flat.take(cells, mode="clip"))
 
+    def label(self, state: list[float]) -> int:
+        total = sum(state)
+        if total == total and self.frame.transform is None:  # The usual case needs one search.
+            label = self._label_inside(state)
+            if label >= 0:
+                return label
+        return super().label(state)
+
     def _label_inside(self, point: list[float]) -> int:
         cell = 0
-        for column, inner_edges, count in self._searches:
-            cell = cell * count + bisect_right(inner_edges, point[column])
+        for column, edges, count in self._searches:
+            index = bisect_right(edges, point[column])
+            if not 0 < index <= count:
+                return -2
+            cell = cell * count + index - 1
         return self.labels.item(cell)
 
     @property
@@ -75,7 +86,7 @@ class GridShield(Shield):
     @cached_property
     def _searches(self) -> list[tuple[int, list[float], int]]:
         pairs = zip(self.frame.columns, self.edges, strict=True)
-        return [(column, edges[1:-1].tolist(), len(edges) - 1) for column, edges in pairs]
+        return [(column, edges.tolist(), len(edges) - 1) for column, edges in pairs]
 
     def __repr__(self) -> str:
         return f"<GridShield of {self.n_cells:,} cells: {self.frame.grid}>"

@@ -16,7 +16,9 @@ INVALID, OUTSIDE, VIOLATION, FINISHED = -1, -2, -3, -4
 """What a successor can be, other than a cell: not a state, out of bounds, unsafe, or a goal."""
 
 _FAR = 2.0**80
-_SLOTS = 2**13
+SLOTS = 2**13
+_STRIP = 1024
+"""Samples that go through all the axes together, so that they stay in the nearest cache."""
 
 
 @inlined
@@ -84,14 +86,20 @@ def _mix(bits: np.uint64) -> np.uint64:
 
 
 @kernel
-def random_noise(ids: Ints, seed: int, action: int, repeats: Ints, ranges: Floats) -> Floats:
+def random_noise(
+    ids: Ints, seed: int, action: int, repeats: Ints, ranges: Floats, rows: int
+) -> Floats:
     """``(m, R * N)`` uniform numbers in ``ranges``, for each repeat and then each sample.
 
     Each depends on the seed, the sample, the action, the repeat and the row, and nothing else.
+    A row whose bit is not set in ``rows`` only gets its least value.
     """
     noise = np.empty((len(ranges), len(repeats) * len(ids)))
     stream = _mix(_mix(np.uint64(seed) + np.uint64(1)) + np.uint64(action))
     for row in range(len(ranges)):
+        if not rows >> row & 1:
+            noise[row].fill(ranges[row, 0])
+            continue
         low, scale = ranges[row, 0], (ranges[row, 1] - ranges[row, 0]) * 2.0**-53
         for r in range(len(repeats)):
             key = _mix(_mix(stream + np.uint64(repeats[r])) + np.uint64(row))
@@ -139,22 +147,31 @@ def locate(points: Floats, rows: Ints, axes: Floats, safe: Bools, ended: Bools) 
     The bit for outside is set whether or not those successors are also violations.
     ``ended`` is empty if no episode can end well.
     """
-    numbers = np.zeros(points.shape[1])
-    for axis in range(len(rows)):
-        values = points[rows[axis]]
-        if axes[axis, 4]:
-            values = _wrap(values, axes[axis, 0], axes[axis, 1])
-        _add_index(values, axes[axis], numbers)
-    for row in range(len(points)):
-        if not (rows == row).any():
-            values = points[row]
-            for i in range(len(numbers)):
+    targets, scratch = np.empty(points.shape[1], np.int32), np.empty(_STRIP)
+    on_grid, met = np.zeros(len(points), np.bool_), 0
+    on_grid[rows] = True
+    for first in range(0, len(targets), _STRIP):
+        last = min(first + _STRIP, len(targets))
+        numbers = scratch[: last - first]
+        numbers[:] = 0.0
+        for axis in range(len(rows)):
+            values = points[rows[axis], first:last]
+            if axes[axis, 4]:
+                values = _wrap(values, axes[axis, 0], axes[axis, 1])
+            _add_index(values, axes[axis], numbers)
+        for row in range(len(points)):
+            values = points[row, first:last]
+            for i in range(0 if on_grid[row] else len(numbers)):
                 numbers[i] = numbers[i] if values[i] == values[i] else np.nan
-    targets = np.empty(len(numbers), np.int32)
-    if len(ended):
-        for i in range(len(numbers)):
-            finished = ended[i] & safe[i] & (numbers[i] == numbers[i])
-            numbers[i] = float(FINISHED) if finished else numbers[i]
+        met |= _encode(numbers, safe[first:last], ended[first:last], targets[first:last])
+    return targets, met
+
+
+@inlined
+def _encode(numbers: Floats, safe: Bools, ended: Bools, targets: Ints) -> int:
+    for i in range(len(ended)):
+        finished = ended[i] & safe[i] & (numbers[i] == numbers[i])
+        numbers[i] = float(FINISHED) if finished else numbers[i]
     invalid = outside = False
     for i in range(len(numbers)):
         number = numbers[i]
@@ -163,7 +180,7 @@ def locate(points: Floats, rows: Ints, axes: Floats, safe: Bools, ended: Bools) 
         targets[i] = np.int32(code if number == number else float(INVALID))
         invalid |= number != number
         outside |= beyond
-    return targets, invalid + 2 * outside
+    return invalid + 2 * outside
 
 
 @inlined
@@ -195,27 +212,46 @@ def bundle(
     """
     blocks = np.empty(len(ids) + 1, np.int32)
     starts, masks = np.empty(len(ids) + 1, np.uint32), np.empty(len(ids) + 1, np.uint64)
-    slots = np.zeros(_SLOTS, np.uint32)
-    current, first, count, at = -1, 0, 0, 0
+    slots = np.zeros(SLOTS, np.uint32)
+    count = at = 0
     while at < len(ids):
-        cell, target = ids[at] >> 32, targets[at]
-        block, lane = cell // BLOCK - first_block, cell % BLOCK
-        if block != current:
-            blocks[first:count] = current
-            current, first = block, count
-        size = BLOCK if lane == 0 and _moves_as_one(ids, targets, at) else 1
-        mask = ~np.uint64(0) if size == BLOCK else np.uint64(1) << np.uint64(lane)
-        if target >= 0:
-            count = _merge(target - lane + BLOCK, mask, first, count, slots, starts, masks)
-        elif target != FINISHED and not (target == OUTSIDE and outside_is_safe):
-            doomed[block] |= mask
-        at += size
-    blocks[first:count] = current
+        block, end, first = (ids[at] >> 32) // BLOCK, at + 1, count
+        while end < len(ids) and (ids[end] >> 32) // BLOCK == block:
+            end += 1
+        edges = first, count, slots, starts, masks
+        count, lanes = gather(ids[at:end], targets[at:end], outside_is_safe, *edges)
+        doomed[block - first_block] |= lanes
+        blocks[first:count], at = block - first_block, end
     return blocks[:count].copy(), starts[:count].copy(), masks[:count].copy()
 
 
+@kernel
+def gather(
+    ids: Ints,
+    targets: Ints,
+    outside_is_safe: bool,
+    first: int,
+    count: int,
+    slots: Ints,
+    starts: Ints,
+    masks: Words,
+) -> tuple[int, np.uint64]:
+    """Merge one block's samples into its edges. Returns their new count, and the doomed lanes."""
+    doomed, at = np.uint64(0), np.uint64(0)
+    while at < len(ids):
+        lane, target = (ids[at] >> 32) & (BLOCK - 1), targets[at]
+        whole = lane == 0 and _moves_as_one(ids, targets, np.int64(at))
+        mask = ~np.uint64(0) if whole else np.uint64(1) << np.uint64(lane)
+        if target >= 0:
+            count = _merge(target - lane + BLOCK, mask, first, count, slots, starts, masks)
+        elif target != FINISHED and not (target == OUTSIDE and outside_is_safe):
+            doomed |= mask
+        at += np.uint64(BLOCK if whole else 1)
+    return count, doomed
+
+
 @inlined
-def _moves_as_one(ids: Ints, targets: Ints, at: int) -> bool:
+def _moves_as_one(ids: Ints, targets: Ints, at: np.int64) -> bool:
     """Whether the next `BLOCK` samples are a whole block's lanes, all moved by the same offset."""
     if at + BLOCK > len(ids):
         return False
@@ -244,7 +280,7 @@ def consolidate(pairs: Ints, starts: Ints, masks: Words, n_pairs: int) -> tuple[
     counts = np.empty(n_pairs, np.int32)
     merged_starts = np.empty(len(pairs) + 1, np.uint32)
     merged_masks = np.empty(len(pairs) + 1, np.uint64)
-    slots = np.zeros(_SLOTS, np.uint32)
+    slots = np.zeros(SLOTS, np.uint32)
     count = at = 0
     for pair in range(n_pairs):
         first = count

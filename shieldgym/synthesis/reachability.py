@@ -10,16 +10,18 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints, Words
 from shieldgym.models.noise import Choice, Uniform
-from shieldgym.models.simulator import Outcome
+from shieldgym.models.simulator import CompiledSimulator, Outcome
+from shieldgym.runtime.memory import keep_freed_memory
 from shieldgym.runtime.workers import Workers
-from shieldgym.synthesis import bits, initial, kernels
+from shieldgym.synthesis import bits, fused, initial, kernels
 from shieldgym.synthesis.problem import Problem
 from shieldgym.synthesis.sampling import Samples, lattice, sample_cells
 from shieldgym.synthesis.transitions import Part, PartBuilder
 
-BATCH = 2**15
-"""Simulations in one call: enough to hide Python's overhead, and few enough to stay in cache."""
-_BATCHES_A_TASK = 4
+BATCH = 2**17
+"""Simulations in one call: enough that threads seldom wait for the GIL, and still in cache."""
+_TASKS = 32
+"""A small grid is still cut into this many tasks, since a sweep can make each a long one."""
 _PLAIN_BATCH = 2**12
 _SLIVER_POINTS = 1024
 _DISCRETE_REPEATS = 64
@@ -57,17 +59,14 @@ class Sampler:
         return lattice(self.problem, self.samples)
 
     @cached_property
-    def blocks_a_batch(self) -> int:
-        """It depends on the job alone, since a plain hook is seeded batch by batch."""
+    def blocks_a_task(self) -> int:
+        """It depends on the job alone, since a plain hook is seeded task by task."""
         if self.problem.simulator.noise is not None:
-            return max(BATCH // (kernels.BLOCK * self.shares.shape[1]), 1)
+            blocks = self.problem.grid.n_cells // kernels.BLOCK
+            return max(min(BATCH // (kernels.BLOCK * self.shares.shape[1]), blocks // _TASKS), 1)
         calls = kernels.BLOCK * self.shares.shape[1] * self.repeats
         # A small grid is cut finer, so that a slow hook still spreads over the workers.
         return max(min(_PLAIN_BATCH // calls, self.problem.grid.n_cells // kernels.BLOCK**2), 1)
-
-    @property
-    def blocks_a_task(self) -> int:
-        return self.blocks_a_batch * (_BATCHES_A_TASK if self.problem.threaded else 1)
 
     def decide(self, span: tuple[int, int]) -> Bools:
         """Which of a span of `initial.deciding_cells` are safe in zero steps."""
@@ -76,29 +75,34 @@ class Sampler:
 
     def explore(self, task: Task) -> Part:
         """The transitions of a task's cells."""
+        keep_freed_memory()
         problem = self.problem
+        if self._plan is not None and isinstance(problem.simulator, CompiledSimulator):
+            address = problem.simulator.model.kernels.address
+            if part := fused.explore(address, *self._plan, *task):
+                return part
         builder = PartBuilder(task.first_block, len(task.cells), len(problem.frame.actions))
         for batch in self.batches(task, builder.vacant):
             targets = problem.judge(batch.samples.states, batch.action, batch.outcome)
             builder.add(batch.action, batch.samples.ids, targets, problem.frame.outside == "safe")
         return builder.finish()
 
+    @cached_property
+    def _plan(self) -> tuple[fused.Plan, fused.Draws] | None:
+        plan = fused.plan_for(self.problem, self.shares)
+        return None if plan is None else (plan, fused.draws_for(self))
+
     def batches(self, task: Task, vacant: Words) -> Iterator[Batch]:
         """Every simulation of a task's cells. Cells that hold no state are set in ``vacant``."""
         simulator = self.problem.simulator
-        for offset in range(0, len(task.cells), self.blocks_a_batch):
-            first_block = task.first_block + offset
-            cells = bits.members(task.cells[offset : offset + self.blocks_a_batch], first_block)
-            samples, empty = self._sample(cells)
-            if empty.size:
-                bits.add(vacant, empty, task.first_block)
-            if simulator.goal is not None:  # A safe goal is absorbing, whatever the action.
-                samples = samples.where(~simulator.goal(simulator.named(samples.states)))
-            if not samples.ids.size:
-                continue
-            with simulator.seeded([self.seed, first_block]):
-                for action in range(len(simulator.actions)):
-                    yield from self._simulate(samples, action)
+        samples, empty = self._sample(bits.members(task.cells, task.first_block))
+        if empty.size:
+            bits.add(vacant, empty, task.first_block)
+        if simulator.goal is not None:  # A safe goal is absorbing, whatever the action.
+            samples = samples.where(~simulator.goal(simulator.named(samples.states)))
+        with simulator.seeded([self.seed, task.first_block]):
+            for action in range(len(simulator.actions)) if samples.ids.size else ():
+                yield from self._simulate(samples, action)
 
     def _sample(self, cells: Ints) -> tuple[Samples, Ints]:
         """The cells' samples, and the cells that have none.
@@ -142,7 +146,7 @@ class Sampler:
             used[chosen] = 0
             group = samples.where(chosen)
             wider = np.zeros(len(group.ids), np.uint32)
-            mixes = math.prod(len(self._sweeps[i]) for i in _set_bits(variables))
+            mixes = math.prod(len(self.sweeps[i]) for i in _set_bits(variables))
             for draws in _in_batches(mixes, len(group.ids)):
                 batch = self._run(group, action, variables, draws)
                 yield batch
@@ -156,7 +160,7 @@ class Sampler:
         if self.systematic:
             noise = self._mixes(variables, draws).repeat(len(samples.ids), axis=1)
         else:
-            noise = kernels.random_noise(samples.ids, self.seed, action, draws, self._ranges)
+            noise = kernels.random_noise(samples.ids, self.seed, action, draws, self.ranges, -1)
             for row, variable in enumerate(self.problem.simulator.noise or ()):
                 if isinstance(variable, Choice):
                     noise[row] = variable.at(noise[row])
@@ -167,18 +171,18 @@ class Sampler:
 
     def _mixes(self, variables: int, draws: Ints) -> Floats:
         """``(m, len(draws))`` noise. Mix 0, and every other variable, is at the lowest value."""
-        mixes = np.empty((len(self._sweeps), len(draws)))
-        for row, values in enumerate(self._sweeps):
+        mixes = np.empty((len(self.sweeps), len(draws)))
+        for row, values in enumerate(self.sweeps):
             draws, level = np.divmod(draws, len(values) if variables >> row & 1 else 1)
             mixes[row] = values[level]
         return mixes
 
     @cached_property
-    def _sweeps(self) -> list[Floats]:
+    def sweeps(self) -> list[Floats]:
         return [variable.sweep(self.levels) for variable in self.problem.simulator.noise or ()]
 
     @cached_property
-    def _ranges(self) -> Floats:
+    def ranges(self) -> Floats:
         noise = self.problem.simulator.noise or ()
         ranges = [(v.low, v.high) if isinstance(v, Uniform) else (0, 1) for v in noise]
         return np.array(ranges, dtype=np.float64).reshape(-1, 2)

@@ -56,7 +56,7 @@ class Guard:
 
     def seed(self, seed: Any) -> None:
         """Random replacements have their own stream, so they never shift the environment's."""
-        if seed is not None and None not in np.ravel(seed):
+        if seed is not None and self.replacement == "random" and None not in np.ravel(seed):
             self._rng = np.random.default_rng([*np.ravel(seed), 2])
 
     def replace(self, states: Floats, masks: Bools, chosen: Any) -> Ints:

@@ -1,6 +1,5 @@
 """The shield around one Gymnasium environment."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -18,6 +17,8 @@ from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.choices import Choices, combine
 from shieldgym.wrappers.guard import Guard, Replacement, warn_of_action_changers
+
+_ARRAY = np.ndarray
 
 
 class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -89,7 +90,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             mask.astype(np.int8) if mask.any() and not self._has_mask_method else None
             for mask in self.shield.masks
         ]
-        self._read: Callable[[Any], list[float]] = _needs_reset
+        self._read: Callable[[Any], Any] = _needs_reset
         self._state: list[float] = []
         self._own: Any = None
         self._mask, self._empty = np.ones(len(actions), np.int8), False
@@ -99,9 +100,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._guard.seed(seed)
-        self._read = functools.partial(_as_list, state_reader(self._core, self.state_source))
+        self._read = state_reader(self._core, self.state_source)
         self._own = info.get("action_mask")
-        self._look(self._read(self._core), ended=False)
+        self._look(_as_list(self._read(self._core)), ended=False)
         return observation, {
             **info,
             "action_mask": self._mask.copy(),
@@ -112,7 +113,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         # This runs at every step of a user's training, so its usual path is kept short.
         read, core = self._read, self._core
-        if (state := read(core)) != self._state:  # Someone has set it since.
+        state = read(core)
+        state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
+        if state != self._state:  # Someone has set it since.
             self._look(state, False)
         try:
             column = self._columns[action]
@@ -126,6 +129,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             safe_action if type(safe_action) is int else safe_action.copy()
         )
         state = read(core)
+        state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
         usual = self._usual_masks[self._label(state)]
         if usual is None or "action_mask" in info:
             self._own = info.get("action_mask")
@@ -144,7 +148,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     def action_masks(self) -> Bools:
         """The actions allowed now, as sb3-contrib asks for them. It is never all false."""
-        if (state := self._read(self._core)) != self._state:
+        if (state := _as_list(self._read(self._core))) != self._state:
             self._look(state, ended=False)
         allowed: Bools = self._mask != 0
         return allowed
@@ -161,11 +165,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self._state = state
 
 
-def _as_list(read: Callable[[Any], Any], core: Any) -> list[float]:
-    state = read(core)
-    if type(state) is not np.ndarray or state.ndim != 1:
-        state = as_state(state)
-    values: list[float] = state.tolist()
+def _as_list(state: Any) -> list[float]:
+    values: list[float] = as_state(state).tolist()
     return values
 
 

@@ -94,7 +94,7 @@ def test_random_noise_is_uniform_and_independent():
     ids = np.arange(20_000) << 32
     ranges = np.array([[0.0, 1.0], [0.0, 1.0]])
     rows = [
-        kernels.random_noise(ids, *key, ranges)
+        kernels.random_noise(ids, *key, ranges, -1)
         for key in [
             (0, 0, np.array([0])),
             (1, 0, np.array([0])),
