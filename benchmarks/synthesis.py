@@ -61,7 +61,7 @@ def against_python():
             theirs.step_from(state, i % 2)
 
     bare = bare_simulations(env.unwrapped, QUERY_SIMULATIONS, 2)
-    python, ours, floor = in_turns(step_from, lambda: paper_query(env, workers=2), bare, rounds=9)
+    python, ours, floor = in_turns(step_from, lambda: paper_query(env, workers=2), bare, rounds=21)
     show("Paper's ball query, warm, two threads: seconds", ours)
     scale = QUERY_SIMULATIONS / calls
     show(
@@ -73,7 +73,7 @@ def against_python():
 
 
 def two_threads():
-    for name, count, rounds in (("bouncing_ball", 10**8, 9), ("boost_converter", 2 * 10**7, 5)):
+    for name, count, rounds in (("bouncing_ball", 10**8, 21), ("boost_converter", 2 * 10**7, 5)):
         env = make_env(name)
 
         def synthesis(workers, env=env):

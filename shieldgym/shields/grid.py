@@ -60,18 +60,17 @@ class GridShield(Shield):
 
     def label(self, state: list[float]) -> int:
         total = sum(state)
-        if total == total and self.frame.transform is None:  # The usual case needs one search.
-            label = self._label_inside(state)
-            if label >= 0:
-                return label
-        return super().label(state)
+        if total != total or self.frame.transform is not None:
+            return super().label(state)
+        return self._label_inside(state)
 
     def _label_inside(self, point: list[float]) -> int:
+        """Here the search also finds a point that is out of bounds, so `label` need not look."""
         cell = 0
         for column, edges, count in self._searches:
             index = bisect_right(edges, point[column])
             if not 0 < index <= count:
-                return -2
+                return self._label_beyond(list(point))
             cell = cell * count + index - 1
         return self.labels.item(cell)
 

@@ -62,7 +62,7 @@ def holds(program: Program, states: Floats) -> Bools:
     (steps, numbers), (size, count) = program, states.shape
     values = np.empty((len(steps), count))
     for step in range(len(steps)):
-        code, left, right = steps[step]
+        code, left, right = steps[step, 0], steps[step, 1], steps[step, 2]
         a = states[left] if left < size else values[left - size]
         b = states[right] if right < size else values[right - size]
         out, number = values[step], numbers[step]
@@ -86,5 +86,7 @@ def holds(program: Program, states: Floats) -> Bools:
             for i in range(count):
                 joined = a[i] * b[i] if code == _AND else max(a[i], b[i])
                 out[i] = abs(a[i]) if code == _ABS else joined
-    result: Bools = values[-1] != 0
+    result, last = np.empty(count, np.bool_), values[len(steps) - 1]
+    for i in range(count):
+        result[i] = last[i] != 0
     return result

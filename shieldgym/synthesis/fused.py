@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym.arrays import Floats, Ints, Words
+from shieldgym.arrays import Bools, Floats, Ints, Words
 from shieldgym.language.expression import Expression
 from shieldgym.models import lowering
 from shieldgym.models.lowering import call_advance
@@ -156,11 +156,11 @@ def _explore(
     has_goal, lately = len(plan.goal.steps) > 0, np.zeros(plan.n_actions, np.int64)
     for block in np.flatnonzero(cells):
         states, ids = _samples(plan, first_block + int(block), cells[block])
-        if len(plan.domain.steps) and not holds(plan.domain, states).all():
+        if len(plan.domain.steps) and not _everywhere(holds(plan.domain, states)):
             return False, starts, masks
         arrived = holds(plan.goal, states) if has_goal else nowhere
         successors, used = np.empty_like(states), np.empty(len(ids), np.uint32)
-        for action in range(plan.n_actions * (not (has_goal and arrived.all()))):
+        for action in range(plan.n_actions * (not (has_goal and _everywhere(arrived)))):
             # Random noise is drawn only for the variables that the block before read.
             first, variables, draw = count, 0 if draws.systematic else lately[action], 0
             while draw < _n_draws(draws, variables):
@@ -192,6 +192,15 @@ def _explore(
                 draw += 1
             counts[block * plan.n_actions + action] = count - first
     return True, starts[:count].copy(), masks[:count].copy()
+
+
+@_kernel
+def _everywhere(flags: Bools) -> bool:
+    """``flags.all()``, without the early exit that keeps it from being vectorised."""
+    result = True
+    for i in range(len(flags)):
+        result &= flags[i]
+    return result
 
 
 @_kernel

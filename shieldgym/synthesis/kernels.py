@@ -122,9 +122,9 @@ def _add_index(values: Floats, axis: Floats, numbers: Floats) -> None:
     per_width = 1.0 / width
     for i in range(len(numbers)):
         value = values[i]
-        guess = np.floor((value - low) * per_width)
-        index = guess + 1 if value >= low + (guess + 1) * width else guess
-        index = guess - 1 if value < low + guess * width else index
+        # The nearest edge is one of the cell's own two, and the value is above it or below.
+        nearest = np.rint((value - low) * per_width)
+        index = nearest - 1 if value < low + nearest * width else nearest
         # The last cell ends at `high`, wherever the formula would put that edge.
         index = count - 1 if index > count - 1 else index
         numbers[i] = numbers[i] * count + (-_FAR if value < low or value >= high else index)
@@ -147,21 +147,20 @@ def locate(points: Floats, rows: Ints, axes: Floats, safe: Bools, ended: Bools) 
     The bit for outside is set whether or not those successors are also violations.
     ``ended`` is empty if no episode can end well.
     """
-    targets, scratch = np.empty(points.shape[1], np.int32), np.empty(_STRIP)
-    on_grid, met = np.zeros(len(points), np.bool_), 0
-    on_grid[rows] = True
+    targets, scratch = np.empty(points.shape[1], np.int32), np.empty(min(points.shape[1], _STRIP))
+    met = 0
     for first in range(0, len(targets), _STRIP):
         last = min(first + _STRIP, len(targets))
         numbers = scratch[: last - first]
-        numbers[:] = 0.0
+        numbers.fill(0.0)
         for axis in range(len(rows)):
             values = points[rows[axis], first:last]
             if axes[axis, 4]:
                 values = _wrap(values, axes[axis, 0], axes[axis, 1])
             _add_index(values, axes[axis], numbers)
-        for row in range(len(points)):
+        for row in range(len(points) * (len(rows) < len(points))):  # Some are not on the grid.
             values = points[row, first:last]
-            for i in range(0 if on_grid[row] else len(numbers)):
+            for i in range(len(numbers)):
                 numbers[i] = numbers[i] if values[i] == values[i] else np.nan
         met |= _encode(numbers, safe[first:last], ended[first:last], targets[first:last])
     return targets, met

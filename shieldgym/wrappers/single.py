@@ -141,10 +141,12 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             truncated = True
         if intervened and self._guard.penalty:
             reward = float(reward) - self._guard.penalty
-        info = info.copy()
-        info["action_mask"] = self._mask.copy()
-        info["shield_intervened"], info["shield_empty"] = intervened, empty
-        return observation, reward, terminated, truncated, info
+        own = {
+            "action_mask": self._mask.copy(),
+            "shield_intervened": intervened,
+            "shield_empty": empty,
+        }
+        return observation, reward, terminated, truncated, info | own if info else own
 
     def action_masks(self) -> Bools:
         """The actions allowed now, as sb3-contrib asks for them. It is never all false."""
@@ -156,6 +158,10 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def _look(self, state: list[float], ended: bool) -> None:
         """Find a state's mask. One that ends the episode needs no action, so it is never empty."""
         own = self.env.get_wrapper_attr("action_masks")() if self._has_mask_method else self._own
+        plain = own is None and len(state) == len(self.shield.variables)
+        if plain and (usual := self._usual_masks[self._label(state)]) is not None:
+            self._state, self._mask, self._empty = state, usual, False
+            return
         own_masks = None if own is None else self._choices.own_masks(own, 1)
         masks, empty = combine(self.shield.mask(state)[None], own_masks)
         self._mask, self._empty = masks[0].astype(np.int8), bool(empty[0]) and not ended
