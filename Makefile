@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 TYPED ?= build/typed
 
-.PHONY: install demo test lint types benchmark clean
+.PHONY: install demo test lint types as-installed benchmark clean
 
 install: $(READY)
 
@@ -25,14 +25,17 @@ demo: $(READY)
 test: lint types
 	$(BIN)/python -m pytest -q -n auto --dist loadfile
 
-lint: $(READY)
+lint: $(READY) as-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	cd $(TYPED) && $(abspath $(BIN))/lint-imports --no-cache --no-logo $(CURDIR)/pyproject.toml
 
-# mypy does not follow setuptools' package-dir, so it reads a copy laid out as installed.
-types: $(READY)
+# mypy and import-linter do not follow setuptools' package-dir, so they read this copy.
+as-installed:
 	rm -rf $(TYPED)/shieldgym && mkdir -p $(TYPED)
 	cp -Rp shieldgym $(TYPED)/ && cp -Rp envs agents scripts $(TYPED)/shieldgym/
+
+types: $(READY) as-installed
 	cd $(TYPED) && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml -p shieldgym
 
 benchmark: $(READY)

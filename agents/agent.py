@@ -16,10 +16,8 @@ from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.compaction.difference import diff
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.evaluation.policies import View
-from shieldgym.formats.native import to_document
-from shieldgym.models.access import require_env
-from shieldgym.models.identity import identify
-from shieldgym.models.making import Env
+from shieldgym.reading.identity import identify
+from shieldgym.reading.layers import Env, require_env
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.space.actions import Actions
@@ -147,7 +145,7 @@ def differences(folder: Path, env: Env, shield: Shield | None) -> list[str]:
 
 def is_same_shield(config: Config, folder: Path, shield: Shield) -> bool:
     """Whether it is the run's shield, or allows the same, as a grid and its tree do."""
-    if to_document(shield)["sha256"] == config.shield:
+    if shield.document()["sha256"] == config.shield:
         return True
     try:
         return diff(folder / files.SHIELD, shield, examples=0).equivalent

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from shieldgym.agents.task import native_model
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError
-from shieldgym.models.making import Env
+from shieldgym.reading.layers import Env
 from shieldgym.wrappers.choices import random_allowed
 
 _PROBE_STEPS = 200

@@ -10,9 +10,8 @@ from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, unknown
 from shieldgym.evaluation.episodes import is_native
 from shieldgym.evaluation.trial import Trial
-from shieldgym.models.access import layers, require_env
 from shieldgym.models.compiled import CompiledModel
-from shieldgym.models.making import Env
+from shieldgym.reading.layers import Env, layers, require_env
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.single import ShieldWrapper

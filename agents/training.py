@@ -18,12 +18,12 @@ from shieldgym.agents.task import has_shield, judges_safety, prepare
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
 from shieldgym.evaluation.trial import Trial
-from shieldgym.formats.native import to_document
-from shieldgym.models.access import StateSource, require_env
-from shieldgym.models.choosing import Names
-from shieldgym.models.identity import identify
-from shieldgym.models.making import Env, short_name
-from shieldgym.models.safety import SafeOption
+from shieldgym.reading.env_names import short_name
+from shieldgym.reading.identity import identify
+from shieldgym.reading.layers import Env, require_env
+from shieldgym.reading.safety import SafeOption
+from shieldgym.reading.state import StateSource
+from shieldgym.reading.variables import Names
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
 
@@ -177,7 +177,7 @@ def _configure(
         env=env.spec.id if env.spec else None,
         model=identify(env.unwrapped),
         actions=trial.choices.actions,
-        shield=None if trial.shield is None else to_document(trial.shield)["sha256"],
+        shield=None if trial.shield is None else trial.shield.document()["sha256"],
         correct_only=correct_only,
         options=stored,
         recipe=recipe,

@@ -6,15 +6,15 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from shieldgym.agents.restarting import NativeBatch, PlainBatch, start_batch
 from shieldgym.agents.task import Futility, flatten, input_size, native_model, prepare
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.evaluation.episodes import Episodes, PlainEpisodes
 from shieldgym.evaluation.trial import Trial
-from shieldgym.models.access import StateSource, layers
-from shieldgym.models.choosing import Names
-from shieldgym.models.making import Env
-from shieldgym.models.safety import SafeOption
+from shieldgym.reading.layers import Env, layers
+from shieldgym.reading.safety import SafeOption
+from shieldgym.reading.state import StateSource
+from shieldgym.reading.variables import Names
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.space.actions import Actions
@@ -73,7 +73,7 @@ class ShieldVecEnv(VecEnv):
         self._guard = guarding and Guard(guarding, choices, "replace", "warn", "first", 0.0)
         self._correct_only = correct_only
         self._futility = Futility(native_model(env) if futile else None)
-        self._batch: NativeBatch | PlainBatch | None = None
+        self._batch: Episodes | None = None
         self.episodes = self.unsafe_episodes = self.replaced_actions = 0
         self.render_mode = None
         super().__init__(
@@ -91,7 +91,7 @@ class ShieldVecEnv(VecEnv):
         else:
             self.close()
             seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
-            self._batch = start_batch(self._trial, self.num_envs, (seed, 0, _TRAINING))
+            self._batch = self._trial.start(self.num_envs, (seed, 0, _TRAINING))
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._returns: Floats = np.zeros(self.num_envs)
         return self._look(np.zeros(self.num_envs, bool))
@@ -174,14 +174,14 @@ class ShieldVecEnv(VecEnv):
         return [envs[index] for index in self._get_indices(indices)]
 
     def _copies(self, wish: str, indices: VecEnvIndices) -> list[Env]:
-        if not isinstance(self._running(), PlainBatch):
+        if not isinstance(self._running(), PlainEpisodes):
             raise ShieldGymError(
                 f"Cannot {wish}: a compiled model's episodes are rows of one array. "
                 "Use a DummyVecEnv of ShieldWrappers for that."
             )
         return self._envs(indices)
 
-    def _running(self) -> NativeBatch | PlainBatch:
+    def _running(self) -> Episodes:
         if self._batch is None:
             raise ShieldGymError("Call reset() on the shielded environment first.")
         return self._batch

@@ -16,8 +16,8 @@ from sklearn.tree import DecisionTreeClassifier
 import shieldgym
 from benchmarks.measuring import in_turns, ratios, show
 from shieldgym import GridShield
-from shieldgym.compaction.unbounding import with_bounds_tests
-from shieldgym.models.making import make_env
+from shieldgym.compaction.bounds_tests import with_bounds_tests
+from shieldgym.reading.env_names import make_env
 from shieldgym.scripts.console import aligned
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

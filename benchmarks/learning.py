@@ -23,8 +23,7 @@ from benchmarks.measuring import in_turns, ratios, show
 from shieldgym.agents import MaskableDQN, Run, load_agent, train
 from shieldgym.agents.networks import one_thread
 from shieldgym.agents.recipes import recipe_for
-from shieldgym.formats.native import to_document
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 from shieldgym.registration import BUILT_IN
 
 ALGORITHMS = ("dp", "dqn", "ppo")
@@ -40,7 +39,7 @@ class Outcome(NamedTuple):
 
 def learn(model: str, shield: shieldgym.Shield, algo: str, seed: int, out: Path) -> Outcome:
     """Train by the default recipe, and evaluate on runs that training never met."""
-    made_from = json.dumps([recipe_for(model, algo, {}), to_document(shield)["sha256"]])
+    made_from = json.dumps([recipe_for(model, algo, {}), shield.document()["sha256"]])
     folder = out / f"{model}-{algo}-{seed}-{hashlib.sha256(made_from.encode()).hexdigest()[:8]}"
     env, begun = make_env(model), (folder / "config.json").exists()
     run = train(env, shield, algo=algo, seed=seed, out=folder, resume=begun, progress=False)

@@ -3,14 +3,15 @@
 import statistics
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 
 import shieldgym
 from benchmarks.measuring import in_fresh_process, in_turns, ratios, show
-from shieldgym.models.making import make_env
 from shieldgym.models.noise import draw
+from shieldgym.reading.env_names import make_env
 
 QUERY_SIMULATIONS = 715_000 * 9 * 2
 """The cells in the air, their samples and the actions."""
@@ -88,6 +89,21 @@ def two_threads():
         show("  as a share of the bare simulations' gain", ratios(gain, bare_gain), ">= 0.85")
 
 
+def fused_path():
+    env = make_env("bouncing_ball")
+
+    def general():
+        with mock.patch("shieldgym.abstraction.fused.plan_for", return_value=None):
+            paper_query(env)
+
+    slow, fast = in_turns(general, lambda: paper_query(env), rounds=11)
+    show(
+        "Paper's ball query: time without the fused kernel over with it",
+        ratios(slow, fast),
+        "> 1.1",
+    )
+
+
 def measured_alone(scale):
     """Seconds, the process's peak bytes, and how far above its warm start that peak is."""
     return in_fresh_process(f"""
@@ -136,6 +152,7 @@ def main():
     # First, while this process is small: a child's peak memory starts at its parent's size.
     scaling()
     against_python()
+    fused_path()
     two_threads()
     certification()
 

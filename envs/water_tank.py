@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from shieldgym.drawing import palette
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.preset import Preset
-from shieldgym.plots import palette
 from shieldgym.space.variables import Variable
 
 if TYPE_CHECKING:
-    from shieldgym.plots.canvas import Canvas
+    from shieldgym.drawing.canvas import Canvas
 
 State = tuple[float, float]
 

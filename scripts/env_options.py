@@ -9,7 +9,7 @@ import typer
 from shieldgym.errors import ShieldGymError, quoted
 
 if TYPE_CHECKING:
-    from shieldgym.models.making import Env
+    from shieldgym.reading.layers import Env
 
 _ENV_HELP = "A built-in model (see `shieldgym envs`), a Gymnasium id, or module:Id."
 
@@ -88,7 +88,7 @@ def as_count(number: float | None) -> Any:
 
 def open_env(name: str, kwargs: str | None) -> "Env":
     """Make an environment from ``--env`` and ``--env-kwargs``."""
-    from shieldgym.models.making import make_env
+    from shieldgym.reading.env_names import make_env
 
     return make_env(name, parse_kwargs(kwargs))
 

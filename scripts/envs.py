@@ -22,7 +22,7 @@ def main(
       shieldgym envs
       shieldgym envs bouncing_ball --json
     """
-    from shieldgym.models.making import resolve
+    from shieldgym.reading.env_names import resolve
 
     names = [key for key, model in BUILT_IN.items() if name is None or model.id == resolve(name)]
     if not names:
@@ -34,7 +34,7 @@ def main(
 
 def _facts(name: str) -> dict[str, Any]:
     from shieldgym.language.grid_text import parse_grid
-    from shieldgym.models.making import make_env
+    from shieldgym.reading.env_names import make_env
 
     model: Any = make_env(name).unwrapped
     constants = model.constants._asdict()

@@ -34,7 +34,7 @@ def main(
     Example:
       shieldgym explain shield.json --env bouncing_ball --state "v=0, p=5" --out why.png
     """
-    from shieldgym.assurance.explain import explain
+    from shieldgym.checks.explain import explain
 
     if out is not None:
         from shieldgym.plots.explanation import plot_explanation

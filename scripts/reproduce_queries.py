@@ -9,8 +9,8 @@ from shieldgym.agents import load_agent, train
 from shieldgym.agents.folder import create
 from shieldgym.errors import require_count
 from shieldgym.evaluation.traces import Trace, simulate
-from shieldgym.models.making import make_env
 from shieldgym.plots.timeline import plot_traces
+from shieldgym.reading.env_names import make_env
 from shieldgym.scripts.console import aligned
 
 COST_RUNS = 100

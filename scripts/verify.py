@@ -35,7 +35,7 @@ def main(
     Example:
       shieldgym verify shield.json --env bouncing_ball
     """
-    from shieldgym.assurance.verify import verify
+    from shieldgym.checks.verify import verify
 
     result = verify(
         open_shield(file, outside, action_sets),

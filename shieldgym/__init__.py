@@ -6,16 +6,18 @@ Importing the package registers the built-in environments. Everything else loads
 import importlib
 from typing import TYPE_CHECKING
 
+from shieldgym.moved import keep_old_names as _keep_old_names
 from shieldgym.registration import register_built_in as _register_built_in
+from shieldgym.version import VERSION as _VERSION
 
 # Each public name is listed twice: here for type checkers, and in _HOMES for the lazy import.
 if TYPE_CHECKING:
-    from shieldgym.assurance.conformance import check_model as check_model
-    from shieldgym.assurance.explain import Explanation as Explanation
-    from shieldgym.assurance.explain import explain as explain
-    from shieldgym.assurance.verify import Verification as Verification
-    from shieldgym.assurance.verify import verify as verify
-    from shieldgym.compaction.compacting import compact as compact
+    from shieldgym.checks.conformance import check_model as check_model
+    from shieldgym.checks.explain import Explanation as Explanation
+    from shieldgym.checks.explain import explain as explain
+    from shieldgym.checks.verify import Verification as Verification
+    from shieldgym.checks.verify import verify as verify
+    from shieldgym.compaction.compact import compact as compact
     from shieldgym.compaction.difference import diff as diff
     from shieldgym.errors import EmptyMaskError as EmptyMaskError
     from shieldgym.errors import ForbiddenActionError as ForbiddenActionError
@@ -26,31 +28,31 @@ if TYPE_CHECKING:
     from shieldgym.evaluation.statistics import clopper_pearson as clopper_pearson
     from shieldgym.evaluation.traces import Trace as Trace
     from shieldgym.evaluation.traces import simulate as simulate
-    from shieldgym.exporting.writing import export as export
-    from shieldgym.formats.converting import convert as convert
-    from shieldgym.formats.loading import load as load
+    from shieldgym.exporting.convert import convert as convert
+    from shieldgym.exporting.export import export as export
+    from shieldgym.formats.load import load as load
+    from shieldgym.language.transform import Transform as Transform
     from shieldgym.models.compiled import CompiledModel as CompiledModel
     from shieldgym.models.noise import Choice as Choice
     from shieldgym.models.noise import Uniform as Uniform
     from shieldgym.models.preset import Preset as Preset
+    from shieldgym.pipeline.synthesize import synthesize as synthesize
     from shieldgym.plots.shield_map import plot as plot
     from shieldgym.shields.base import Shield as Shield
     from shieldgym.shields.grid import GridShield as GridShield
     from shieldgym.shields.tree import TreeShield as TreeShield
-    from shieldgym.space.transform import Transform as Transform
     from shieldgym.space.variables import Variable as Variable
-    from shieldgym.synthesis.synthesize import synthesize as synthesize
     from shieldgym.wrappers.single import ShieldWrapper as ShieldWrapper
     from shieldgym.wrappers.vector import ShieldVectorWrapper as ShieldVectorWrapper
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 _HOMES = {
     "Choice": "models.noise",
     "CompiledModel": "models.compiled",
     "EmptyMaskError": "errors",
     "Evaluation": "evaluation.evaluate",
-    "Explanation": "assurance.explain",
+    "Explanation": "checks.explain",
     "ForbiddenActionError": "errors",
     "GridShield": "shields.grid",
     "Preset": "models.preset",
@@ -60,24 +62,24 @@ _HOMES = {
     "ShieldVectorWrapper": "wrappers.vector",
     "ShieldWrapper": "wrappers.single",
     "Trace": "evaluation.traces",
-    "Transform": "space.transform",
+    "Transform": "language.transform",
     "TreeShield": "shields.tree",
     "Uniform": "models.noise",
     "Variable": "space.variables",
-    "Verification": "assurance.verify",
-    "check_model": "assurance.conformance",
+    "Verification": "checks.verify",
+    "check_model": "checks.conformance",
     "clopper_pearson": "evaluation.statistics",
-    "compact": "compaction.compacting",
-    "convert": "formats.converting",
+    "compact": "compaction.compact",
+    "convert": "exporting.convert",
     "diff": "compaction.difference",
     "evaluate": "evaluation.evaluate",
-    "explain": "assurance.explain",
-    "export": "exporting.writing",
-    "load": "formats.loading",
+    "explain": "checks.explain",
+    "export": "exporting.export",
+    "load": "formats.load",
     "plot": "plots.shield_map",
     "simulate": "evaluation.traces",
-    "synthesize": "synthesis.synthesize",
-    "verify": "assurance.verify",
+    "synthesize": "pipeline.synthesize",
+    "verify": "checks.verify",
 }
 
 if not TYPE_CHECKING:
@@ -93,4 +95,5 @@ if not TYPE_CHECKING:
         return __all__
 
 
+_keep_old_names()
 _register_built_in()

@@ -8,7 +8,7 @@ import numpy as np
 
 from shieldgym import ShieldGymError, Transform, Variable
 from shieldgym.formats import native
-from shieldgym.formats.loading import from_bytes
+from shieldgym.formats.load import from_bytes
 from shieldgym.language.grid_text import parse_grid
 from shieldgym.language.parser import parse_condition
 from shieldgym.language.state_text import parse_values

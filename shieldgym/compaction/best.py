@@ -6,7 +6,7 @@ import numpy as np
 
 from shieldgym.compaction.caap import Coarsened
 from shieldgym.compaction.corners import corners_of
-from shieldgym.compaction.growing import Cut, Piece, balanced_cut, grow, whole
+from shieldgym.compaction.greedy_tree import Cut, Piece, balanced_cut, grow, whole
 from shieldgym.compaction.lookahead import Lookahead, Taste
 from shieldgym.compaction.minimal import minimal_tree, steps_needed
 from shieldgym.compaction.partitions import (

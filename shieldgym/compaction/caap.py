@@ -7,7 +7,7 @@ import numpy as np
 from shieldgym.arrays import Ints
 from shieldgym.compaction.cells import expand_cells
 from shieldgym.compaction.expansion import expand_leaves
-from shieldgym.compaction.growing import balanced_cut, grow
+from shieldgym.compaction.greedy_tree import balanced_cut, grow
 from shieldgym.compaction.partitions import Indices, Regions, Tree
 from shieldgym.runtime.progress import Progress
 

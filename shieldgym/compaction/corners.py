@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shieldgym.arrays import Ints
-from shieldgym.compaction.growing import Piece
+from shieldgym.compaction.greedy_tree import Piece
 from shieldgym.compaction.partitions import Indices
 from shieldgym.runtime.jit import kernel
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from shieldgym.arrays import Bools
-from shieldgym.compaction.compacting import as_tree
+from shieldgym.compaction.bounds_tests import with_bounds_tests
+from shieldgym.compaction.compact import as_tree
 from shieldgym.compaction.equivalence import Corner, overlay
-from shieldgym.compaction.unbounding import with_bounds_tests
 from shieldgym.errors import ShieldGymError, quoted, require_count
-from shieldgym.formats.loading import as_shield
+from shieldgym.formats.load import as_shield
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.shields.frame import Frame

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from shieldgym.arrays import Ints
-from shieldgym.compaction.growing import Piece
+from shieldgym.compaction.greedy_tree import Piece
 from shieldgym.compaction.partitions import LEAF, Indices, Tree, indices, tree_from_preorder
 from shieldgym.runtime.jit import inlined, kernel
 

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import itertools
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -11,12 +12,14 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.models import seeding
-from shieldgym.models.access import StateSource, as_state, layers, reset, state_reader
-from shieldgym.models.compiled import CompiledModel, Steps
-from shieldgym.models.copying import private_copy
-from shieldgym.models.making import Env, short_name
+from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import draw
+from shieldgym.models.steps import Steps
+from shieldgym.reading import generators
+from shieldgym.reading.env_names import short_name
+from shieldgym.reading.layers import Env, layers, reset
+from shieldgym.reading.private_copy import private_copy
+from shieldgym.reading.state import StateSource, as_state, state_reader
 from shieldgym.registration import BUILT_IN
 from shieldgym.wrappers.choices import Choices
 
@@ -34,6 +37,9 @@ class Episodes(Protocol):
         """Take an action in each. Also returns which are truncated."""
 
     def keep(self, which: Bools) -> None: ...
+    def restart(self, which: Bools) -> None: ...
+    def infos(self) -> Sequence[dict[str, Any]]: ...
+    def close(self) -> None: ...
 
 
 def is_native(env: Env) -> bool:
@@ -78,6 +84,17 @@ class NativeEpisodes:
     def keep(self, which: Bools) -> None:
         self.states, self._times = self.states[which], self._times[which]
 
+    def restart(self, which: Bools) -> None:
+        self.states = self.states.copy()
+        self.states[which] = self._model.starts(self._rng, int(which.sum()))
+        self._times[which] = 0.0
+
+    def infos(self) -> Sequence[dict[str, Any]]:
+        return ()
+
+    def close(self) -> None:
+        pass
+
 
 class _Spy:
     """Notes what a private environment's own ``step`` returns, since the property is about that."""
@@ -111,8 +128,21 @@ class PlainEpisodes:
         """``count`` episodes in which every random generator depends on ``key`` alone."""
         envs = [private_copy(env) for _ in range(count)]
         seeds = np.random.default_rng(key).integers(2**62, size=count).tolist()
-        with seeding.seeded(seeding.find_generators(envs), key):
+        with generators.seeded(generators.find_generators(envs), key):
             yield cls(envs, seeds, choices, state)
+
+    @classmethod
+    def lasting(
+        cls, env: Env, count: int, key: Sequence[int], choices: Choices, state: StateSource
+    ) -> "PlainEpisodes":
+        """Like `opened`, but the process's own generators are left alone, so no block ends it."""
+        envs = [private_copy(env) for _ in range(count)]
+        seeds = np.random.default_rng(key).integers(2**62, size=count).tolist()
+        # Copies start with equal generators, and `reset` seeds only Gymnasium's own.
+        for twin, seed in zip(envs, seeds, strict=True):
+            found = generators.find_generators(twin)
+            generators.reseed([own for own in found if not isinstance(own, ModuleType)], [seed])
+        return cls(envs, seeds, choices, state)
 
     def observations(self) -> Any:
         space = self.envs[0].observation_space
@@ -151,6 +181,18 @@ class PlainEpisodes:
         self.envs, self._spies, self._observations, self._infos = (
             list(itertools.compress(entries, which)) for entries in columns
         )
+
+    def restart(self, which: Bools) -> None:
+        for index in np.flatnonzero(which):
+            self._observations[index], self._infos[index] = self.envs[index].reset()
+        self.states = self._true_states()
+
+    def infos(self) -> Sequence[dict[str, Any]]:
+        return self._infos
+
+    def close(self) -> None:
+        for env in self.envs:
+            env.close()
 
     def _true_states(self) -> Floats:
         return np.array([as_state(self._read(env.unwrapped)) for env in self.envs])

@@ -9,10 +9,10 @@ from shieldgym.arrays import Floats
 from shieldgym.errors import require_count
 from shieldgym.evaluation.statistics import clopper_pearson, mean_interval, require_confidence
 from shieldgym.evaluation.trial import Trial
-from shieldgym.models.access import StateSource
-from shieldgym.models.choosing import Names
-from shieldgym.models.making import Env
-from shieldgym.models.safety import SafeOption
+from shieldgym.reading.layers import Env
+from shieldgym.reading.safety import SafeOption
+from shieldgym.reading.state import StateSource
+from shieldgym.reading.variables import Names
 from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers

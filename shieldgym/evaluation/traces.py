@@ -13,11 +13,11 @@ from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_choice, require_count
 from shieldgym.evaluation.episodes import Episodes, PlainEpisodes
 from shieldgym.evaluation.trial import Tick, Trial
-from shieldgym.formats.loading import as_shield
-from shieldgym.models.access import StateSource, layers, require_env
-from shieldgym.models.choosing import Names
-from shieldgym.models.making import Env
-from shieldgym.models.safety import SafeOption
+from shieldgym.formats.load import as_shield
+from shieldgym.reading.layers import Env, layers, require_env
+from shieldgym.reading.safety import SafeOption
+from shieldgym.reading.state import StateSource
+from shieldgym.reading.variables import Names
 from shieldgym.runtime.files import PathLike, replacing
 from shieldgym.shields.base import Shield
 from shieldgym.space.variables import Variable

@@ -17,15 +17,15 @@ from shieldgym.evaluation.episodes import (
     step_limit,
 )
 from shieldgym.evaluation.policies import Policy, View, as_policy
-from shieldgym.formats.loading import as_shield
-from shieldgym.models.access import StateSource, layers, require_env
-from shieldgym.models.choosing import Names, name_state
-from shieldgym.models.compiled import Steps
-from shieldgym.models.identity import check_fit
-from shieldgym.models.making import Env
-from shieldgym.models.recalling import recall
-from shieldgym.models.safety import SafeOption, Safety
+from shieldgym.formats.load import as_shield
+from shieldgym.models.steps import Steps
+from shieldgym.reading.identity import check_fit
+from shieldgym.reading.layers import Env, layers, require_env
+from shieldgym.reading.safety import SafeOption, Safety
+from shieldgym.reading.state import StateSource
+from shieldgym.reading.variables import Names, name_state
 from shieldgym.runtime.files import PathLike
+from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable
@@ -128,6 +128,12 @@ class Trial:
         if is_native(self.env):
             return contextlib.nullcontext(NativeEpisodes(self.env.unwrapped, count, (*key, 1)))
         return PlainEpisodes.opened(self.env, count, (*key, 1), self.choices, self.state)
+
+    def start(self, count: int, key: tuple[int, ...]) -> Episodes:
+        """Like `open`, for episodes that go on restarting while other code runs."""
+        if is_native(self.env):
+            return NativeEpisodes(self.env.unwrapped, count, key)
+        return PlainEpisodes.lasting(self.env, count, key, self.choices, self.state)
 
     def run(self, episodes: Episodes, key: tuple[int, ...]) -> Iterator[Tick]:
         """Step the episodes until each has ended, is unsafe, or has taken `max_steps`."""

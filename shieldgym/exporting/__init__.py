@@ -1,1 +1,1 @@
-"""Shields as source code: C, Python and Graphviz."""
+"""Shields for others: their file formats, and C, Python and Graphviz source."""

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shieldgym.arrays import Floats, Ints
+from shieldgym.exporting.comments import listing, preamble
 from shieldgym.exporting.tables import Program, Tables, tables_of
-from shieldgym.exporting.wording import listing, preamble
 from shieldgym.shields.tree import TreeShield
 from shieldgym.space.grid import Axis
 

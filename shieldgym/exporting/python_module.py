@@ -2,8 +2,8 @@
 
 import math
 
+from shieldgym.exporting.comments import listing, preamble
 from shieldgym.exporting.tables import Program, tables_of
-from shieldgym.exporting.wording import listing, preamble
 from shieldgym.shields.tree import TreeShield
 
 # Python raises where IEEE 754, and so the shield, gives an infinity or a NaN.

@@ -1,1 +1,1 @@
-"""Shields on disk: our own format and other tools'."""
+"""Opens shield files: ours and other tools'."""

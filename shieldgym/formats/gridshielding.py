@@ -21,6 +21,7 @@ from shieldgym.formats.native import MAX_UNPACKED_BYTES
 from shieldgym.runtime.files import PathLike, decode_text, parse_json, replacing
 from shieldgym.shields.frame import Frame
 from shieldgym.shields.grid import GridShield, label_type
+from shieldgym.shields.provenance import Provenance
 from shieldgym.space.actions import Actions
 from shieldgym.space.grid import Axis, Grid
 from shieldgym.space.variables import Variable
@@ -78,7 +79,9 @@ def read(data: bytes, outside: str | None) -> GridShield:
     whole = {axis.name for axis in about.grid.axes if axis.integer}
     variables = tuple(Variable(n, "integer" if n in whole else "undeclared") for n in about.state)
     rule = about.outside or outside or "unsafe"
-    frame = Frame(variables, about.grid, about.actions, rule, provenance={"imported_from": TOOL})
+    frame = Frame(
+        variables, about.grid, about.actions, rule, provenance=Provenance(imported_from=TOOL)
+    )
     shield = GridShield(frame, about.ids.action_sets, labels)
     if not about.outside and not outside:
         foreign.warn(

@@ -1,8 +1,6 @@
-"""Our own shield file: versioned JSON with a checksum. docs/file-format.md describes it."""
+"""Reads and checks our own shield file, which `shields.file` writes."""
 
 import base64
-import hashlib
-import json
 import math
 import zlib
 from typing import Any
@@ -13,59 +11,18 @@ from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.formats.fields import field, items, optional, typed
 from shieldgym.language.parser import STEP_VARIABLES, parse_condition
-from shieldgym.runtime.files import MAX_FILE_BYTES, PathLike, write_text
+from shieldgym.language.transform import Transform
 from shieldgym.shields.base import Shield
+from shieldgym.shields.file import FORMAT, VERSION, canonical, checksum
 from shieldgym.shields.frame import Frame
 from shieldgym.shields.grid import GridShield, label_type
+from shieldgym.shields.provenance import Provenance
 from shieldgym.shields.tree import Nodes, TreeShield
 from shieldgym.space.actions import Actions
 from shieldgym.space.grid import Axis, Grid
-from shieldgym.space.transform import Transform
 from shieldgym.space.variables import Variable
 
-FORMAT, VERSION = "shieldgym", 1
 MAX_UNPACKED_BYTES = 2**31
-_MAX_NESTING = 32
-
-
-def write(shield: Shield, path: PathLike) -> None:
-    """Save a shield, one top-level key a line."""
-    document = to_document(shield)
-    lines = [f'"{key}": {_compact(value)}' for key, value in document.items()]
-    text = "{\n" + ",\n".join(lines) + "\n}\n"
-    if len(text) > MAX_FILE_BYTES:
-        raise ShieldGymError(
-            f"The shield's file would be past the limit of {MAX_FILE_BYTES >> 20} MiB. "
-            "Use a coarser grid."
-        )
-    write_text(path, text)
-
-
-def to_document(shield: Shield) -> dict[str, Any]:
-    """The JSON object of a shield. Its ``sha256`` identifies the shield."""
-    frame = shield.frame
-    actions = frame.actions
-    document: dict[str, Any] = {
-        "format": FORMAT,
-        "version": VERSION,
-        "kind": "grid" if isinstance(shield, GridShield) else "tree",
-        "variables": [_variable_record(v) for v in frame.variables],
-        "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
-        "axes": [_axis_record(axis) for axis in frame.grid.axes],
-        "out_of_bounds": frame.outside,
-        "transform": frame.transform.text() if frame.transform else None,
-        "safe": None if frame.safe is None else str(frame.safe),
-        "provenance": _canonical(dict(frame.provenance), 1),
-        "action_sets": [np.flatnonzero(allowed).tolist() for allowed in shield.action_sets],
-    }
-    if isinstance(shield, GridShield):
-        cells = shield.labels.astype(shield.labels.dtype.newbyteorder("<"), copy=False)
-        document["cells"] = base64.b64encode(zlib.compress(cells.ravel().data)).decode()
-    else:
-        assert isinstance(shield, TreeShield)
-        rows = zip(*(array.tolist() for array in shield.nodes), strict=True)
-        document["nodes"] = [list(row[:4]) if row[0] >= 0 else row[4] for row in rows]
-    return {**document, "sha256": checksum(document)}
 
 
 def is_native(document: object) -> bool:
@@ -98,35 +55,6 @@ def from_document(document: dict[str, Any]) -> Shield:
     return shield
 
 
-def checksum(document: dict[str, Any]) -> str:
-    """A hash of the content that ignores layout, key order, and 1.0 written as 1."""
-    content = {key: value for key, value in document.items() if key != "sha256"}
-    return hashlib.sha256(_compact(_canonical(content, 0)).encode()).hexdigest()
-
-
-def _compact(value: object) -> str:
-    return json.dumps(value, sort_keys=True, separators=(",", ":"))
-
-
-def _canonical(value: Any, depth: int) -> Any:
-    if isinstance(value, float):
-        return int(value) if value.is_integer() else value
-    if depth > _MAX_NESTING:
-        raise ShieldGymError(f"The file is nested more than {_MAX_NESTING} deep.")
-    if isinstance(value, dict):
-        return {str(key): _canonical(entry, depth + 1) for key, entry in sorted(value.items())}
-    if isinstance(value, list | tuple):
-        return [_canonical(entry, depth + 1) for entry in value]
-    return value
-
-
-def _axis_record(axis: Axis) -> dict[str, Any]:
-    numbers = {"low": axis.low, "high": axis.high, "granularity": axis.granularity}
-    finite = {key: float(x) if math.isfinite(x) else None for key, x in numbers.items()}
-    flags = {"integer": axis.integer, "periodic": axis.periodic}
-    return {"name": axis.name, "cells": int(axis.cells), **finite, **flags}
-
-
 def _axis(record: object) -> Axis:
     low, high = optional(record, "low", float), optional(record, "high", float)
     return Axis(
@@ -137,18 +65,6 @@ def _axis(record: object) -> Axis:
         field(record, "integer", bool),
         field(record, "periodic", bool),
         optional(record, "granularity", float) or 0.0,
-    )
-
-
-def _variable_record(variable: Variable) -> dict[str, Any]:
-    record: dict[str, Any] = {
-        "name": variable.name,
-        "kind": variable.kind,
-        "labels": variable.labels,
-    }
-    usual = [variable.low, variable.high]
-    return record | (
-        {"range": usual} if all(x is not None and math.isfinite(x) for x in usual) else {}
     )
 
 
@@ -190,7 +106,7 @@ def _frame(document: dict[str, Any]) -> Frame:
         field(document, "out_of_bounds", str),
         transform,
         None if safe is None else parse_condition(safe, variables + STEP_VARIABLES),
-        _canonical(field(document, "provenance", dict), 1),
+        Provenance.of(canonical(field(document, "provenance", dict), 1)),
     )
 
 

@@ -14,6 +14,7 @@ from shieldgym.formats import foreign
 from shieldgym.formats.fields import field, typed
 from shieldgym.runtime.files import PathLike, write_text
 from shieldgym.shields.frame import Frame
+from shieldgym.shields.provenance import Provenance
 from shieldgym.shields.tree import Nodes, TreeShield
 from shieldgym.space.actions import Actions
 from shieldgym.space.grid import Axis, Grid
@@ -57,7 +58,7 @@ def read(
         Grid(tuple(axes.values())),
         actions,
         foreign.recorded_outside(document) or outside,
-        provenance={"imported_from": TOOL},
+        provenance=Provenance(imported_from=TOOL),
     )
     place = {name: index for index, name in enumerate(axes)}
     axis = np.array([*(place.get(name, -1) for name in names), -1])[variable]

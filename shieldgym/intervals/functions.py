@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.compiling.function_copies import rebind
 from shieldgym.intervals import rounding
 from shieldgym.intervals.interval import Interval, unsupported
 from shieldgym.language.expression import NUMPY, Operations
-from shieldgym.models.rebinding import rebind
 
 Function = Callable[..., Any]
 

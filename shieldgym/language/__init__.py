@@ -1,1 +1,1 @@
-"""What users type: expressions, grid text and states."""
+"""What users type: expressions, transforms, grid text and states."""

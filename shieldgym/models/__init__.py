@@ -1,1 +1,1 @@
-"""The three ways in: compiled models, plain hooks and environments whose state can be set."""
+"""What a model's author writes: the compiled base class, its noise and its presets."""

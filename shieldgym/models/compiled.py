@@ -10,40 +10,26 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.arrays import Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
 from shieldgym.language.expression import Expression
 from shieldgym.language.parser import parse_condition
+from shieldgym.language.transform import Transform
 from shieldgym.models.noise import Noise, draw
 from shieldgym.models.preset import Preset
-from shieldgym.space.transform import Transform
+from shieldgym.models.steps import Steps
+from shieldgym.models.vector import ModelVectorEnv
 from shieldgym.space.variables import Variable, declare
 
 if TYPE_CHECKING:
-    from shieldgym.models.kernels import Kernels
-    from shieldgym.models.vector import ModelVectorEnv
-    from shieldgym.plots.canvas import Canvas
+    from shieldgym.compiling.step_loops import Kernels
+    from shieldgym.drawing.canvas import Canvas
 
 MAX_NOISE_VARIABLES = 32
 
 
 class _NoConstants(NamedTuple):
     pass
-
-
-class Steps(NamedTuple):
-    """One step of N episodes."""
-
-    states: Floats
-    """``(N, k)``: where each is afterwards."""
-    costs: Floats
-    rewards: Floats
-    unsafe: Bools
-    terminated: Bools
-    """Unsafe, or at a goal."""
-    durations: Floats | float
-    unwrapped: tuple[Floats, Bools] | None = None
-    """The reward and ``terminated`` before any wrapper changed them, if one could have."""
 
 
 class CompiledModel(gym.Env[Any, Any]):
@@ -90,7 +76,7 @@ class CompiledModel(gym.Env[Any, Any]):
         self.unsafe_penalty = _like(0.0, unsafe_penalty, "unsafe_penalty")
         self.constants = self._bind(constants)
         self.variables = declare(self.variables)
-        self.disturbances = tuple(self.noise())
+        self.disturbances: Sequence[Noise] = tuple(self.noise())
         if len(self.disturbances) > MAX_NOISE_VARIABLES:
             raise ShieldGymError(f"A model has at most {MAX_NOISE_VARIABLES} noise variables.")
         self.safe_condition = self.condition(self.safe)
@@ -190,35 +176,37 @@ class CompiledModel(gym.Env[Any, Any]):
         if self.render_mode is None:
             gym.logger.warn("There is nothing to render. Pass render_mode='rgb_array' or 'human'.")
             return None
-        from shieldgym.plots.canvas import frame_of
+        from shieldgym.drawing.canvas import Canvas
 
+        self.draw(canvas := Canvas())
+        values = {v.name: x for v, x in zip(self.variables, self.state, strict=True)}
+        action = None if self.last_action is None else self.action_names[self.last_action]
+        canvas.header(self.time, action, bool(self.safe_condition(values)))
         if self.render_mode == "rgb_array":
-            return frame_of(self)
-        from shieldgym.plots.window import show_frames
+            return canvas.pixels()
+        from shieldgym.drawing.window import show_frames
 
-        show_frames(self, [frame_of(self)])
+        show_frames(self, [canvas.pixels()])
         return None
 
     def close(self) -> None:
         if self.render_mode == "human":
-            from shieldgym.plots.window import close_window
+            from shieldgym.drawing.window import close_window
 
             close_window(self)
 
     @classmethod
     def vector(
         cls, num_envs: int = 1, max_episode_steps: int | None = None, **kwargs: Any
-    ) -> "ModelVectorEnv":
+    ) -> ModelVectorEnv:
         """The native vector form. Register it as ``vector_entry_point`` for ``gym.make_vec``."""
-        from shieldgym.models.vector import ModelVectorEnv
-
         mode = kwargs.pop("autoreset_mode", gym.vector.AutoresetMode.NEXT_STEP)
         return ModelVectorEnv(cls(**kwargs), num_envs, max_episode_steps, mode)
 
     @property
     def kernels(self) -> "Kernels":
         if self._kernels is None:
-            from shieldgym.models.kernels import kernels_for
+            from shieldgym.compiling.step_loops import kernels_for
 
             if self.dynamics is CompiledModel.dynamics or hasattr(self.dynamics, "__self__"):
                 name = type(self).__name__

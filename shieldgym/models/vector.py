@@ -9,8 +9,8 @@ from gymnasium.vector.utils import batch_space
 
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import draw
+from shieldgym.models.steps import Playable
 
 
 class ModelVectorEnv(VectorEnv[Any, Any, Any]):
@@ -21,7 +21,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
 
     def __init__(
         self,
-        model: CompiledModel,
+        model: Playable,
         num_envs: int,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -89,14 +89,14 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             frames.append(view.render())
         if self.render_mode != "human":
             return tuple(frames)
-        from shieldgym.plots.window import show_frames
+        from shieldgym.drawing.window import show_frames
 
         show_frames(self, frames)
         return None
 
     def close_extras(self, **kwargs: Any) -> None:
         if self.render_mode == "human":
-            from shieldgym.plots.window import close_window
+            from shieldgym.drawing.window import close_window
 
             close_window(self)
 

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from shieldgym.arrays import Floats
-from shieldgym.assurance.explain import Explanation, Refusal
-from shieldgym.plots import palette
+from shieldgym.checks.explain import Explanation, Refusal
+from shieldgym.drawing import palette
 from shieldgym.plots.figures import literal, save_figure
 from shieldgym.plots.shield_map import SIZE, draw_slice
 from shieldgym.plots.slices import Slice, cut, project

@@ -14,11 +14,11 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.drawing import palette
 from shieldgym.errors import ShieldGymError
 from shieldgym.evaluation.traces import Trace
-from shieldgym.formats.loading import as_shield
-from shieldgym.plots import palette
-from shieldgym.plots.colouring import Colouring, colouring, colouring_by_action
+from shieldgym.formats.load import as_shield
+from shieldgym.plots.colours import Colouring, colouring, colouring_by_action
 from shieldgym.plots.figures import check_picture, literal, save_figure, tick_whole_numbers
 from shieldgym.plots.slices import AxisNames, FixedValues, Slice, cut, project
 from shieldgym.plots.spans import Limits, Span

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from shieldgym.drawing import palette
 from shieldgym.errors import ShieldGymError, require_choice
 from shieldgym.evaluation.traces import Trace
-from shieldgym.plots import palette
 from shieldgym.plots.figures import literal, save_figure, tick_whole_numbers
 from shieldgym.runtime.files import PathLike
 from shieldgym.space.variables import Variable

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
-import shieldgym
 from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.version import VERSION
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60
@@ -89,4 +89,4 @@ def _wait_for_workers(client: Any) -> None:
 
 
 def _version() -> str:
-    return shieldgym.__version__
+    return VERSION

@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 
 from shieldgym.errors import ShieldGymError
-from shieldgym.runtime.workers import WORKER_DIED, run_packed
+from shieldgym.runtime.packed_job import WORKER_DIED, run_packed
 
 _IDLE_SECONDS = 30
 

@@ -6,7 +6,6 @@ the outcome.
 
 import collections
 import contextlib
-import hashlib
 import os
 import signal
 import threading
@@ -16,16 +15,12 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.runtime.packed_job import WORKER_DIED, pack, run_packed
 
 Result = TypeVar("Result")
 
 WORTH_PROCESSES_SECONDS = 3.0
 """Starting worker processes takes about a second, so shorter work stays in this process."""
-
-WORKER_DIED = (
-    "A worker process died, from a crash in the simulator or for lack of memory. "
-    "Run with workers=1 (--workers 1) to see the cause."
-)
 
 _held = threading.local()
 
@@ -60,7 +55,7 @@ class Workers:
 
             with contextlib.ExitStack() as stack:
                 link = connect(
-                    self._client, _pack(self._job), run_packed if self._threaded else run_isolated
+                    self._client, pack(self._job), run_packed if self._threaded else run_isolated
                 )
                 self._submit, self.count = stack.enter_context(link)
                 self._stack = stack.pop_all()
@@ -117,7 +112,7 @@ class Workers:
         pool = loky.ProcessPoolExecutor(
             self.count,
             initializer=_start_worker,
-            initargs=(os.getpid(), _pack(self._job)),
+            initargs=(os.getpid(), pack(self._job)),
             env=dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
         )
         latest: list[Any] = []
@@ -138,36 +133,6 @@ class Workers:
 
         self._stack.callback(shut_down)
         self._submit, self._ahead = submit, 2
-
-
-def run_packed(
-    function: Callable[[Any, Any], Result], packed: tuple[str, bytes], task: Any
-) -> Result:
-    """Run a task in a worker. Each thread unpacks its own copy of the job, once."""
-    if getattr(_held, "key", None) != packed[0]:
-        import cloudpickle
-
-        try:
-            _held.job, _held.key = cloudpickle.loads(packed[1]), packed[0]
-        except Exception as error:
-            raise ShieldGymError(
-                f"A worker cannot load the model ({type(error).__name__}: {error}). "
-                "Install the model's package where the workers run, or use workers=1."
-            ) from error
-    return function(_held.job, task)
-
-
-def _pack(job: Any) -> tuple[str, bytes]:
-    import cloudpickle
-
-    try:
-        data = cloudpickle.dumps(job)
-    except Exception as error:
-        raise ShieldGymError(
-            f"The model cannot be sent to workers ({error}). Use workers=1 (--workers 1), "
-            "or keep open files, locks and windows out of it."
-        ) from error
-    return hashlib.sha256(data).hexdigest(), data
 
 
 def _start_worker(parent: int, packed: tuple[str, bytes]) -> None:

@@ -1,1 +1,1 @@
-"""Shields in memory: the grid and the tree."""
+"""Shields in memory, the grid and the tree, and their file."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.runtime.files import PathLike
+from shieldgym.shields.file import write
 from shieldgym.shields.frame import Frame
 
 
@@ -44,7 +45,7 @@ class Shield(ABC):
     @property
     def provenance(self) -> dict[str, Any]:
         """How the shield was made. ``provenance["method"]`` says what it promises."""
-        return dict(self.frame.provenance)
+        return self.frame.provenance.as_mapping()
 
     def mask(self, state: ArrayLike) -> Bools:
         """The allowed actions: ``(n_actions,)`` for a state ``(k,)``, or a row each for ``(N, k)``.
@@ -59,9 +60,11 @@ class Shield(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the shield as JSON. A failed write leaves any earlier file whole."""
-        from shieldgym.formats.native import write
+        write(self.document(), path)
 
-        write(self, path)
+    @abstractmethod
+    def document(self) -> dict[str, Any]:
+        """The JSON object of its file. Its ``sha256`` identifies the shield."""
 
     @cached_property
     def masks(self) -> Bools:

@@ -1,7 +1,7 @@
 """What a shield is about, apart from which actions it allows where."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 from shieldgym.arrays import Floats
 from shieldgym.errors import require_choice, unknown
 from shieldgym.language.expression import Expression
+from shieldgym.language.transform import Mappings
+from shieldgym.shields.provenance import Provenance
 from shieldgym.space.actions import Actions
 from shieldgym.space.grid import Grid
-from shieldgym.space.transform import Mappings
 from shieldgym.space.variables import Variable
 
 
@@ -30,13 +31,21 @@ class Frame:
     transform: Mappings | None = None
     safe: Expression | None = None
     """The safety property, unless it was a Python function or the shield is another tool's."""
-    provenance: Mapping[str, Any] = field(default_factory=dict)
-    """How the shield was made, as JSON data. ``method`` says what it promises."""
+    provenance: Provenance = field(default_factory=Provenance)
     functions: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     """The Python functions that made the shield. They are neither saved nor pickled."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "functions": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state["provenance"], dict):  # As release 1 pickled it.
+            state["provenance"] = Provenance.of(state["provenance"])
+        vars(self).update(state)
+
+    def noting(self, **facts: Any) -> "Frame":
+        """A copy with more fields of its provenance set."""
+        return replace(self, provenance=replace(self.provenance, **facts))
 
     def __post_init__(self) -> None:
         require_choice("out-of-bounds rule", self.outside, ("safe", "unsafe"))

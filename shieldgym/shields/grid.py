@@ -1,13 +1,17 @@
 """A shield that stores the allowed actions of every cell."""
 
+import base64
+import zlib
 from bisect import bisect_right
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError
 from shieldgym.shields.base import Shield
+from shieldgym.shields.file import to_document
 from shieldgym.shields.frame import Frame
 
 
@@ -47,6 +51,11 @@ class GridShield(Shield):
             name = self.frame.actions.describe(allowed)
             counts[name] = counts.get(name, 0) + total
         return counts
+
+    def document(self) -> dict[str, Any]:
+        cells = self.labels.astype(self.labels.dtype.newbyteorder("<"), copy=False)
+        packed = base64.b64encode(zlib.compress(cells.ravel().data)).decode()
+        return to_document("grid", self.frame, self.action_sets, {"cells": packed})
 
     def cells_at(self, states: Floats) -> Ints:
         """The number of each state's cell; negative outside the bounds and for NaN."""

@@ -16,11 +16,10 @@ _PROMISES = {
 
 def guarantee(shield: Shield) -> str:
     """One line on how far a shield can be trusted."""
-    method = str(shield.provenance.get("method"))
-    if method not in _PROMISES:
+    method, assumptions = shield.frame.provenance.method, shield.frame.provenance.assumptions
+    if method is None or method not in _PROMISES:
         return "unknown: the file does not say how the shield was made"
-    assumptions = shield.provenance.get("assumptions")
-    listed = f" ({'; '.join(map(str, assumptions))})" if isinstance(assumptions, list) else ""
+    listed = f" ({'; '.join(map(str, assumptions))})" if assumptions else ""
     return f"{method}: {_PROMISES[method]}{listed}"
 
 

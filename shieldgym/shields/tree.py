@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError
 from shieldgym.shields.base import Shield
+from shieldgym.shields.file import to_document
 from shieldgym.shields.frame import Frame
 
 MAX_DEPTH = 100_000
@@ -63,6 +64,10 @@ class TreeShield(Shield):
             if threshold > lows[axis]:
                 below = [*highs[:axis], min(threshold, highs[axis]), *highs[axis + 1 :]]
                 pending.append((low, lows, below))
+
+    def document(self) -> dict[str, Any]:
+        nodes = [list(row[:4]) if row[0] >= 0 else row[4] for row in self._rows]
+        return to_document("tree", self.frame, self.action_sets, {"nodes": nodes})
 
     def labels_at(self, states: Floats) -> Ints:
         from shieldgym.shields.lookup import find_leaves

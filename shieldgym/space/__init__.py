@@ -1,1 +1,1 @@
-"""The spaces that a shield is about: variables, axes, grids, transforms and actions."""
+"""The spaces that a shield is about: variables, axes, grids and actions."""

@@ -17,8 +17,7 @@ from shieldgym.errors import (
     quoted,
     require_choice,
 )
-from shieldgym.models.access import layers
-from shieldgym.models.making import Env
+from shieldgym.reading.layers import Env, layers
 from shieldgym.shields.base import Shield
 from shieldgym.space.variables import describe_state
 from shieldgym.wrappers.choices import Choices, random_allowed

@@ -8,12 +8,12 @@ import numpy as np
 
 from shieldgym.arrays import Bools
 from shieldgym.errors import ShieldGymError
-from shieldgym.formats.loading import as_shield
-from shieldgym.models.access import StateSource, as_state, require_env, state_reader
-from shieldgym.models.identity import check_fit
-from shieldgym.models.making import Env
-from shieldgym.models.recalling import recall
+from shieldgym.formats.load import as_shield
+from shieldgym.reading.identity import check_fit
+from shieldgym.reading.layers import Env, require_env
+from shieldgym.reading.state import StateSource, as_state, state_reader
 from shieldgym.runtime.files import PathLike
+from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.choices import Choices, combine
 from shieldgym.wrappers.guard import Guard, Replacement, warn_of_action_changers

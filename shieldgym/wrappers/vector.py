@@ -15,10 +15,10 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.formats.loading import as_shield
-from shieldgym.models.access import StateSource
-from shieldgym.models.identity import check_fit
+from shieldgym.formats.load import as_shield
 from shieldgym.models.vector import ModelVectorEnv
+from shieldgym.reading.identity import check_fit
+from shieldgym.reading.state import StateSource
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.choices import Choices, combine

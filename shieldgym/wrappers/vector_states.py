@@ -7,9 +7,9 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError
-from shieldgym.models.access import StateSource, as_state, state_names, state_reader
-from shieldgym.models.recalling import recall
 from shieldgym.models.vector import ModelVectorEnv
+from shieldgym.reading.state import StateSource, as_state, state_names, state_reader
+from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.guard import warn_of_action_changers
 

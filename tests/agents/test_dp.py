@@ -6,7 +6,7 @@ import pytest
 from shieldgym import ShieldGymError, Variable, evaluate
 from shieldgym.agents import load_agent, train
 from shieldgym.agents.lattice import Lattice
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import line
 
 

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from shieldgym import ShieldGymError, ShieldWrapper
 from shieldgym.agents import MaskableDQN
 from shieldgym.agents.replay import MaskedReplayBuffer, MaskedSamples
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import Fork
 
 START = np.eye(3, dtype=np.float32)[Fork.START]

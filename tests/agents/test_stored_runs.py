@@ -11,7 +11,7 @@ from sb3_contrib import MaskablePPO
 
 from shieldgym import ShieldGymError, evaluate
 from shieldgym.agents import MaskableDQN, load_agent, train
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -16,7 +16,7 @@ from shieldgym.agents import MaskableDQN, ShieldVecEnv, learning, load_agent, tr
 from shieldgym.agents.networks import read_weights
 from shieldgym.agents.task import prepare
 from shieldgym.agents.validation import Verdict, validate
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import line, quick
 
 

@@ -7,8 +7,8 @@ from shieldgym import ShieldGymError, ShieldGymWarning, synthesize
 from shieldgym.agents import ShieldVecEnv
 from shieldgym.agents.task import Futility
 from shieldgym.envs.water_tank import WaterTank
-from shieldgym.models.making import make_env
 from shieldgym.models.noise import draw
+from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import Line, line
 
 

@@ -8,7 +8,7 @@ import pytest
 from shieldgym import compact
 from shieldgym.compaction.cells import expand_cells
 from shieldgym.compaction.corners import WEIGHT_BITS, ZERO_WEIGHT, corners_of
-from shieldgym.compaction.growing import whole
+from shieldgym.compaction.greedy_tree import whole
 from shieldgym.compaction.lookahead import Lookahead, Taste
 from tests.compaction.samples import grid_shield, random_labels
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from shieldgym import GridShield, ShieldGymError, Transform, TreeShield, Variable, compact, diff
-from shieldgym.compaction.unbounding import with_bounds_tests
+from shieldgym.compaction.bounds_tests import with_bounds_tests
 from shieldgym.space.actions import Actions
 from shieldgym.space.grid import Axis
 from tests.compaction.samples import (

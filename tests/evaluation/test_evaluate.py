@@ -6,7 +6,7 @@ from scipy import stats
 import shieldgym
 from shieldgym import ShieldGymError, ShieldWrapper, clopper_pearson, evaluate
 from shieldgym.evaluation.statistics import mean_interval
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 from tests.toys import LINE, Line
 
 

@@ -8,7 +8,7 @@ import pytest
 import shieldgym
 from shieldgym import Variable, simulate
 from shieldgym.evaluation.traces import write_csv
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 
 
 def always_off(observations, masks):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shieldgym import ShieldGymError, ShieldGymWarning, load
-from shieldgym.formats.loading import from_bytes
+from shieldgym.formats.load import from_bytes
 from tests.compaction.samples import DATA, needs_data
 
 CELLS = np.array([[7, 7, -1], [3, 7, 3]])

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 import shieldgym
 from shieldgym import ShieldGymError, TreeShield
-from shieldgym.formats import native
-from shieldgym.formats.loading import from_bytes
+from shieldgym.formats.load import from_bytes
 from shieldgym.runtime.files import MAX_FILE_BYTES
 from shieldgym.shields.tree import MAX_DEPTH, Nodes
 from tests import parsers
@@ -23,7 +22,7 @@ GRID, TREE = (FIXTURES / f"shield-v1-{kind}.json" for kind in ("grid", "tree"))
 
 
 def identity(shield):
-    return native.to_document(shield)["sha256"]
+    return shield.document()["sha256"]
 
 
 def test_version_1_files_open_whole():

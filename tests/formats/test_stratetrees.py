@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from shieldgym import ShieldGymError, ShieldGymWarning, load
 from shieldgym.formats.deep_json import parse_deep_json
-from shieldgym.formats.loading import from_bytes
+from shieldgym.formats.load import from_bytes
 from shieldgym.shields.tree import MAX_DEPTH
 from tests.compaction.samples import DATA, needs_data, telling_states
 from tests.formats.test_gridshielding import JSON_VALUES, zipped

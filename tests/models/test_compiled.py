@@ -10,7 +10,7 @@ import pytest
 import shieldgym
 from shieldgym import Choice, ShieldGymError, Uniform
 from shieldgym.envs.bouncing_ball import BouncingBall
-from shieldgym.models.making import make_env, resolve
+from shieldgym.reading.env_names import make_env, resolve
 from tests.toys import CART, CompiledCart, Drift, same
 
 MODEL = """

@@ -9,11 +9,11 @@ from matplotlib.colors import to_rgb
 
 import shieldgym
 from shieldgym import GridShield, ShieldGymError, Trace, Transform, Variable
+from shieldgym.drawing import palette
+from shieldgym.drawing.palette import BLUE, DARK, GREY, LIGHT, ORANGE, VERMILION, WHITE
 from shieldgym.language.grid_text import parse_grid
-from shieldgym.models.making import make_env
-from shieldgym.plots import palette
-from shieldgym.plots.palette import BLUE, DARK, GREY, LIGHT, ORANGE, VERMILION, WHITE
 from shieldgym.plots.shield_map import new_figure
+from shieldgym.reading.env_names import make_env
 from shieldgym.shields.frame import Frame
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import declare

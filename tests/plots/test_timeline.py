@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import shieldgym
-from shieldgym.models.making import make_env
-from shieldgym.plots.palette import VERMILION
+from shieldgym.drawing.palette import VERMILION
 from shieldgym.plots.timeline import plot_traces
+from shieldgym.reading.env_names import make_env
 from tests.plots.pixels import area, colours_on
 
 

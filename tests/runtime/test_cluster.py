@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import shieldgym
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 from shieldgym.runtime.progress import Progress
 from tests.toys import CART, CompiledCart, SteppedCart, cart_step, same
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import shieldgym
-from shieldgym.plots.palette import BLUE, DARK, LIGHT, ORANGE
+from shieldgym.drawing.palette import BLUE, DARK, LIGHT, ORANGE
 from tests.plots.pixels import area
 
 

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 
 import shieldgym
 from shieldgym import ShieldGymError, ShieldGymWarning, ShieldWrapper
-from shieldgym.models.making import make_env
+from shieldgym.reading.env_names import make_env
 from tests.toys import LINE, Line
 
 
@@ -32,6 +32,7 @@ def test_a_forbidden_action_is_replaced_and_flagged_and_start_is_honoured(shield
     assert [reward for _, reward, *_ in steps] == [1, 1, 0.75]
     mask = steps[1][-1]["action_mask"]
     assert (mask.dtype, mask.tolist()) == (np.int8, [1, 1, 0])
+    env.action_space.seed(0)
     assert {env.action_space.sample(mask=mask) for _ in range(50)} == {-1, 0}
 
 
@@ -136,7 +137,7 @@ def test_a_continuous_action_moves_to_the_nearest_allowed_one():
 
 
 def test_the_environments_own_mask_is_combined():
-    taxi = gym.make(shieldgym.models.making.resolve("Taxi"))
+    taxi = gym.make(shieldgym.reading.env_names.resolve("Taxi"))
     shield = shieldgym.synthesize(taxi, safe="s < 400 or reward > -1")
     env, differed = ShieldWrapper(taxi, shield), 0
     for seed in range(30):

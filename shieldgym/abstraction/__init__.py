@@ -1,0 +1,1 @@
+"""From a simulator to transitions between cells, by samples or by proof."""

@@ -1,0 +1,147 @@
+"""The chain of cells and disturbances by which the environment wins the safety game."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.abstraction.budget import Budget
+from shieldgym.abstraction.sampler import Sampler, Task
+from shieldgym.abstraction.tasks import abstract
+from shieldgym.arrays import Floats
+from shieldgym.checks.subject import Subject
+from shieldgym.games import bits
+from shieldgym.games.edges import BLOCK, OUTSIDE, VIOLATION
+from shieldgym.games.safety_game import Game
+from shieldgym.runtime.workers import Workers
+
+NEVER = np.iinfo(np.int64).max
+"""When a safe cell is lost."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """One step of a chain: a sample of a cell, and where the worst disturbance takes it."""
+
+    cell: str
+    state: list[float]
+    action: str
+    noise: dict[str, float]
+    """The declared noise that the step read."""
+    successor: list[float]
+
+
+class _Worst(NamedTuple):
+    time: int
+    target: int
+    link: Link
+
+
+class Referee:
+    """Plays the shield's game again, and remembers in which order the cells were lost."""
+
+    def __init__(self, subject: Subject, workers: int | None, progress: bool) -> None:
+        problem = self.problem = subject.problem
+        self._sampler = sampler = _sampler(subject)
+        budget = Budget(problem.grid, len(problem.frame.actions), sampler.samples, None, progress)
+        with Workers(sampler, workers, problem.threaded) as pool:
+            transitions, self._initial = abstract(sampler, pool, budget, None, progress)
+        game = Game(transitions, self._initial, timed=True)
+        self._lost_at = np.where(bits.unpack(game.safe), NEVER, game.lost_at)
+
+    def times(self, targets: Any) -> Any:
+        """When each successor's cell was lost: -1 for a violation, and `NEVER` if it is safe."""
+        fatal = targets == VIOLATION
+        fatal |= (targets == OUTSIDE) & (self.problem.frame.outside == "unsafe")
+        return np.where(targets >= 0, self._lost_at[targets], np.where(fatal, -1, NEVER))
+
+    def chain(self, cell: int, action: int) -> tuple[list[Link], str]:
+        """The links from a cell and an action, and how they end.
+
+        The end is ``violation``, ``bounds``, ``unsafe cell``, or ``none`` if no sample loses.
+        After the first link the controller takes the action that holds out longest.
+        """
+        links: list[Link] = []
+        while self._lost_at[cell] != 0:
+            options = self._worst_steps(cell)
+            if not options:  # No sample of the cell is a state.
+                break
+            worst = max(options.values(), key=lambda o: o.time) if links else options[action]
+            if worst.time == NEVER or (links and worst.time >= self._lost_at[cell]):
+                return links, "none"
+            links.append(worst.link)
+            if worst.target < 0:
+                return links, "bounds" if worst.target == OUTSIDE else "violation"
+            cell = worst.target
+        return links, "unsafe cell"
+
+    def _worst_steps(self, cell: int) -> dict[int, _Worst]:
+        """For each action, the sampled step from a cell whose successor was lost first."""
+        problem, sampler = self.problem, self._sampler
+        if problem.simulator.noise is None:  # A hook's draws depend on the whole task.
+            first = cell // BLOCK // sampler.blocks_a_task * sampler.blocks_a_task
+            words = self._initial[first : first + sampler.blocks_a_task]
+        else:
+            first, words = cell // BLOCK, np.array([1 << cell % BLOCK], np.uint64)
+        worst: dict[int, _Worst] = {}
+        for action, samples, noise, outcome in sampler.batches(Task(first, words), words.copy()):
+            targets = problem.judge(samples.states, action, outcome)
+            own = np.flatnonzero(samples.cells == cell)
+            if not own.size:
+                continue
+            times = self.times(targets[own])
+            i, time = own[times.argmin()], int(times.min())
+            if action not in worst or time < worst[action].time:
+                used = None if outcome.used is None else int(outcome.used[i])
+                link = Link(
+                    self._describe_cell(cell),
+                    samples.states[:, i].tolist(),
+                    problem.frame.actions.names[action],
+                    problem.name_noise(noise[:, i], used),
+                    outcome.states[:, i].tolist(),
+                )
+                worst[action] = _Worst(time, int(targets[i]), link)
+        return worst
+
+    def cell_of(self, state: Floats) -> int:
+        return int(self.problem.cells_of(state[:, None])[0])
+
+    def _describe_cell(self, cell: int) -> str:
+        problem = self.problem
+        indices = dict(
+            zip(problem.grid.names, np.unravel_index(cell, problem.grid.shape), strict=True)
+        )
+        labels = {variable.name: variable.labels for variable in problem.frame.variables}
+        parts = []
+        for axis in problem.frame.grid.axes:
+            low, high = np.round(axis.edges[indices[axis.name] :][:2], 12) + 0.0
+            names = labels.get(axis.name, ())
+            if not axis.integer:
+                parts.append(f"{axis.name} in [{low:.6g}, {high:.6g})")
+            else:
+                parts.append(
+                    f"{axis.name}={names[int(low)] if 0 <= low < len(names) else int(low)}"
+                )
+        return ", ".join(parts)
+
+
+def _sampler(subject: Subject) -> Sampler:
+    """The sampling that made the shield, as far as its file says."""
+    made = subject.shield.frame.provenance
+    settings = made.settings or {}
+
+    def count(key: str, default: Any) -> Any:
+        value = settings.get(key)
+        return int(value) if isinstance(value, int | float) and value >= 1 else default
+
+    declared = subject.problem.simulator.noise is not None
+    # Refinement finds what random noise missed, and a sweep comes closest to that.
+    swept = settings.get("noise") != "random" or made.method != "sampled"
+    return Sampler(
+        subject.problem,
+        count("samples", 3),
+        declared and swept,
+        count("repeats", 1),
+        count("seed", 0),
+        count("noise_levels", None),
+    )

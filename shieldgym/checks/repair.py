@@ -1,0 +1,52 @@
+"""Repairs a sampled shield: search for leaks, add them to the game, and solve it again."""
+
+import itertools
+import sys
+from typing import Any
+
+import numpy as np
+
+from shieldgym.abstraction.labels import to_shield
+from shieldgym.abstraction.problem import Problem
+from shieldgym.checks.search import default_budget, search
+from shieldgym.checks.subject import Subject
+from shieldgym.games.safety_game import Game
+
+_MARGIN = 4
+"""The last search is this many times `verify`'s, so that a fresh one is unlikely to find more."""
+_STAGES = (64, 16, 4, 1)
+"""Each search has the budget over one of these. A clean one moves up a stage, and one that
+finds leaks moves back, since a small search finds enough of them while they are common."""
+
+
+def refine_game(
+    problem: Problem, game: Game, budget: int | None, seed: int, workers: int | None, progress: bool
+) -> dict[str, Any]:
+    """Shrink the game until a search of the full budget finds nothing. Returns the record.
+
+    A transition into a lost cell rules its action out for good, since cells are never won back.
+    So adding the transition and forbidding the action are the same.
+    """
+    suspects, repaired, stage = None, 0, 0
+    for rounds in itertools.count(1):
+        subject = Subject(to_shield(problem, game.allowed, problem.frame), problem)
+        budget = budget or _MARGIN * default_budget(subject)
+        trials = max(budget // _STAGES[stage], 1)
+        result = search(subject, trials, (seed, 1, rounds), workers, progress, suspects, hurry=True)
+        leaks, suspects = result.leaks, result.suspects
+        if not len(leaks.cells):
+            if (stage := stage + 1) == len(_STAGES):
+                break
+            continue
+        stage = min(stage, 1)
+        for action in range(len(problem.frame.actions)):
+            game.forbid(action, leaks.cells[(leaks.actions == action) | leaks.unsafe_start])
+        game.solve()
+        found = len(np.unique(leaks.cells * len(problem.frame.actions) + leaks.actions))
+        repaired += found
+        if progress:
+            print(
+                f"Refining: {repaired:,} leaks repaired after {rounds} searches.", file=sys.stderr
+            )
+    record = {"rounds": rounds, "leaks_repaired": repaired, "clean_transitions": result.trials}
+    return {"method": "refined", "refinement": record}

@@ -1,0 +1,236 @@
+"""The search for leaks: allowed steps from safe states that do not end in one.
+
+A third of the budget is a uniform sample, from which a confidence bound follows. The rest is
+aimed: at the cells on the border between two masks, and at the cells that the uniform sample
+saw step onto the rim of the safe set. Aimed trials favour the corners of cells and the extremes
+of the noise, and vary the variables that the grid omits.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.abstraction.samples import share_range
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.checks.subject import Subject
+from shieldgym.games.edges import FINISHED, VIOLATION
+from shieldgym.models.noise import noise_at
+from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.workers import Workers
+from shieldgym.wrappers.choices import random_allowed
+
+COMPILED_BUDGET, PLAIN_BUDGET = 10_000_000, 200_000
+_COMPILED_BATCH, _PLAIN_BATCH = 2**15, 2**11
+_AT_AN_END = 0.7
+"""How often an aimed trial puts a coordinate, or a noise variable, at one of its two ends."""
+_FRUITLESS_DRAWS = 20
+_UNIFORM, _BORDER, _CLOSE = range(3)
+
+
+class Leaks(NamedTuple):
+    """Failed trials; the last axis of each array runs over them."""
+
+    cells: Ints
+    states: Floats
+    actions: Ints
+    noise: Floats
+    successors: Floats
+    unsafe_start: Bools
+    """Whether the state itself breaks the property."""
+    unsafe_end: Bools
+
+    def at(self, index: Any) -> Any:
+        """Some of the trials, or with a number, one."""
+        return Leaks._make(array[..., index] for array in self)
+
+
+class Findings(NamedTuple):
+    leaks: Leaks
+    trials: int
+    close_calls: Ints
+    """The cells from which a trial ended on the rim of the safe set."""
+
+
+class Result(NamedTuple):
+    leaks: Leaks
+    trials: int
+    uniform_trials: int
+    uniform_leaks: int
+    suspects: Ints
+
+
+@dataclass(frozen=True)
+class Search:
+    """The job: it tries batches of transitions."""
+
+    subject: Subject
+    safe_cells: Ints
+    border: Ints
+    rim: Bools
+
+    @classmethod
+    def of(cls, subject: Subject) -> "Search":
+        labels = subject.labels
+        safe = subject.shield.allows_any[labels]
+        border = _beside_another(labels, subject).ravel()
+        rim = (_beside_another(safe, subject) & safe).ravel()
+        # On a made-up grid, any cell may hold a safe sliver that its middle misses.
+        candidates = safe.ravel() | (not subject.on_own_grid)
+        return cls(subject, np.flatnonzero(candidates), np.flatnonzero(border & candidates), rim)
+
+    def attempt(self, task: tuple[tuple[int, ...], int, Ints | None]) -> Findings:
+        """Make ``count`` trials: uniform ones, or aimed ones in the given cells."""
+        key, count, aimed = task
+        rng = np.random.default_rng(key)
+        found: list[Findings] = []
+        with self.subject.problem.simulator.seeded(key):
+            # Points that are not states, or are goals, are no trials, so others are drawn.
+            for _ in range(_FRUITLESS_DRAWS):
+                pool = self.safe_cells if aimed is None else aimed
+                missing = count - sum(findings.trials for findings in found)
+                first_pass = aimed is not None and not found
+                cells = pool if first_pass else pool[rng.integers(len(pool), size=missing)]
+                found += self._try(cells, aimed is not None, rng)
+                if sum(findings.trials for findings in found) >= count:
+                    break
+        return _merged(found, self.subject)
+
+    def _vary_omitted(self, states: Floats, rng: np.random.Generator) -> None:
+        """Give omitted variables other values: from their usual range, or from start states."""
+        problem, count = self.subject.problem, states.shape[1]
+        for row, variable in enumerate(problem.frame.variables):
+            if variable.name not in problem.omitted or problem.frame.transform is not None:
+                continue
+            if variable.low is not None and variable.high is not None:
+                values = rng.uniform(variable.low, variable.high + variable.discrete, count)
+                states[row] = np.floor(values) if variable.discrete else values
+            elif len(problem.simulator.starts):
+                states[row] = rng.choice(problem.simulator.starts[:, row], count)
+
+    def _try(self, cells: Ints, aimed: bool, rng: np.random.Generator) -> Iterator[Findings]:
+        problem, shield = self.subject.problem, self.subject.shield
+        simulator = problem.simulator
+        least, most = share_range(problem)
+        shares = least + _shares(rng, len(problem.grid.axes), len(cells), aimed) * (most - least)
+        states, real = self.subject.states_in(cells, shares)
+        if aimed:
+            self._vary_omitted(states, rng)
+        labels = shield.labels_at(states.T)
+        allows_any = shield.allows_any
+        usable = allows_any[labels] & (labels >= 0) & (True if real is None else real)
+        if simulator.goal is not None:
+            usable &= ~simulator.goal(simulator.named(states))
+        actions = np.where(usable, random_allowed(shield.masks.take(labels, axis=0), rng), -1)
+        for action in np.flatnonzero(np.bincount(actions + 1)[1:]).tolist():
+            chosen = np.flatnonzero(actions == action)
+            own, before = cells[chosen], states.take(chosen, axis=1)
+            declared = simulator.noise or ()
+            noise = noise_at(declared, _shares(rng, len(declared), len(own), aimed))
+            outcome = simulator.step(before, action, noise)
+            targets = problem.judge(before, action, outcome)
+            unsafe_start, unsafe_end = (
+                ~problem.safety.of_states(before),
+                targets == VIOLATION,
+            )
+            lost = ~allows_any[shield.labels_at(outcome.states.T)] & (targets != FINISHED)
+            failed = np.flatnonzero(unsafe_start | unsafe_end | lost)
+            taken = np.full(len(own), action)
+            trials = Leaks(own, before, taken, noise, outcome.states, unsafe_start, unsafe_end)
+            close = self.rim.take(targets, mode="clip") & (targets >= 0)
+            yield Findings(trials.at(failed), len(own), own[close])
+
+
+def default_budget(subject: Subject) -> int:
+    return COMPILED_BUDGET if subject.problem.simulator.way == "compiled" else PLAIN_BUDGET
+
+
+def search(
+    subject: Subject,
+    budget: int,
+    key: tuple[int, ...],
+    workers: int | None,
+    progress: bool,
+    suspects: Ints | None = None,
+    hurry: bool = False,
+) -> Result:
+    """Try ``budget`` transitions.
+
+    ``suspects`` are the cells in which earlier searches had close calls. In a ``hurry``, they
+    go first, and the search ends with the first of its three parts that finds a leak.
+    """
+    job = Search.of(subject)
+    size = _COMPILED_BATCH if subject.problem.simulator.way == "compiled" else _PLAIN_BATCH
+    suspects = np.empty(0, np.int64) if suspects is None else suspects
+    suspects, nothing = suspects[np.isin(suspects, job.safe_cells)], _merged([], subject)
+    if not len(job.safe_cells):
+        return Result(nothing.leaks, 0, 0, 0, suspects)
+    with (
+        Workers(job, workers, subject.problem.threaded) as pool,
+        Progress("Searching for leaks", budget, progress) as bar,
+    ):
+
+        def run(phase: int, trials: int, cells: Ints | None) -> Findings:
+            tasks, found = [], []
+            for first in range(0, trials, size):
+                count = min(size, trials - first)
+                # Aimed trials go round their cells in turn, so that none is left out.
+                turn = (
+                    None
+                    if cells is None
+                    else cells.take(np.arange(first, first + count) % len(cells))
+                )
+                tasks.append(((*key, phase, first), count, turn))
+            for findings in pool.map(Search.attempt, tasks):
+                found.append(findings._replace(close_calls=np.unique(findings.close_calls)))
+                bar.advance(findings.trials)
+            return _merged(found, subject)
+
+        rng, found = np.random.default_rng(key), {}
+        for phase in (_CLOSE, _BORDER, _UNIFORM) if hurry else (_UNIFORM, _BORDER, _CLOSE):
+            cells = None
+            if phase != _UNIFORM:
+                cells = job.border if phase == _BORDER else suspects
+                cells = rng.permutation(cells if len(cells) else job.safe_cells)
+            found[phase] = run(phase, (budget + 2 - phase) // 3, cells)
+            suspects = np.union1d(suspects, found[phase].close_calls)
+            if hurry and len(found[phase].leaks.cells):
+                break
+    total, uniform = _merged(list(found.values()), subject), found.get(_UNIFORM, nothing)
+    return Result(total.leaks, total.trials, uniform.trials, len(uniform.leaks.cells), suspects)
+
+
+def _shares(rng: np.random.Generator, rows: int, count: int, aimed: bool) -> Floats:
+    shares = rng.random((rows, count))
+    if aimed:  # Stretching and clipping puts a share of the draws at each end.
+        shares = np.clip((shares - _AT_AN_END / 2) / (1 - _AT_AN_END), 0, 1)
+    return shares
+
+
+def _beside_another(values: Ints | Bools, subject: Subject) -> Bools:
+    """The cells with a neighbour of another value, or on a bound that must not be crossed."""
+    marked = np.zeros(values.shape, bool)
+    closed = subject.problem.frame.outside == "unsafe"
+    for i, axis in enumerate(subject.problem.grid.axes):
+        if axis.integer and axis.cells <= 2:  # Its values are modes, and not neighbours.
+            continue
+        along, marks = np.moveaxis(values, i, 0), np.moveaxis(marked, i, 0)
+        differs = along[1:] != along[:-1]
+        marks[1:] |= differs
+        marks[:-1] |= differs
+        marks[[0, -1]] |= along[0] != along[-1] if axis.periodic else closed
+    return marked
+
+
+def _merged(found: list[Findings], subject: Subject) -> Findings:
+    problem = subject.problem
+    none, size = np.empty(0, np.int64), len(problem.frame.names)
+    states, noise = np.empty((size, 0)), np.empty((len(problem.simulator.noise or ()), 0))
+    empty = Leaks(none, states, none, noise, states, none.astype(bool), none.astype(bool))
+    columns = zip(empty, *(findings.leaks for findings in found), strict=True)
+    return Findings(
+        Leaks(*(np.concatenate(arrays, axis=-1) for arrays in columns)),
+        sum(findings.trials for findings in found),
+        np.concatenate([none, *(findings.close_calls for findings in found)]),
+    )

@@ -1,0 +1,1 @@
+"""Compiles a model's step function with numba."""

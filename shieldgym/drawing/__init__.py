@@ -1,0 +1,1 @@
+"""What a model draws its state on, and the window that shows it."""

@@ -1,0 +1,1 @@
+"""Safety games on cells. They know nothing of environments."""

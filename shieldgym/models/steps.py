@@ -1,0 +1,42 @@
+"""What a batch of episodes gives back from one step, and what can step one."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.models.noise import Noise
+
+
+class Steps(NamedTuple):
+    """One step of N episodes."""
+
+    states: Floats
+    """``(N, k)``: where each is afterwards."""
+    costs: Floats
+    rewards: Floats
+    unsafe: Bools
+    terminated: Bools
+    """Unsafe, or at a goal."""
+    durations: Floats | float
+    unwrapped: tuple[Floats, Bools] | None = None
+    """The reward and ``terminated`` before any wrapper changed them, if one could have."""
+
+
+class Playable(Protocol):
+    """The part of a `CompiledModel` that its vector form uses."""
+
+    metadata: dict[str, Any]
+    render_mode: str | None
+    action_space: Any
+    observation_space: Any
+    disturbances: Sequence[Noise]
+    max_time: float
+    state: Floats
+    time: float
+    last_action: int | None
+
+    def starts(self, rng: np.random.Generator, count: int) -> Floats: ...
+    def play(self, states: Floats, actions: Ints, noise: Floats) -> Steps: ...
+    def render(self) -> Any: ...

@@ -1,0 +1,1 @@
+"""`synthesize`: which stages run, and in what order."""

@@ -1,0 +1,76 @@
+"""How a request has a problem sampled, and what a file and a checkpoint say of that."""
+
+from typing import Any
+
+from shieldgym.abstraction.problem import Problem
+from shieldgym.abstraction.sampler import Sampler, default_repeats
+from shieldgym.compiling.function_copies import fingerprint
+from shieldgym.errors import ShieldGymError, require_choice, require_count
+from shieldgym.pipeline.request import Request
+from shieldgym.shields.frame import Frame
+from shieldgym.version import VERSION
+
+
+def samples_of(request: Request) -> int:
+    """The samples along each real axis of a cell."""
+    given = request.samples
+    return require_count("samples", request.defaults.samples if given is None else given)
+
+
+def plan_sampling(problem: Problem, request: Request) -> Sampler:
+    """The sampling job."""
+    declared, defaults = problem.simulator.noise, request.defaults
+    noise, repeats, levels = request.noise, request.repeats, request.noise_levels
+    if repeats is None and declared is None and noise != "systematic":
+        repeats = default_repeats(problem, request.workers, request.client)
+    if noise is None:
+        random = declared is None or repeats is not None
+        noise = "random" if random else "systematic" if levels else defaults.noise
+    systematic = require_choice("noise", noise, ("random", "systematic")) == "systematic"
+    if systematic and declared is None:
+        raise ShieldGymError(
+            "Systematic noise needs a CompiledModel, which declares its noise. "
+            "Use noise='random', with repeats if the model is random."
+        )
+    if (levels is not None and not systematic) or (systematic and repeats not in (None, 1)):
+        raise ShieldGymError(
+            "`repeats` goes with noise='random', and `noise_levels` with noise='systematic'. "
+            "Leave one of them out."
+        )
+    repeats = 1 if systematic else defaults.repeats if repeats is None else repeats
+    levels = None if levels is None else require_count("noise_levels", levels, 2)
+    repeats = require_count("repeats", repeats)
+    return Sampler(problem, samples_of(request), systematic, repeats, request.seed, levels)
+
+
+def sampled_frame(job: Sampler) -> Frame:
+    """The problem's frame, with how it is sampled and what that promises."""
+    settings = {
+        "samples": job.samples,
+        "noise": "systematic" if job.systematic else "random",
+        "repeats": job.repeats,
+        "noise_levels": job.levels,
+        "seed": job.seed,
+    }
+    frame = job.problem.frame.noting(method="sampled", settings=settings)
+    if job.systematic and job.problem.is_finite:
+        return frame.noting(method="exact", assumptions=job.problem.assumptions())
+    return frame
+
+
+def describe_job(job: Sampler, frame: Frame) -> dict[str, Any]:
+    """All that decides a job's transitions, for its checkpoint."""
+    problem = job.problem
+    function = getattr(problem.safety.function, "__func__", problem.safety.function)
+    return {
+        "shieldgym_version": VERSION,
+        "grid": str(frame.grid),
+        **frame.provenance.as_mapping(),
+        "variables": frame.names,
+        "actions": frame.actions.values,
+        "out_of_bounds_rule": "error" if problem.must_stay_inside else frame.outside,
+        "transform": frame.transform.text() if frame.transform else None,
+        "safety_property": str(frame.safe or fingerprint(function, objects=False)),
+        "model_code": problem.simulator.fingerprint(),
+        "task_size": job.blocks_a_task,
+    }

@@ -1,0 +1,1 @@
+"""A step as data: a tree of branches over arithmetic, which runs on numbers and on boxes."""

@@ -1,0 +1,1 @@
+"""Reads anyone's environment into one record, with one `Simulator` interface."""

@@ -1,0 +1,100 @@
+"""The safety property: a condition on states, and perhaps on the step that led to them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats
+from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.language.expression import Expression
+from shieldgym.language.parser import STEP_VARIABLES, parse_condition
+from shieldgym.reading.layers import constants_of
+from shieldgym.space.variables import Variable, describe_state
+
+SafeOption = str | Callable[[Floats], Any] | None
+
+STEP_NAMES = frozenset(variable.name for variable in STEP_VARIABLES)
+
+
+class Safety:
+    """Decides ``(k, N)`` states, by an expression or by a function of one state."""
+
+    def __init__(self, rule: Expression | Callable[[Floats], Any], variables: Sequence[Variable]):
+        self._variables = tuple(variables)
+        self.expression = rule if isinstance(rule, Expression) else None
+        self.function = None if isinstance(rule, Expression) else rule
+        self.reads_step = isinstance(rule, Expression) and bool(rule.names & STEP_NAMES)
+        self.on_states: Expression | None = None
+        """The part of the expression that a state alone can break."""
+        if self.expression is not None:
+            parts = [part for part in _conjuncts(self.expression) if not part.names & STEP_NAMES]
+            join = lambda left, right: Expression("and", (left, right))  # noqa: E731
+            self.on_states = reduce(join, parts) if parts else Expression("truth", value=1.0)
+
+    @classmethod
+    def of_model(
+        cls,
+        core: Any,
+        safe: SafeOption,
+        variables: Sequence[Variable],
+        recorded: Expression | None = None,
+    ) -> "Safety":
+        """The property ``safe``; else the one ``recorded`` in a shield; else the model's own."""
+        if safe is None and recorded is not None:
+            return cls(recorded, variables)
+        rule = getattr(core, "safe", None) if safe is None else safe
+        if callable(rule):
+            return cls(rule, variables)
+        if not isinstance(rule, str):
+            raise ShieldGymError(
+                f"Say what must always hold in {type(core).__name__}, as an expression or a "
+                f"function of the state: safe='abs({variables[0].name}) < 1' (--safe)."
+            )
+        names = (*variables, *STEP_VARIABLES)
+        return cls(parse_condition(rule, names, constants_of(core)), variables)
+
+    def of_states(self, states: Floats) -> Bools:
+        """Which states are safe in themselves."""
+        if self.on_states is None:
+            return np.fromiter(map(self._call, states.T.copy()), bool, states.shape[1])
+        return self._evaluate(self.on_states, states, {})
+
+    def of_steps(self, states: Floats, reward: Floats | None, terminated: Bools | None) -> Bools:
+        """Which steps, ending in ``states``, are safe."""
+        if self.expression is None or not self.reads_step:
+            return self.of_states(states)
+        if reward is None or terminated is None:
+            raise ShieldGymError(
+                f"The property {quoted(str(self.expression))} reads the step, but the simulator "
+                "returns only a state. Return (next state, reward, terminated)."
+            )
+        step = {"reward": reward, "terminated": terminated.astype(np.float64)}
+        return self._evaluate(self.expression, states, step)
+
+    def _evaluate(self, condition: Expression, states: Floats, step: dict[str, Any]) -> Bools:
+        values = {variable.name: states[i] for i, variable in enumerate(self._variables)}
+        holds = condition(values | step)
+        return holds if condition.names else np.full(states.shape[1], holds)
+
+    def _call(self, state: Floats) -> bool:
+        assert self.function is not None
+        try:
+            verdict = self.function(state)
+            if verdict is None:
+                raise TypeError("it returned None")
+            return bool(verdict)
+        except Exception as error:
+            raise ShieldGymError(
+                f"`safe` failed in state ({describe_state(self._variables, state.tolist())}): "
+                f"{type(error).__name__}: {error}. It must return True or False for every state."
+            ) from error
+
+
+def _conjuncts(condition: Expression) -> Iterator[Expression]:
+    if condition.op == "and":
+        for part in condition.args:
+            yield from _conjuncts(part)
+    else:
+        yield condition

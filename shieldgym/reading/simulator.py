@@ -1,0 +1,88 @@
+"""The one interface behind the three ways in: a batch of states and an action give successors."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.compiling.function_copies import fingerprint
+from shieldgym.language.expression import Expression
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.noise import Noise
+from shieldgym.space.actions import Actions
+from shieldgym.space.variables import Variable
+
+
+class Outcome(NamedTuple):
+    """What N simulations gave. Here and in all of synthesis, states are ``(k, N)``."""
+
+    states: Floats
+    reward: Floats | None = None
+    terminated: Bools | None = None
+    used: Ints | None = None
+    """Bit i is set where noise variable i was read. None if the randomness is not declared."""
+
+
+class Simulator(ABC):
+    """Simulates single steps from any state."""
+
+    way: str
+    """``compiled``, ``table``, ``hook``, ``function`` (passed as ``simulate``) or ``step``."""
+    noise: tuple[Noise, ...] | None = None
+    """The declared noise, or None if the model draws its own."""
+    domain: Expression | None = None
+    goal: Expression | None = None
+
+    def __init__(self, variables: tuple[Variable, ...], actions: Actions, starts: Floats) -> None:
+        self.variables = variables
+        self.actions = actions
+        self.starts = starts
+        """``(n, k)`` start states; none if the environment does not show its state."""
+
+    @abstractmethod
+    def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
+        """Simulate an action, by its index, with ``(m, N)`` declared noise."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Changes when the code of the dynamics does."""
+
+    def seeded(self, key: Sequence[int]) -> contextlib.AbstractContextManager[None]:
+        """Within this block, undeclared randomness depends on ``key`` alone."""
+        return contextlib.nullcontext()
+
+    def named(self, states: Floats) -> dict[str, Any]:
+        """The rows of ``(k, N)`` states by name, for expressions."""
+        return {variable.name: states[i] for i, variable in enumerate(self.variables)}
+
+
+class CompiledSimulator(Simulator):
+    """A `CompiledModel`, run without the GIL."""
+
+    way = "compiled"
+
+    def __init__(self, model: CompiledModel, starts: Floats, with_reward: bool) -> None:
+        super().__init__(tuple(model.variables), Actions.named(model.action_names), starts)
+        self.model = model
+        self.noise = tuple(model.disturbances)
+        self.goal = model.goal_condition
+        self._with_reward = with_reward
+
+    def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
+        count = states.shape[1]
+        if self._with_reward:  # The cost needs the other kernel, which does not track the noise.
+            steps = self.model.play(states.T, np.full(count, action), noise)
+            everything = np.full(count, 2 ** len(noise) - 1, np.uint32)
+            return Outcome(steps.states.T.copy(), steps.rewards, steps.terminated, everything)
+        successors, used = np.empty_like(states), np.empty(count, np.uint32)
+        constants = tuple(self.model.constants)
+        self.model.kernels.advance(states, action, noise, constants, successors, used)
+        ended = None if self.goal is None else self.goal(self.named(successors))
+        return Outcome(successors, None, ended, used)
+
+    def fingerprint(self) -> str:
+        code = fingerprint(self.model.dynamics, self.model.cost)
+        return f"{code} {self.noise} {self.goal} {self.model.unsafe_penalty}"

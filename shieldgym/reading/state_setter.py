@@ -1,0 +1,54 @@
+"""A hook for an environment that has none: set the state, step, and read the state."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Floats
+from shieldgym.reading.state import state_reader
+
+
+class StateSetter:
+    """Steps a private environment, after a reset, whose state is in the attributes ``names``."""
+
+    def __init__(self, core: Any, names: Sequence[str]) -> None:
+        self.core, self._read = core, state_reader(core, names)
+        self._slots, first = [], 0
+        for name in names:
+            example = operator.attrgetter(name)(core)
+            owner, _, attribute = name.rpartition(".")
+            part = slice(first, first := first + np.size(example))
+            self._slots.append((owner, attribute, part, example))
+        self._flat = len(names) > 1 or np.ndim(self._slots[0][-1]) == 1
+        self._fresh = {k: v for k, v in vars(core).items() if isinstance(v, int | float | None)}
+        self._fresh.pop("_np_random_seed", None)
+
+    def __call__(self, state: Floats, action: Any) -> tuple[Any, float, bool]:
+        core = self.core
+        # Step counters and "already ended" flags go back to what reset left.
+        vars(core).update(self._fresh)
+        for owner, attribute, part, example in self._slots:
+            holder = operator.attrgetter(owner)(core) if owner else core
+            setattr(holder, attribute, _like(example, state[part]))
+        _, reward, terminated, _, _ = core.step(action)
+        successor = self._read(core)
+        return (successor if self._flat else np.ravel(successor)), reward, terminated
+
+
+def _like(example: Any, values: Floats) -> Any:
+    """The values in the form that the environment gives its state.
+
+    A whole number stays an int, which may be an index or a key. A start such as ``(0, 0)`` says
+    nothing of later states, though, so a fraction is never cut.
+    """
+    if isinstance(example, np.ndarray):
+        whole = example.dtype.kind in "iub" and not (values % 1).any()
+        return (values.astype(example.dtype) if whole else values).reshape(example.shape)
+    if isinstance(example, tuple | list):
+        parts = np.split(values, np.cumsum([np.size(entry) for entry in example])[:-1])
+        entries = list(map(_like, example, parts))
+        return getattr(example, "_make", type(example))(entries)
+    value = values.item()
+    return int(value) if isinstance(example, int | np.integer) and value.is_integer() else value

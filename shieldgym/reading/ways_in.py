@@ -1,0 +1,99 @@
+"""Picks the way in that an environment offers."""
+
+import warnings
+from dataclasses import dataclass
+from types import MethodType
+from typing import Any
+
+import numpy as np
+
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
+from shieldgym.language.parser import parse_condition
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.reading.hook import Hook, HookSimulator
+from shieldgym.reading.layers import Env, constants_of, layers
+from shieldgym.reading.private_copy import private_copy
+from shieldgym.reading.safety import SafeOption
+from shieldgym.reading.simulator import CompiledSimulator, Simulator
+from shieldgym.reading.state import (
+    StateSource,
+    state_names,
+)
+from shieldgym.reading.state_setter import StateSetter
+from shieldgym.reading.table import TableSimulator, has_table
+from shieldgym.reading.variables import START_DRAWS, Names, draw_starts, variables_of
+from shieldgym.space.actions import Actions
+
+_HOOKS = ("simulate_from_batch", "simulate_from")
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What a user may say about an environment that it does not say itself."""
+
+    variables: Names = None
+    simulate: Hook | None = None
+    batched: bool = False
+    actions: Any = None
+    state: StateSource = None
+    domain: str | None = None
+    safe: SafeOption = None
+
+
+def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
+    """The environment's simulator, with the domain that the user or else the model declares."""
+    simulator = _way_in(env, options, with_reward)
+    core = env.unwrapped
+    domain = options.domain or (core.domain if isinstance(core, CompiledModel) else None)
+    if domain is not None:
+        simulator.domain = parse_condition(domain, simulator.variables, constants_of(core))
+    return simulator
+
+
+def find_hook(env: Env) -> tuple[Any, str | None]:
+    """The outermost layer with a hook of its own, and the hook's name; or else the core."""
+    for layer in layers(env):
+        for name in _HOOKS:
+            inherited = getattr(type(layer), name, None) is CompiledModel.simulate_from
+            if hasattr(layer, name) and not inherited:
+                return layer, name
+    return env.unwrapped, None
+
+
+def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
+    """In order: ``simulate``, a batched hook, a hook, a compiled model, ``P``, then ``step``."""
+    core: Any = env.unwrapped
+    simulate, (host, hook) = options.simulate, find_hook(env)
+    if simulate is not None and not callable(simulate):
+        raise ShieldGymError(f"`simulate` must be a function, not {quoted(simulate)}.")
+    actions = Actions.of(core.action_space, options.actions, getattr(core, "action_names", None))
+    if isinstance(core, CompiledModel) and simulate is None and hook is None:
+        if type(core).step is not CompiledModel.step:
+            warnings.warn(
+                f"{type(core).__name__} overrides `step`, but the shield is about `dynamics`. "
+                "`check_model` tests that they agree.",
+                ShieldGymWarning,
+                stacklevel=5,
+            )
+        starts = core.starts(np.random.default_rng(0), START_DRAWS)
+        variables_of(core, options.variables, starts)
+        return CompiledSimulator(core, starts, with_reward)
+    twin: Any = private_copy(host)
+    starts = draw_starts(twin, options.state)
+    variables = variables_of(core, options.variables, starts)
+    about = variables, actions, starts if starts.size else np.empty((0, len(variables)))
+    if simulate is not None:
+        if isinstance(simulate, MethodType) and simulate.__self__ is host:
+            simulate = MethodType(simulate.__func__, twin)
+        return HookSimulator(twin, simulate, options.batched, *about, "function")
+    if hook is not None:
+        return HookSimulator(twin, getattr(twin, hook), hook == _HOOKS[0], *about)
+    if has_table(twin):
+        return TableSimulator(twin, *about)
+    if not (names := state_names(twin, options.state)):
+        raise ShieldGymError(
+            f"{type(core).__name__} has no simulate_from(state, action), and no state that can be "
+            "set: `state`, `s`, or attributes named as in state=('x', 'v'). A function can only "
+            "read it. Add the hook, or pass simulate=."
+        )
+    return HookSimulator(twin, StateSetter(twin, names), False, *about, "step")

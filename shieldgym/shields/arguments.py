@@ -1,0 +1,34 @@
+"""The arguments of a synthesis that everything later needs too: `safe`, `simulate` and `state`.
+
+A file records an expression or an attribute's name. Of a function it can only record that there
+was one; the function itself stays with the shield for as long as the process lasts.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from shieldgym.errors import ShieldGymError
+from shieldgym.shields.base import Shield
+from shieldgym.shields.frame import Frame
+
+
+def remember(frame: Frame, **arguments: Any) -> Frame:
+    """The frame, with the arguments in its provenance or, if they are functions, beside it."""
+    functions = {name: value for name, value in arguments.items() if callable(value)}
+    state = None if "state" in functions else arguments["state"]
+    noted = frame.noting(functions=sorted(functions) or None, state=state)
+    return replace(noted, functions=functions)
+
+
+def recall(shield: Shield | None, name: str, given: Any) -> Any:
+    """The ``given`` value of an argument; or else the one that made the shield, if any."""
+    if given is not None or shield is None:
+        return given
+    if name in (shield.frame.provenance.functions or ()):
+        if name not in shield.frame.functions:
+            raise ShieldGymError(
+                f"The shield was made with a function as `{name}`, which a file cannot hold. "
+                f"Pass the same one as {name}=."
+            )
+        return shield.frame.functions[name]
+    return shield.frame.provenance.state if name == "state" else None

@@ -1,0 +1,94 @@
+"""Writes our shield file: versioned JSON with a checksum. docs/file-format.md describes it."""
+
+import hashlib
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools
+from shieldgym.errors import ShieldGymError
+from shieldgym.runtime.files import MAX_FILE_BYTES, PathLike, write_text
+from shieldgym.shields.frame import Frame
+from shieldgym.space.grid import Axis
+from shieldgym.space.variables import Variable
+
+FORMAT, VERSION = "shieldgym", 1
+_MAX_NESTING = 32
+
+
+def write(document: dict[str, Any], path: PathLike) -> None:
+    """Save a shield's JSON object, one top-level key a line."""
+    lines = [f'"{key}": {_compact(value)}' for key, value in document.items()]
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(text) > MAX_FILE_BYTES:
+        raise ShieldGymError(
+            f"The shield's file would be past the limit of {MAX_FILE_BYTES >> 20} MiB. "
+            "Use a coarser grid."
+        )
+    write_text(path, text)
+
+
+def to_document(
+    kind: str, frame: Frame, action_sets: Bools, labels: dict[str, Any]
+) -> dict[str, Any]:
+    """The JSON object of a shield whose cells or nodes are in ``labels``."""
+    actions = frame.actions
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "variables": [_variable_record(v) for v in frame.variables],
+        "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
+        "axes": [_axis_record(axis) for axis in frame.grid.axes],
+        "out_of_bounds": frame.outside,
+        "transform": frame.transform.text() if frame.transform else None,
+        "safe": None if frame.safe is None else str(frame.safe),
+        "provenance": canonical(frame.provenance.as_mapping(), 1),
+        "action_sets": [np.flatnonzero(allowed).tolist() for allowed in action_sets],
+        **labels,
+    }
+    return {**document, "sha256": checksum(document)}
+
+
+def checksum(document: dict[str, Any]) -> str:
+    """A hash of the content that ignores layout, key order, and 1.0 written as 1."""
+    content = {key: value for key, value in document.items() if key != "sha256"}
+    return hashlib.sha256(_compact(canonical(content, 0)).encode()).hexdigest()
+
+
+def _compact(value: object) -> str:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"))
+
+
+def canonical(value: Any, depth: int) -> Any:
+    """JSON data with sorted keys, and 1.0 as 1."""
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else value
+    if depth > _MAX_NESTING:
+        raise ShieldGymError(f"The file is nested more than {_MAX_NESTING} deep.")
+    if isinstance(value, dict):
+        return {str(key): canonical(entry, depth + 1) for key, entry in sorted(value.items())}
+    if isinstance(value, list | tuple):
+        return [canonical(entry, depth + 1) for entry in value]
+    return value
+
+
+def _axis_record(axis: Axis) -> dict[str, Any]:
+    numbers = {"low": axis.low, "high": axis.high, "granularity": axis.granularity}
+    finite = {key: float(x) if math.isfinite(x) else None for key, x in numbers.items()}
+    flags = {"integer": axis.integer, "periodic": axis.periodic}
+    return {"name": axis.name, "cells": int(axis.cells), **finite, **flags}
+
+
+def _variable_record(variable: Variable) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "name": variable.name,
+        "kind": variable.kind,
+        "labels": variable.labels,
+    }
+    usual = [variable.low, variable.high]
+    return record | (
+        {"range": usual} if all(x is not None and math.isfinite(x) for x in usual) else {}
+    )

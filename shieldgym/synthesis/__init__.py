@@ -1,1 +1,0 @@
-"""From a simulator to a shield: samples, transitions and the safety game."""

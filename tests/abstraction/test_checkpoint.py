@@ -1,0 +1,69 @@
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import shieldgym
+from shieldgym import ShieldGymError
+from shieldgym.abstraction.sampler import Sampler
+from shieldgym.envs.bouncing_ball import BouncingBall
+from tests.toys import CART, HookedCart, same
+
+COMMAND = [sys.executable, "-m", "shieldgym.scripts.cli", "synthesize", "--env", "boost_converter"]
+
+
+def test_a_killed_run_goes_on_to_the_same_bytes(tmp_path, preset, cli, monkeypatch):
+    folder = tmp_path / "work"
+    process = subprocess.Popen([*COMMAND, "--checkpoint", folder, "--workers", "1"], cwd=tmp_path)
+    while len(list(folder.glob("part-*.npz"))) < 3:
+        assert process.poll() is None
+        time.sleep(0.005)
+    process.kill()
+    process.wait()
+    assert not (tmp_path / "shield.json").exists()
+    preset("boost_converter").save(tmp_path / "whole.json")
+    finished, explored, explore = len(list(folder.glob("part-*.npz"))), [], Sampler.explore
+    monkeypatch.setattr(Sampler, "explore", lambda *a: explored.append(1) or explore(*a))
+    assert cli("synthesize", "--env", "boost_converter", "--checkpoint", folder).code == 0
+    assert (tmp_path / "shield.json").read_bytes() == (tmp_path / "whole.json").read_bytes()
+    # One finished task is computed again, as a check.
+    assert len(explored) == len(list(folder.glob("part-*.npz"))) - finished + 1
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "difference"),
+    [
+        (BouncingBall(), {"samples": 4}, "settings"),
+        (BouncingBall(), {"grid": "e[0,100]:50, v[-13,13]:26, location"}, "grid"),
+        (BouncingBall(), {"safe": "!Stop and p < 30"}, "safety property"),
+        (BouncingBall(reach=3.9), {}, "model"),
+    ],
+)
+def test_a_checkpoint_of_another_job_is_refused(tmp_path, model, options, difference):
+    shieldgym.synthesize(BouncingBall(), preset="energy", checkpoint=tmp_path)
+    with pytest.raises(ShieldGymError, match=f"another job: it differs in its {difference}"):
+        shieldgym.synthesize(model, preset="energy", checkpoint=tmp_path, **options)
+
+
+def test_a_change_that_only_shows_in_the_transitions_is_refused(tmp_path):
+    gain = np.array([1.0, 1.0])
+
+    def simulate(state, action):
+        return HookedCart.simulate_from(None, state, action) * gain
+
+    shieldgym.synthesize(HookedCart(), simulate=simulate, checkpoint=tmp_path, **CART)
+    gain[1] = 0.9
+    with pytest.raises(ShieldGymError, match="other transitions"):
+        shieldgym.synthesize(HookedCart(), simulate=simulate, checkpoint=tmp_path, **CART)
+
+
+def test_a_damaged_part_is_computed_again(tmp_path):
+    first = shieldgym.synthesize(HookedCart(), checkpoint=tmp_path, **CART)
+    cut, flipped, *_ = sorted(tmp_path.glob("part-*.npz"))
+    cut.write_bytes(cut.read_bytes()[:300])
+    data = bytearray(flipped.read_bytes())
+    data[len(data) // 2] ^= 1
+    flipped.write_bytes(data)
+    assert same(shieldgym.synthesize(HookedCart(), checkpoint=tmp_path, **CART), first)
