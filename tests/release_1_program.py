@@ -132,7 +132,7 @@ for place in (2.0, 3.0):
     except sg.ShieldGymError as error:
         raised.append(type(error))
 assert raised == [sg.ForbiddenActionError, sg.EmptyMaskError]
-envs = sg.ShieldVectorWrapper(Heater.vector(2), tree, replacement="random", penalty=1.0)
+envs = sg.ShieldVectorWrapper(Heater.vector(2, power=1.2), tree, replacement="random", penalty=1.0)
 assert envs.reset(seed=0)[1]["action_mask"].shape == envs.action_masks().shape == (2, 2)
 
 batch = ShieldVecEnv(heater, tree, num_envs=2, correct_only=False, futile=False)

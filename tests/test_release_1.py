@@ -108,7 +108,8 @@ def test_a_public_name_keeps_its_parameters(name):
         thing = getattr(thing, part)
     now = inspect.signature(thing).parameters
     then = INTERFACE["parameters"][name]
-    assert list(now)[: len(then["positional"])] == then["positional"]
+    positional = [key for key, p in now.items() if p.kind != p.KEYWORD_ONLY]
+    assert positional[: len(then["positional"])] == then["positional"]
     assert set(then["keywords"]) <= set(now)
     added = [p for key, p in now.items() if key not in then["positional"] + then["keywords"]]
     assert all(p.default is not p.empty for p in added)
