@@ -49,6 +49,9 @@ def main(
     certified: Annotated[
         bool, Option("--certified", help="Prove the shield by interval arithmetic.")
     ] = False,
+    check: Annotated[
+        bool, Option(help="End by running the real environment under the shield.")
+    ] = True,
     seed: options.Seed = 0,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -92,6 +95,7 @@ def main(
         domain=domain,
         refine=refine if refine_budget is None else options.as_count(refine_budget),
         certified=certified,
+        check=check,
         seed=seed,
         workers=workers,
         client=scheduler,

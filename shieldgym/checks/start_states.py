@@ -31,4 +31,4 @@ def check_starts(shield: GridShield, problem: Problem) -> None:
         )
     else:
         return
-    warnings.warn(message, ShieldGymWarning, stacklevel=3)
+    warnings.warn(message, ShieldGymWarning, stacklevel=4)

@@ -3,13 +3,14 @@
 import base64
 import math
 import zlib
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.formats.fields import field, items, optional, typed
+from shieldgym.formats.registers import read_register
 from shieldgym.language.parser import STEP_VARIABLES, parse_condition
 from shieldgym.language.transform import Transform
 from shieldgym.shields.base import Shield
@@ -18,7 +19,7 @@ from shieldgym.shields.frame import Frame
 from shieldgym.shields.grid import GridShield, label_type
 from shieldgym.shields.provenance import Provenance
 from shieldgym.shields.tree import Nodes, TreeShield
-from shieldgym.space.actions import Actions
+from shieldgym.space.actions import Actions, Space
 from shieldgym.space.grid import Axis, Grid
 from shieldgym.space.variables import Variable
 
@@ -40,8 +41,9 @@ def from_document(document: dict[str, Any]) -> Shield:
         )
     if version < 1:
         raise ShieldGymError(f"There is no format version {version}.")
-    frame = _frame(document)
-    action_sets = _action_sets(document, len(frame.actions))
+    actions = _actions(field(document, "actions", dict))
+    action_sets = _action_sets(document, len(actions))
+    frame = _frame(document, actions, action_sets)
     shield: Shield
     if require_choice("kind of shield", field(document, "kind", str), ("grid", "tree")) == "grid":
         shield = GridShield(frame, action_sets, _cells(document, frame.grid, len(action_sets)))
@@ -79,8 +81,7 @@ def _variable(record: object) -> Variable:
 
 
 def _actions(record: object) -> Actions:
-    spaces = ("discrete", "multidiscrete", "box")
-    space: Any = require_choice("action space", field(record, "space", str), spaces)
+    space: Any = require_choice("action space", field(record, "space", str), get_args(Space))
     number = float if space == "box" else int
     rows = items(record, "values", list)
     values = tuple(tuple(typed(x, number, "An action's value") for x in row) for row in rows)
@@ -89,7 +90,7 @@ def _actions(record: object) -> Actions:
     return Actions(tuple(items(record, "names", str)), values, space)
 
 
-def _frame(document: dict[str, Any]) -> Frame:
+def _frame(document: dict[str, Any], actions: Actions, action_sets: Bools) -> Frame:
     variables = tuple(map(_variable, field(document, "variables", list)))
     if len({variable.name for variable in variables}) < len(variables):
         raise ShieldGymError("Two variables have the same name.")
@@ -99,14 +100,17 @@ def _frame(document: dict[str, Any]) -> Frame:
         texts = [{k: typed(v, str, "A formula") for k, v in side.items()} for side in sides]
         transform = Transform(*texts).bind(variables)
     safe = optional(document, "safe", str)
+    records = field(document, "memory", list) if document["version"] > 1 else []
+    memory = tuple(read_register(record, variables, actions, action_sets) for record in records)
     return Frame(
         variables,
         Grid(tuple(map(_axis, field(document, "axes", list)))),
-        _actions(field(document, "actions", dict)),
+        actions,
         field(document, "out_of_bounds", str),
         transform,
         None if safe is None else parse_condition(safe, variables + STEP_VARIABLES),
         Provenance.of(canonical(field(document, "provenance", dict), 1)),
+        memory=memory,
     )
 
 

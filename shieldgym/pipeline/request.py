@@ -24,6 +24,7 @@ class Request:
     noise_levels: int | None = None
     refine: bool | int = False
     certified: bool = False
+    check: bool = True
     seed: int = 0
     workers: int | None = None
     client: Any = None

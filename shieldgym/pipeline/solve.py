@@ -11,11 +11,11 @@ from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.games.safety_game import Game
 from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.sampling_plan import describe_job, plan_sampling, sampled_frame, samples_of
+from shieldgym.pipeline.solution import Solution
 from shieldgym.runtime.workers import Workers
-from shieldgym.shields.grid import GridShield
 
 
-def solve(problem: Problem, request: Request) -> GridShield:
+def solve(problem: Problem, request: Request) -> Solution:
     """The most permissive shield on the problem's grid."""
     n_actions, progress = len(problem.frame.actions), request.progress
     budget = Budget(problem.grid, n_actions, samples_of(request), request.max_memory, progress)
@@ -35,4 +35,4 @@ def solve(problem: Problem, request: Request) -> GridShield:
         trials = None if request.refine is True else require_count("refine", request.refine)
         record = refine_game(problem, game, trials, request.seed, request.workers, progress)
         frame = frame.noting(**record)
-    return to_shield(problem, game.allowed, frame)
+    return Solution(problem, to_shield(problem, game.allowed, frame), game)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from shieldgym.checks.starts import check_starts
 from shieldgym.errors import require_count
+from shieldgym.pipeline.last_check import checked
 from shieldgym.pipeline.problem_statement import state_problem
 from shieldgym.pipeline.request import Request, picked
 from shieldgym.pipeline.solve import solve
@@ -38,6 +38,7 @@ def synthesize(
     domain: str | None = None,
     refine: bool | int = False,
     certified: bool = False,
+    check: bool = True,
     seed: int = 0,
     workers: int | None = None,
     client: Any = None,
@@ -72,6 +73,7 @@ def synthesize(
         domain: Which vectors are states at all, as in ``"p >= 0"``. Other samples are skipped.
         refine: Repair leaks until a search finds none; a number is that search's budget.
         certified: Prove the shield by interval arithmetic. It needs a `CompiledModel`.
+        check: Whether to end by running a copy of the environment under the shield.
         seed: The same seed gives the same shield, however the work is spread.
         workers: Threads or processes. The default is every core.
         client: A Dask client, or a scheduler's address, to spread the simulations on.
@@ -85,6 +87,5 @@ def synthesize(
     seed = require_count("seed", seed, 0) % 2**63
     request = picked(Request, keywords, seed=seed, defaults=defaults)
     problem = state_problem(environment, request)
-    shield = solve(problem, request)
-    check_starts(shield, problem)
-    return shield
+    solution = solve(problem, request)
+    return checked(environment, request, solution)

@@ -12,6 +12,7 @@ from shieldgym.compiling.function_copies import fingerprint
 from shieldgym.language.expression import Expression
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Noise
+from shieldgym.programs.program import Program, Unreadable
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable
 
@@ -49,6 +50,14 @@ class Simulator(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """Changes when the code of the dynamics does."""
+
+    def program(self) -> Program:
+        """The step as a program, which can bound a box. Raises `Unreadable` if there is none.
+
+        Its inputs are the state, and its noise is `noise`. Its outputs are the next state, the
+        reward and ``terminated`` (0 or 1), as `step` gives them.
+        """
+        raise Unreadable("the simulator can only be called, not read")
 
     def seeded(self, key: Sequence[int]) -> contextlib.AbstractContextManager[None]:
         """Within this block, undeclared randomness depends on ``key`` alone."""

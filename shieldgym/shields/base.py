@@ -13,6 +13,7 @@ from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.file import write
 from shieldgym.shields.frame import Frame
+from shieldgym.shields.memory import Step
 
 
 class Shield(ABC):
@@ -47,16 +48,79 @@ class Shield(ABC):
         """How the shield was made. ``provenance["method"]`` says what it promises."""
         return self.frame.provenance.as_mapping()
 
-    def mask(self, state: ArrayLike) -> Bools:
+    def mask(self, state: ArrayLike, memory: ArrayLike | None = None) -> Bools:
         """The allowed actions: ``(n_actions,)`` for a state ``(k,)``, or a row each for ``(N, k)``.
 
-        It takes the environment's whole, untransformed state. A NaN allows nothing.
+        It takes the environment's whole, untransformed state. A NaN allows nothing. With no
+        ``memory``, a shield that has one answers for the start of an episode.
         """
         states = self.as_states(state)
-        if states.ndim == 1:
+        if states.ndim == 1 and not self.frame.memory:
             mask: Bools = self.masks[self.label(states.tolist())].copy()
             return mask
-        return self.masks.take(self.labels_at(states), axis=0)
+        rows = np.atleast_2d(states)
+        masks = self.look(rows, self._as_memory(memory, len(rows)))[1]
+        return masks if states.ndim == 2 else masks.reshape(-1)
+
+    def start_memory(self) -> Floats:
+        """What the shield remembers at the start of an episode. For most shields it is empty."""
+        return np.array([register.start for register in self.frame.memory], np.float64)
+
+    def next_memory(
+        self,
+        memory: ArrayLike,
+        state: ArrayLike,
+        action: ArrayLike,
+        successor: ArrayLike,
+        reward: ArrayLike = 0.0,
+        terminated: ArrayLike = False,
+    ) -> Floats:
+        """The memory after a step, or after a batch of them. ``action`` is an index into a mask."""
+        states = self.as_states(state)
+        before, after = np.atleast_2d(states), np.atleast_2d(self.as_states(successor))
+        try:
+            rest = [np.broadcast_to(x, len(before)) for x in (action, reward, terminated)]
+            if after.shape != before.shape or not np.isin(rest[0], range(self.n_actions)).all():
+                raise ValueError
+            step = Step(before, rest[0].astype(np.intp), after, rest[1] * 1.0, rest[2] != 0)
+        except (TypeError, ValueError):
+            raise ShieldGymError(
+                f"Give each state a successor, and an action from 0 to {self.n_actions - 1}."
+            ) from None
+        rows = self._as_memory(memory, len(before))
+        following = self.advance(rows, self.look(before, rows)[0], step)
+        return following if states.ndim == 2 else following.reshape(-1)
+
+    def look(self, states: Floats, memory: Floats) -> tuple[Ints, Bools]:
+        """The labels and the masks of ``(N, k)`` states, each with its row of memory."""
+        if len(states) == 1:
+            labels: Ints = np.array([self.label(states[0].tolist(), memory)])
+        else:
+            labels = self.labels_at(states, memory)
+        masks = self.masks.take(labels, axis=0)
+        for register, values in zip(self.frame.memory, memory.T, strict=True):
+            masks = register.allow(values, labels, masks)
+        return labels, masks
+
+    def advance(self, memory: Floats, labels: Ints, step: Step) -> Floats:
+        """`next_memory` for checked batches, with the labels that `look` gave before the step."""
+        following = np.empty_like(memory)
+        for entry, register in enumerate(self.frame.memory):
+            following[:, entry] = register.advance(memory[:, entry], labels, step)
+        return following
+
+    def _as_memory(self, memory: ArrayLike | None, count: int) -> Floats:
+        given = self.start_memory() if memory is None else memory
+        try:
+            rows = np.broadcast_to(np.asarray(given, np.float64), (count, len(self.frame.memory)))
+            if all(r.holds(x).all() for r, x in zip(self.frame.memory, rows.T, strict=True)):
+                return rows.copy()
+        except (TypeError, ValueError):
+            pass
+        raise ShieldGymError(
+            f"{quoted(memory)} is not a memory of this shield. Take one from start_memory() or "
+            "next_memory(), with a row for each state."
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the shield as JSON. A failed write leaves any earlier file whole."""
@@ -77,10 +141,10 @@ class Shield(ABC):
         """For each label, whether it is in the safe set."""
         return np.asarray(self.masks.any(axis=1))
 
-    def label(self, state: list[float]) -> int:
+    def label(self, state: list[float], memory: Floats | None = None) -> int:
         """The row of `masks` for one state, in plain Python: a wrapper calls it at each step."""
-        if self.frame.transform is not None:
-            state = self.frame.extend(np.array([state], dtype=np.float64))[0].tolist()
+        if self.frame.extends:
+            state = self.frame.extend(np.array([state], dtype=np.float64), memory)[0].tolist()
         total = sum(state)
         if total != total and any(map(math.isnan, state)):
             return -1
@@ -99,7 +163,7 @@ class Shield(ABC):
         return self._label_inside(point) if inside else -2
 
     @abstractmethod
-    def labels_at(self, states: Floats) -> Ints:
+    def labels_at(self, states: Floats, memory: Floats | None = None) -> Ints:
         """The row of `masks` for each of ``(N, k)`` states."""
 
     @abstractmethod
@@ -111,9 +175,11 @@ class Shield(ABC):
         pairs = zip(self.frame.columns, self.frame.grid.axes, strict=True)
         return [(column, axis.low, axis.high) for column, axis in pairs]
 
-    def _lookup_arguments(self, states: Floats) -> tuple[Floats, Ints, Floats]:
+    def _lookup_arguments(
+        self, states: Floats, memory: Floats | None
+    ) -> tuple[Floats, Ints, Floats]:
         # One array type means one compiled version of each kernel.
-        points = np.require(self.frame.extend(states), np.float64, ["C", "W"])
+        points = np.require(self.frame.extend(states, memory), np.float64, ["C", "W"])
         return points, np.array(self.frame.columns), self.frame.grid.table
 
     def as_states(self, state: ArrayLike) -> Floats:

@@ -14,7 +14,7 @@ from shieldgym.shields.frame import Frame
 from shieldgym.space.grid import Axis
 from shieldgym.space.variables import Variable
 
-FORMAT, VERSION = "shieldgym", 1
+FORMAT, VERSION = "shieldgym", 2
 _MAX_NESTING = 32
 
 
@@ -35,9 +35,12 @@ def to_document(
 ) -> dict[str, Any]:
     """The JSON object of a shield whose cells or nodes are in ``labels``."""
     actions = frame.actions
+    memory = [{"kind": register.kind, **register.record()} for register in frame.memory]
+    # A file has the lowest version that can hold it.
+    needs_2 = bool(memory) or actions.space not in ("discrete", "multidiscrete", "box")
     document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if needs_2 else 1,
         "kind": kind,
         "variables": [_variable_record(v) for v in frame.variables],
         "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
@@ -47,6 +50,7 @@ def to_document(
         "safe": None if frame.safe is None else str(frame.safe),
         "provenance": canonical(frame.provenance.as_mapping(), 1),
         "action_sets": [np.flatnonzero(allowed).tolist() for allowed in action_sets],
+        **({"memory": memory} if needs_2 else {}),
         **labels,
     }
     return {**document, "sha256": checksum(document)}

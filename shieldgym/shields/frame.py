@@ -11,6 +11,7 @@ from shieldgym.arrays import Floats
 from shieldgym.errors import require_choice, unknown
 from shieldgym.language.expression import Expression
 from shieldgym.language.transform import Mappings
+from shieldgym.shields.memory import Register
 from shieldgym.shields.provenance import Provenance
 from shieldgym.space.actions import Actions
 from shieldgym.space.grid import Grid
@@ -24,7 +25,7 @@ class Frame:
     variables: tuple[Variable, ...]
     """The environment's whole state, in order."""
     grid: Grid
-    """Each axis is one of the variables, or an output of the transform."""
+    """Each axis is one of the variables, an output of the transform, or a register."""
     actions: Actions
     outside: str
     """Outside the grid's bounds, ``"safe"`` allows every action and ``"unsafe"`` none."""
@@ -34,6 +35,8 @@ class Frame:
     provenance: Provenance = field(default_factory=Provenance)
     functions: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     """The Python functions that made the shield. They are neither saved nor pickled."""
+    memory: tuple[Register, ...] = ()
+    """What it remembers within an episode."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "functions": {}}
@@ -59,8 +62,9 @@ class Frame:
 
     @cached_property
     def coordinate_names(self) -> tuple[str, ...]:
-        """The state's variables, then the transform's."""
-        return self.names + tuple(self.transform.forward if self.transform else ())
+        """The state's variables, then the transform's, then the registers that are axes."""
+        registers = [r.name for r in self.memory if r.name in self.grid.names]
+        return (*self.names, *(self.transform.forward if self.transform else ()), *registers)
 
     @cached_property
     def columns(self) -> tuple[int, ...]:
@@ -73,13 +77,26 @@ class Frame:
         known = {*self.grid.names, *(self.transform.inverse if self.transform else ())}
         return tuple(name for name in self.names if name not in known)
 
-    def extend(self, states: Floats) -> Floats:
-        """Append the transform's outputs to ``(N, k)`` states, to match `coordinate_names`."""
-        if self.transform is None:
+    @cached_property
+    def extends(self) -> bool:
+        """Whether there are more coordinates than the state's own."""
+        return self.coordinate_names != self.names
+
+    def extend(self, states: Floats, memory: Floats | None = None) -> Floats:
+        """Append to ``(N, k)`` states, to match `coordinate_names`.
+
+        ``memory`` has a row for each state. The default is that of an episode's start.
+        """
+        if not self.extends:
             return states
         values = dict(zip(self.names, states.T, strict=True))
         extended = np.empty((len(states), len(self.coordinate_names)))
         extended[:, : len(self.names)] = states
-        for column, formula in enumerate(self.transform.forward.values(), len(self.names)):
+        formulas = self.transform.forward.values() if self.transform else ()
+        for column, formula in enumerate(formulas, len(self.names)):
             extended[:, column] = formula(values)
+        for entry, register in enumerate(self.memory):
+            if register.name in self.grid.names:
+                column = self.coordinate_names.index(register.name)
+                extended[:, column] = register.start if memory is None else memory[:, entry]
         return extended

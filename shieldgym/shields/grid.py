@@ -57,20 +57,20 @@ class GridShield(Shield):
         packed = base64.b64encode(zlib.compress(cells.ravel().data)).decode()
         return to_document("grid", self.frame, self.action_sets, {"cells": packed})
 
-    def cells_at(self, states: Floats) -> Ints:
+    def cells_at(self, states: Floats, memory: Floats | None = None) -> Ints:
         """The number of each state's cell; negative outside the bounds and for NaN."""
         from shieldgym.shields.lookup import find_cells
 
-        return find_cells(*self._lookup_arguments(states), self._all_edges)
+        return find_cells(*self._lookup_arguments(states, memory), self._all_edges)
 
-    def labels_at(self, states: Floats) -> Ints:
-        cells = self.cells_at(states)
+    def labels_at(self, states: Floats, memory: Floats | None = None) -> Ints:
+        cells = self.cells_at(states, memory)
         return np.where(cells < 0, cells, self._flat.take(cells, mode="clip"))
 
-    def label(self, state: list[float]) -> int:
+    def label(self, state: list[float], memory: Floats | None = None) -> int:
         total = sum(state)
-        if total != total or self.frame.transform is not None:
-            return super().label(state)
+        if total != total or self.frame.extends:
+            return super().label(state, memory)
         return self._label_inside(state)
 
     def _label_inside(self, point: list[float]) -> int:

@@ -28,6 +28,16 @@ class Provenance:
     """What ``"auto"`` chose, and why."""
     settings: Json | None = None
     refinement: Json | None = None
+    check: Json | None = None
+    """What the reality check found."""
+    probes: Json | None = None
+    """A few steps of the model, by which it is recognised."""
+    untraced: str | None = None
+    """Why the environment's code could not be read into a program."""
+    unproven: str | None = None
+    """Why ``certified="auto"`` gave no proof."""
+    grid_search: Json | None = None
+    risk: Json | None = None
     compaction: Json | None = None
     imported_from: str | None = None
     other: Json = field(default_factory=dict)

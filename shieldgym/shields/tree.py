@@ -69,10 +69,12 @@ class TreeShield(Shield):
         nodes = [list(row[:4]) if row[0] >= 0 else row[4] for row in self._rows]
         return to_document("tree", self.frame, self.action_sets, {"nodes": nodes})
 
-    def labels_at(self, states: Floats) -> Ints:
+    def labels_at(self, states: Floats, memory: Floats | None = None) -> Ints:
         from shieldgym.shields.lookup import find_leaves
 
-        leaves = find_leaves(*self._lookup_arguments(states), self._tests, self.nodes.threshold)
+        leaves = find_leaves(
+            *self._lookup_arguments(states, memory), self._tests, self.nodes.threshold
+        )
         return self._labels_and_codes.take(leaves)
 
     def _label_inside(self, point: list[float]) -> int:

@@ -13,6 +13,8 @@ from shieldgym.errors import ShieldGymError, quoted
 
 MAX_ACTIONS = 4096
 
+Space = Literal["discrete", "multidiscrete", "box"]
+
 
 @dataclass(frozen=True)
 class Actions:
@@ -23,7 +25,7 @@ class Actions:
 
     names: tuple[str, ...]
     values: tuple[tuple[float, ...], ...]
-    space: Literal["discrete", "multidiscrete", "box"] = "discrete"
+    space: Space = "discrete"
 
     def __post_init__(self) -> None:
         _check_count(len(self.values))

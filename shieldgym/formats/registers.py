@@ -1,0 +1,51 @@
+"""Reads and checks the registers of a shield's memory, from our own file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Ints
+from shieldgym.errors import ShieldGymError, require_choice
+from shieldgym.formats.fields import field, items, typed
+from shieldgym.shields.memory import Register
+from shieldgym.shields.plans import Plans
+from shieldgym.space.actions import Actions
+from shieldgym.space.variables import Variable
+
+
+def read_register(
+    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
+) -> Register:
+    kind = require_choice("kind of memory", field(record, "kind", str), _READERS)
+    return _READERS[kind](record, variables, actions, action_sets)
+
+
+def _table(record: object, key: str, kind: type, shape: tuple[int, ...]) -> Any:
+    rows: list[list[Any]] = [
+        [typed(x, kind, f"An entry of {key!r}") for x in row] for row in items(record, key, list)
+    ]
+    if len(rows) != shape[0] or any(len(row) != shape[1] for row in rows):
+        raise ShieldGymError(f"The memory's {key!r} must have {shape[0]} rows of {shape[1]}.")
+    return np.array(rows, kind).reshape(shape)
+
+
+def _check_range(key: str, values: Ints, least: Any, end: Any) -> None:
+    if ((values < least) | (values >= end)).any():
+        raise ShieldGymError(f"The memory's {key!r} has a bad index.")
+
+
+def _plans(
+    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
+) -> Register:
+    firsts, rests = (np.array(items(record, key, int), np.int64) for key in ("actions", "rests"))
+    if len(firsts) != len(rests) or firsts[:1].tolist() != [-1] or rests[0]:
+        raise ShieldGymError("The plans must each have an action and a rest, the empty plan first.")
+    follow_ups = _table(record, "follow_ups", int, action_sets.shape)
+    _check_range("actions", firsts[1:], 0, len(actions))
+    _check_range("rests", rests[1:], 0, np.arange(1, len(rests)))
+    _check_range("follow_ups", follow_ups, action_sets - 1, action_sets * len(rests))
+    return Plans(firsts, rests, follow_ups, actions.names)
+
+
+_READERS: dict[str, Callable[..., Register]] = {"plans": _plans}

@@ -1,0 +1,95 @@
+"""What a shield may remember within an episode: a few registers, each of one number.
+
+A register holds only rules. Its values belong to the run, as a row of ``(N, len(registers))``
+floats, so a shield stays immutable. Every method works on N runs at once.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+
+
+class Step(NamedTuple):
+    """One step of N runs, as the unwrapped environment took it."""
+
+    before: Floats
+    """``(N, k)`` true states."""
+    actions: Ints
+    """The mask's column of the action that ran."""
+    after: Floats
+    reward: Floats
+    terminated: Bools
+
+
+class Register(ABC):
+    """One entry of a shield's memory.
+
+    A register acts in either of two ways. It may be an axis of the grid, under its ``name``, so
+    that the label of a state depends on it. Or it may keep a row of data for each label, and
+    change the label's mask. ``labels`` are rows of `Shield.masks`: -2 is outside the bounds, and
+    -1 is a state with a NaN.
+    """
+
+    kind: ClassVar[str]
+    """What the file calls it."""
+
+    @property
+    def name(self) -> str:
+        """No variable has this name, since it is not an identifier."""
+        return f"@{self.kind}"
+
+    @property
+    def start(self) -> float:
+        """Its value at the start of an episode."""
+        return 0.0
+
+    @property
+    def label_data(self) -> Any:
+        """An array with a row for each label, if labels with equal masks can differ here."""
+        return None
+
+    @abstractmethod
+    def holds(self, values: Floats) -> Bools:
+        """Which numbers are values that it can have."""
+
+    def allow(self, values: Floats, labels: Ints, masks: Bools) -> Bools:
+        """The allowed actions, given ``(N, n_actions)`` masks of the labels alone."""
+        return masks
+
+    @abstractmethod
+    def advance(self, values: Floats, labels: Ints, step: Step) -> Floats:
+        """The values after a step, from the values and the labels before it."""
+
+    def after_jump(self, values: Floats) -> Floats:
+        """The values once the state has been set from outside, in mid-episode."""
+        return values
+
+    @abstractmethod
+    def features(self, values: Floats) -> Floats:
+        """``(N, f)`` numbers from 0 to 1, for an agent to see."""
+
+    @abstractmethod
+    def describe(self, value: float) -> str:
+        """A value in words."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """What it remembers, in a few words."""
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """Its JSON object in a file, without the ``kind``."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.record() == other.record()
+
+    def __hash__(self) -> int:
+        return hash(self.kind)
+
+
+def one_hot(values: Floats | Ints, count: int) -> Floats:
+    """A row for each value, with a 1 in its column. A negative value has none."""
+    return np.equal.outer(values, np.arange(count)).astype(np.float64)

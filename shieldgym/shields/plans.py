@@ -1,0 +1,73 @@
+"""Recovery plans: the register that remembers the rest of a sequence of actions."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.shields.memory import Register, Step, one_hot
+
+NO_PLAN = 0
+
+
+class Plans(Register):
+    """Plan p takes ``actions[p]``, and goes on as the earlier plan ``rests[p]``.
+
+    Plan 0 is the empty one, whose action is -1. A label that allows an action a promises that a,
+    followed by the plan ``follow_ups[label, a]``, is safe from the whole cell and ends in a cell
+    that allows something. So a run may go on with the plan that it holds, or start one of its
+    present cell's, and one of the two is always possible. Where the label does not allow the
+    action, its follow-up is -1.
+    """
+
+    kind = "plans"
+
+    def __init__(self, actions: Ints, rests: Ints, follow_ups: Ints, names: Sequence[str]) -> None:
+        self.actions, self.rests, self.follow_ups, self._names = actions, rests, follow_ups, names
+
+    @property
+    def label_data(self) -> Ints:
+        return self.follow_ups
+
+    def holds(self, values: Floats) -> Bools:
+        return np.isin(values, np.arange(len(self.actions)))
+
+    def allow(self, values: Floats, labels: Ints, masks: Bools) -> Bools:
+        planned = np.where(labels == -1, -1, self.actions[values.astype(np.intp)])
+        allowed: Bools = masks | np.equal.outer(planned, np.arange(masks.shape[1]))
+        return allowed
+
+    def advance(self, values: Floats, labels: Ints, step: Step) -> Floats:
+        held = values.astype(np.intp)
+        going_on = np.where(self.actions[held] == step.actions, self.rests[held], NO_PLAN)
+        fresh = np.where(labels < 0, -1, self.follow_ups[np.maximum(labels, 0), step.actions])
+        return np.where(fresh < 0, going_on, fresh).astype(np.float64)
+
+    def after_jump(self, values: Floats) -> Floats:
+        return np.full_like(values, NO_PLAN)
+
+    def features(self, values: Floats) -> Floats:
+        return one_hot(self.actions[values.astype(np.intp)], len(self._names))
+
+    def sequence(self, plan: int) -> list[int]:
+        """A plan's actions, in order."""
+        actions = []
+        while plan != NO_PLAN:
+            actions.append(int(self.actions[plan]))
+            plan = int(self.rests[plan])
+        return actions
+
+    def describe(self, value: float) -> str:
+        runs = itertools.groupby(self.sequence(int(value)))
+        stretches = [f"{len(list(run))} x action {self._names[action]}" for action, run in runs]
+        return f"the plan {', then '.join(stretches)}" if stretches else "no plan"
+
+    def summary(self) -> str:
+        longest = 1 + max(len(self.sequence(plan)) for plan in range(len(self.actions)))
+        return f"a recovery plan of up to {longest} steps"
+
+    def record(self) -> dict[str, Any]:
+        arrays = {"actions": self.actions, "rests": self.rests, "follow_ups": self.follow_ups}
+        return {key: array.tolist() for key, array in arrays.items()}
