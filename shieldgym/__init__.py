@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from shieldgym.language.transform import Transform as Transform
     from shieldgym.models.compiled import CompiledModel as CompiledModel
     from shieldgym.models.noise import Choice as Choice
+    from shieldgym.models.noise import Normal as Normal
     from shieldgym.models.noise import Uniform as Uniform
     from shieldgym.models.preset import Preset as Preset
     from shieldgym.pipeline.synthesize import synthesize as synthesize
@@ -55,6 +56,7 @@ _HOMES = {
     "Explanation": "checks.explain",
     "ForbiddenActionError": "errors",
     "GridShield": "shields.grid",
+    "Normal": "models.noise",
     "Preset": "models.preset",
     "Shield": "shields.base",
     "ShieldGymError": "errors",

@@ -26,7 +26,7 @@ from shieldgym.games import bits
 from shieldgym.games.edges import VIOLATION
 from shieldgym.games.safety_game import Game, leaking_lanes
 from shieldgym.games.transitions import Part, PartBuilder, Transitions
-from shieldgym.models.noise import draw
+from shieldgym.models.noise import Normal, draw
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
 
@@ -67,6 +67,12 @@ def check_certifiable(problem: Problem) -> dict[str, Any]:
             "Certification runs the step function on intervals, so it needs a CompiledModel, "
             "whose noise is declared. Use refine here; a table P gives an exact shield as it is."
         )
+    for variable in problem.simulator.noise or ():
+        if isinstance(variable, Normal):
+            raise ShieldGymError(
+                f"Cannot certify: the noise {variable.name!r} has no bounds. Ask for a bound on "
+                "risk instead, as in risk=0.001 (--risk)."
+            )
     cells = np.unique(np.random.default_rng(0).integers(problem.grid.n_cells, size=256))
     free, pinned = Encloser(problem), Encloser(problem, pinned=True)
     boxes = free.whole_boxes(cell_bounds(problem.grid.table, cells))

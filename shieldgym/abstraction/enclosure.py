@@ -70,9 +70,7 @@ class Encloser:
 
     def whole_boxes(self, cell_bounds: Floats) -> Floats:
         """Boxes of the given ``(2, d, N)`` cells and all of the noise."""
-        ranges = [
-            (0, len(v.values) - 1) if isinstance(v, Choice) else (v.low, v.high) for v in self.noise
-        ]
+        ranges = [(0, len(v.values) - 1) if isinstance(v, Choice) else v.bounds for v in self.noise]
         noise = np.array(ranges, dtype=np.float64).reshape(-1, 2).T[:, :, None]
         return np.concatenate([cell_bounds, noise.repeat(cell_bounds.shape[2], axis=2)], axis=1)
 

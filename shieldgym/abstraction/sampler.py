@@ -15,7 +15,7 @@ from shieldgym.arrays import Bools, Floats, Ints, Words
 from shieldgym.games import bits
 from shieldgym.games.edges import BLOCK
 from shieldgym.games.transitions import Part, PartBuilder
-from shieldgym.models.noise import Choice, Uniform
+from shieldgym.models.noise import Choice, Normal, Uniform
 from shieldgym.reading.simulator import CompiledSimulator, Outcome
 from shieldgym.runtime.memory import keep_freed_memory
 from shieldgym.runtime.workers import Workers
@@ -91,6 +91,12 @@ class Sampler:
 
     @cached_property
     def _plan(self) -> tuple[fused.Plan, fused.Draws] | None:
+        uneven = any(
+            isinstance(v, Normal) or (isinstance(v, Choice) and v.weights)
+            for v in self.problem.simulator.noise or ()
+        )
+        if uneven and not self.systematic:  # The fused loop only draws uniformly.
+            return None
         plan = fused.plan_for(self.problem, self.shares)
         return None if plan is None else (plan, fused.draws_for(self))
 
@@ -164,7 +170,7 @@ class Sampler:
         else:
             noise = kernels.random_noise(samples.ids, self.seed, action, draws, self.ranges, -1)
             for row, variable in enumerate(self.problem.simulator.noise or ()):
-                if isinstance(variable, Choice):
+                if not isinstance(variable, Uniform):
                     noise[row] = variable.at(noise[row])
         if len(draws) > 1:
             samples = Samples(np.tile(samples.states, len(draws)), np.tile(samples.ids, len(draws)))

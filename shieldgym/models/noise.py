@@ -3,11 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, require_count
+
+_SWEPT_DEVIATIONS = 4.0
+
+
+class Bins(NamedTuple):
+    """Closed intervals of noise with their chances. What the chances lack of 1 is the tails."""
+
+    lows: Floats
+    highs: Floats
+    chances: Floats
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,16 @@ class Uniform:
                 f"not [{self.low}, {self.high}]."
             )
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return self.low, self.high
+
+    def bins(self, count: int, tails: float) -> Bins:
+        """``count`` bins of equal width, which leave nothing out."""
+        edges = np.linspace(self.low, self.high, count + 1)
+        return Bins(edges[:-1], edges[1:], np.full(count, 1 / count))
+
     def sweep(self, levels: int | None = None) -> Floats:
         """The values that systematic synthesis tries."""
         return np.linspace(self.low, self.high, levels or self.levels)
@@ -40,17 +61,92 @@ class Uniform:
 
 
 @dataclass(frozen=True)
+class Normal:
+    """Gaussian noise. It has no bounds, so only a bound on risk can be proven against it.
+
+    Systematic synthesis tries nine evenly spaced values within four deviations of the mean.
+    """
+
+    name: str
+    mean: float
+    std: float
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.mean) and 0 < self.std < math.inf):
+            raise ShieldGymError(
+                f"The noise {self.name!r} needs a finite mean and a finite std above 0, "
+                f"not {self.mean} and {self.std}."
+            )
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return -math.inf, math.inf
+
+    def bins(self, count: int, tails: float) -> Bins:
+        """``count`` bins of equal width, which leave out a chance of ``tails``."""
+        from scipy.special import ndtr, ndtri
+
+        edges = np.linspace(-1, 1, count + 1) * -ndtri(tails / 2)
+        # Each side is measured from its own tail, where small chances keep their digits.
+        chances = np.where(edges[1:] <= 0, np.diff(ndtr(edges)), -np.diff(ndtr(-edges)))
+        values = self.mean + self.std * edges
+        return Bins(values[:-1], values[1:], chances)
+
+    def sweep(self, levels: int | None = None) -> Floats:
+        """The values that systematic synthesis tries."""
+        return self.mean + self.std * _SWEPT_DEVIATIONS * np.linspace(-1, 1, levels or 9)
+
+    def at(self, shares: Floats) -> Floats:
+        """The values at shares of the distribution. 0 and 1 give about 8 deviations."""
+        from scipy.special import ndtri
+
+        values: Floats = self.mean + self.std * ndtri(np.clip(shares, 2.0**-53, 1 - 2.0**-53))
+        return values
+
+
+@dataclass(frozen=True, repr=False)
 class Choice:
-    """Noise drawn uniformly from a finite set. Systematic synthesis tries every value."""
+    """Noise drawn from a finite set: uniformly, or in proportion to ``weights``.
+
+    Systematic synthesis tries every value. One whose weight is 0 is dropped.
+    """
 
     name: str
     values: Sequence[float]
+    weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        values = tuple(sorted(map(float, self.values)))
+        values = tuple(map(float, self.values))
         if not values or not all(map(math.isfinite, values)):
             raise ShieldGymError(f"The noise {self.name!r} needs at least one value, all finite.")
-        object.__setattr__(self, "values", values)
+        if self.weights is not None:
+            weights = tuple(map(float, self.weights))
+            if len(weights) != len(values) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
+                raise ShieldGymError(
+                    f"The noise {self.name!r} needs a weight for each of its {len(values)} "
+                    f"values, none negative and not all 0, but has {list(weights)}."
+                )
+            pairs = sorted(pair for pair in zip(values, weights, strict=True) if pair[1])
+            values = tuple(value for value, _ in pairs)
+            object.__setattr__(self, "weights", tuple(weight for _, weight in pairs))
+        object.__setattr__(self, "values", tuple(sorted(values)))
+
+    def __repr__(self) -> str:
+        """Checkpoints know a model by this text, so it names only weights that are given."""
+        weights = "" if self.weights is None else f", weights={self.weights!r}"
+        return f"Choice(name={self.name!r}, values={self.values!r}{weights})"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return self.values[0], self.values[-1]
+
+    def bins(self, count: int, tails: float) -> Bins:
+        """A bin for each value, however many are asked for."""
+        values, places = np.unique(self.values, return_inverse=True)
+        weights = np.bincount(places, self.weights)
+        return Bins(values, values, weights / weights.sum())
 
     def sweep(self, levels: int | None = None) -> Floats:
         """The values that systematic synthesis tries."""
@@ -58,11 +154,15 @@ class Choice:
 
     def at(self, shares: Floats) -> Floats:
         """The values at shares of the distribution, from 0 (the least) to 1 (the greatest)."""
-        indices = (shares * len(self.values)).astype(np.intp)
+        if self.weights is None:
+            indices = (shares * len(self.values)).astype(np.intp)
+        else:
+            ends = np.cumsum(self.weights)
+            indices = np.searchsorted(ends, shares * ends[-1], side="right")
         return np.array(self.values).take(indices, mode="clip")
 
 
-Noise = Uniform | Choice
+Noise = Uniform | Normal | Choice
 
 
 def noise_at(noise: Sequence[Noise], shares: Floats) -> Floats:
