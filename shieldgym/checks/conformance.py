@@ -158,7 +158,9 @@ class _Checker:
         rows = [i for i, variable in enumerate(simulator.variables) if variable.name in kept]
         has_rule = safe is not None or hasattr(self.core.unwrapped, "safe")
         safety = (
-            Safety.of_model(self.core.unwrapped, safe, simulator.variables) if has_rule else None
+            Safety.of_model(self.core.unwrapped, safe, simulator.variables, simulator.actions.names)
+            if has_rule
+            else None
         )
         states = np.array([state for _, state, _ in visits]).T
         for row, variable in enumerate(simulator.variables):

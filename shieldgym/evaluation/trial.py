@@ -115,7 +115,9 @@ class Trial:
             choices.env_actions = list(range(len(finite)))
         limit = (step_limit(env) or DEFAULT_MAX_STEPS) if max_steps is None else max_steps
         steps = min(require_count("max_steps", limit), step_limit(env) or limit)
-        safety = Safety.of_model(core, safe, names, shield.frame.safe if shield else None)
+        safety = Safety.of_model(
+            core, safe, names, finite.names, shield.frame.safe if shield else None
+        )
         return cls(env, as_policy(policy, choices), choices, names, shield, safety, state, steps)
 
     @property

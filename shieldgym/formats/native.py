@@ -11,7 +11,7 @@ from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.formats.fields import field, items, optional, typed
 from shieldgym.formats.registers import read_register
-from shieldgym.language.parser import STEP_VARIABLES, parse_condition
+from shieldgym.language.rule_parser import parse_rule
 from shieldgym.language.transform import Transform
 from shieldgym.shields.base import Shield
 from shieldgym.shields.file import FORMAT, VERSION, canonical, checksum
@@ -108,7 +108,7 @@ def _frame(document: dict[str, Any], actions: Actions, action_sets: Bools) -> Fr
         actions,
         field(document, "out_of_bounds", str),
         transform,
-        None if safe is None else parse_condition(safe, variables + STEP_VARIABLES),
+        None if safe is None else parse_rule(safe, variables, actions.names),
         Provenance.of(canonical(field(document, "provenance", dict), 1)),
         memory=memory,
     )

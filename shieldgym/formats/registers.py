@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Bools, Ints
-from shieldgym.errors import ShieldGymError, require_choice
+from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.formats.fields import field, items, typed
+from shieldgym.language.automaton import MAX_ATOMS, MAX_STATES, Automaton
+from shieldgym.language.expression import ACTION
+from shieldgym.language.rule_parser import parse_rule
 from shieldgym.shields.memory import Register
+from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.plans import Plans
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable
@@ -48,4 +52,23 @@ def _plans(
     return Plans(firsts, rests, follow_ups, actions.names)
 
 
-_READERS: dict[str, Callable[..., Register]] = {"plans": _plans}
+def _monitor(
+    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
+) -> Register:
+    texts, parts, words = (items(record, key, str) for key in ("atoms", "parts", "words"))
+    if len(texts) > MAX_ATOMS or not 1 <= len(words) <= MAX_STATES:
+        raise ShieldGymError(
+            f"A monitor has 1 to {MAX_STATES:,} states, and up to {MAX_ATOMS} atoms."
+        )
+    atoms = tuple(parse_rule(text, variables, actions.names) for text in texts)
+    for atom in atoms:
+        if atom.is_temporal and (atom.op != "changed" or ACTION in atom.names):
+            raise ShieldGymError(f"The monitor's atom {quoted(str(atom))} is not about one step.")
+    table = _table(record, "table", int, (len(words), len(actions) << len(atoms)))
+    _check_range("table", table, -len(parts), len(words))
+    table = table.reshape(len(words), len(actions), -1).astype(np.int32)
+    automaton = Automaton(atoms, table, tuple(parts), tuple(words))
+    return Monitor(automaton, [variable.name for variable in variables])
+
+
+_READERS: dict[str, Callable[..., Register]] = {"plans": _plans, "monitor": _monitor}

@@ -4,9 +4,9 @@ Nothing here calls ``eval``. `shieldgym.language.parser` makes the trees.
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,9 @@ NUMPY: Operations = {
 BINDING = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4)}
 BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "neg": 7, "**": 8}
 _ATOM = 9
+TEMPORAL = ("prev", "once", "held", "since", "changed")
+ACTION = "@action"
+"""The name of a step's action in a rule, which no variable can have."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,9 @@ class Expression:
     (``value`` is 0 or 1), ``"name"`` (the variable ``name``), or a key of `NUMPY`. The exponent
     of ``**`` is a number; a whole one of at least 1 means multiplication from left to right, so
     that every platform gets the same bits. ``%`` takes the sign of its divisor.
+
+    A rule may also hold `TEMPORAL` operations, which have no value of their own. An ``or`` with
+    ``value`` 1 was written with ``implies``.
     """
 
     op: str
@@ -80,10 +86,24 @@ class Expression:
     def depth(self) -> int:
         return 1 + max((arg.depth for arg in self.args), default=0)
 
+    @cached_property
+    def is_temporal(self) -> bool:
+        """Whether it speaks of the past."""
+        return self.op in TEMPORAL or any(arg.is_temporal for arg in self.args)
+
+    @property
+    def needs_monitor(self) -> bool:
+        """Whether it speaks of the past or of the action."""
+        return self.is_temporal or ACTION in self.names
+
+    def conjuncts(self) -> list["Expression"]:
+        """The conditions that it joins with ``and``."""
+        return [c for arg in self.args for c in arg.conjuncts()] if self.op == "and" else [self]
+
     @property
     def is_condition(self) -> bool:
         """Whether its value is true or false, and not a number."""
-        return self.op in COMPARISONS or self.op in ("and", "or", "not", "truth")
+        return self.op in COMPARISONS or self.op in ("and", "or", "not", "truth", *TEMPORAL)
 
     def __call__(self, values: Mapping[str, Any], operations: Operations = NUMPY) -> Any:
         """The value, given a number or an array for each variable."""
@@ -108,9 +128,11 @@ class Expression:
         if self.op == "truth":
             return "true" if self.value else "false"
         if not self.args:
-            return self.name or repr(self.value).removesuffix(".0")
-        if self.op in FUNCTIONS:
+            return self.name.removeprefix("@") or repr(self.value).removesuffix(".0")
+        if self.op in FUNCTIONS or self.op in TEMPORAL:
             return f"{self.op}({', '.join(map(str, self.args))})"
+        if self._reads_as_implication:
+            return f"{self.args[0].args[0]._within(1)} implies {self.args[1]}"
         binding = BINDING[self.op]
         if self.op in ("neg", "not"):
             return ("-" if self.op == "neg" else "not ") + self.args[0]._within(binding)
@@ -121,4 +143,16 @@ class Expression:
 
     def _within(self, binding: int) -> str:
         own = BINDING["neg"] if str(self.value).startswith("-") else BINDING.get(self.op, _ATOM)
-        return str(self) if own >= binding else f"({self})"
+        return str(self) if own >= binding and not self._reads_as_implication else f"({self})"
+
+    @property
+    def _reads_as_implication(self) -> bool:
+        """Elsewhere it is written with ``or``, which release 1 reads too."""
+        return self.op == "or" and self.value == 1 and self.needs_monitor
+
+
+def all_of(conditions: Sequence[Expression]) -> Expression:
+    """The conditions joined with ``and``."""
+    if not conditions:
+        return Expression("truth", value=1.0)
+    return reduce(lambda left, right: Expression("and", (left, right)), conditions)

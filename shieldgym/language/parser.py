@@ -21,14 +21,7 @@ def parse_condition(
     text: object, variables: Sequence[Variable], constants: Mapping[str, Any] | None = None
 ) -> Expression:
     """Parse something true or false. UPPAAL's leading ``A[]`` is allowed."""
-    tokens = Tokens(text, "expression")
-    if [tokens.peek(i).text for i in range(3)] == ["A", "[", "]"]:
-        for _ in range(3):
-            tokens.take()
-    parser = Parser(tokens, variables, constants)
-    condition = parser.expression()
-    tokens.expect("", "Compare with '==', and join with 'and' or 'or'.")
-    return parser.storable(parser.as_condition(condition))
+    return Parser(Tokens(text, "expression"), variables, constants).whole_condition()
 
 
 class Parser:
@@ -45,6 +38,15 @@ class Parser:
         numbers = {k: v for k, v in (constants or {}).items() if isinstance(v, int | float)}
         self._constants = {"pi": math.pi, **numbers}
         self._nesting = 0
+
+    def whole_condition(self) -> Expression:
+        """Read all of the tokens, as something true or false."""
+        if [self._tokens.peek(i).text for i in range(3)] == ["A", "[", "]"]:
+            for _ in range(3):
+                self._tokens.take()
+        condition = self.expression()
+        self._tokens.expect("", "Compare with '==', and join with 'and' or 'or'.")
+        return self.storable(self.as_condition(condition))
 
     def constant(self) -> float:
         """Read arithmetic on numbers alone, such as ``-pi/2``."""

@@ -61,7 +61,7 @@ class Tokens:
     def peek(self, ahead: int = 0) -> Token:
         """The next token, or one further on, without moving."""
         at = self._at + ahead
-        return self._tokens[at] if at < len(self._tokens) else Token("end", "", len(self.text))
+        return self._tokens[at] if 0 <= at < len(self._tokens) else Token("end", "", len(self.text))
 
     def take(self) -> Token:
         token = self.peek()

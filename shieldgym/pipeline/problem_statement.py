@@ -45,7 +45,7 @@ def _frame(environment: Environment, request: Request) -> Frame:
         )
     mappings = environment.mappings(request.transform, text)
     grid = parse_grid(text, variables + (mappings.outputs if mappings else ()))
-    rule = environment.safety.expression
+    rule = environment.safety.rule
     frame = Frame(variables, grid, simulator.actions, "unsafe", mappings, rule).noting(
         model=environment.identity,
         simulator=simulator.way,

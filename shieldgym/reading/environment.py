@@ -76,7 +76,9 @@ def read_environment(
     """The property is that of ``options``; else the one ``recorded``; else the model's own."""
     core = require_env(env).unwrapped
     simulator = choose_simulator(env, options)
-    safety = Safety.of_model(core, options.safe, simulator.variables, recorded)
+    safety = Safety.of_model(
+        core, options.safe, simulator.variables, simulator.actions.names, recorded
+    )
     if safety.reads_step and simulator.way == "compiled":
         simulator = choose_simulator(env, options, with_reward=True)
     declared = named(core, "presets", Preset), named(core, "transforms", Transform)

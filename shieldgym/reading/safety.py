@@ -1,16 +1,18 @@
 """The safety property: a condition on states, and perhaps on the step that led to them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.language.expression import Expression
-from shieldgym.language.parser import STEP_VARIABLES, parse_condition
+from shieldgym.language.automaton import compile_rule, split_rule
+from shieldgym.language.expression import Expression, all_of
+from shieldgym.language.parser import STEP_VARIABLES
+from shieldgym.language.rule_parser import parse_rule
 from shieldgym.reading.layers import constants_of
+from shieldgym.shields.monitor import Monitor
 from shieldgym.space.variables import Variable, describe_state
 
 SafeOption = str | Callable[[Floats], Any] | None
@@ -21,17 +23,31 @@ STEP_NAMES = frozenset(variable.name for variable in STEP_VARIABLES)
 class Safety:
     """Decides ``(k, N)`` states, by an expression or by a function of one state."""
 
-    def __init__(self, rule: Expression | Callable[[Floats], Any], variables: Sequence[Variable]):
+    def __init__(
+        self,
+        rule: Expression | Callable[[Floats], Any],
+        variables: Sequence[Variable],
+        action_names: Sequence[str] = (),
+    ) -> None:
         self._variables = tuple(variables)
-        self.expression = rule if isinstance(rule, Expression) else None
         self.function = None if isinstance(rule, Expression) else rule
-        self.reads_step = isinstance(rule, Expression) and bool(rule.names & STEP_NAMES)
+        self.rule = rule if isinstance(rule, Expression) else None
+        self.reads_step = self.rule is not None and bool(self.rule.names & STEP_NAMES)
+        self.expression: Expression | None = None
+        """The part of the rule that one step's result decides."""
         self.on_states: Expression | None = None
-        """The part of the expression that a state alone can break."""
-        if self.expression is not None:
-            parts = [part for part in _conjuncts(self.expression) if not part.names & STEP_NAMES]
-            join = lambda left, right: Expression("and", (left, right))  # noqa: E731
-            self.on_states = reduce(join, parts) if parts else Expression("truth", value=1.0)
+        """The part of that which a state alone can break."""
+        self.monitor: Monitor | None = None
+        """It judges the rest, which speaks of the past or of the action."""
+        if self.rule is None:
+            return
+        self.expression, over_time = split_rule(self.rule)
+        self.on_states = all_of(
+            [c for c in self.expression.conjuncts() if not c.names & STEP_NAMES]
+        )
+        if over_time is not None:
+            names = [variable.name for variable in variables]
+            self.monitor = Monitor(compile_rule(over_time, action_names), names)
 
     @classmethod
     def of_model(
@@ -39,11 +55,12 @@ class Safety:
         core: Any,
         safe: SafeOption,
         variables: Sequence[Variable],
+        action_names: Sequence[str],
         recorded: Expression | None = None,
     ) -> "Safety":
         """The property ``safe``; else the one ``recorded`` in a shield; else the model's own."""
         if safe is None and recorded is not None:
-            return cls(recorded, variables)
+            return cls(recorded, variables, action_names)
         rule = getattr(core, "safe", None) if safe is None else safe
         if callable(rule):
             return cls(rule, variables)
@@ -52,8 +69,8 @@ class Safety:
                 f"Say what must always hold in {type(core).__name__}, as an expression or a "
                 f"function of the state: safe='abs({variables[0].name}) < 1' (--safe)."
             )
-        names = (*variables, *STEP_VARIABLES)
-        return cls(parse_condition(rule, names, constants_of(core)), variables)
+        parsed = parse_rule(rule, variables, action_names, constants_of(core))
+        return cls(parsed, variables, action_names)
 
     def of_states(self, states: Floats) -> Bools:
         """Which states are safe in themselves."""
@@ -62,12 +79,12 @@ class Safety:
         return self._evaluate(self.on_states, states, {})
 
     def of_steps(self, states: Floats, reward: Floats | None, terminated: Bools | None) -> Bools:
-        """Which steps, ending in ``states``, are safe."""
+        """Which steps, ending in ``states``, are safe, the monitor aside."""
         if self.expression is None or not self.reads_step:
             return self.of_states(states)
         if reward is None or terminated is None:
             raise ShieldGymError(
-                f"The property {quoted(str(self.expression))} reads the step, but the simulator "
+                f"The property {quoted(str(self.rule))} reads the step, but the simulator "
                 "returns only a state. Return (next state, reward, terminated)."
             )
         step = {"reward": reward, "terminated": terminated.astype(np.float64)}
@@ -90,11 +107,3 @@ class Safety:
                 f"`safe` failed in state ({describe_state(self._variables, state.tolist())}): "
                 f"{type(error).__name__}: {error}. It must return True or False for every state."
             ) from error
-
-
-def _conjuncts(condition: Expression) -> Iterator[Expression]:
-    if condition.op == "and":
-        for part in condition.args:
-            yield from _conjuncts(part)
-    else:
-        yield condition
