@@ -1,66 +1,90 @@
-"""From the game's bits to a shield: one label a cell, in the user's order of axes."""
+"""From a game's bits to a shield: one label a cell, in the user's order of axes."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Bools, Ints, Words
 from shieldgym.games.bits import unpack
-from shieldgym.runtime.jit import kernel
 from shieldgym.shields.frame import Frame
 from shieldgym.shields.grid import GridShield, label_type
+from shieldgym.space.grid import Grid
 
 _GROUP = 8
 _FEW_SLICES = 64
 
 
+def action_bits(n_actions: int) -> Ints:
+    """Actions go in groups of eight, each to a byte. A group's last action has its lowest bit."""
+    actions = np.arange(n_actions)
+    return (1 << np.minimum(actions | _GROUP - 1, n_actions - 1) - actions).astype(np.uint8)
+
+
 def to_shield(problem: Problem, allowed: Words, frame: Frame) -> GridShield:
-    """The shield whose cell c allows action a if ``allowed[c // 64, a]`` has the cell's bit."""
-    n_cells = problem.grid.n_cells
+    """The shield whose cell c allows action a if ``allowed[c // 64, a]`` has the cell's bit.
+
+    Under a monitor, the blocks of each of its states come one after another.
+    """
+
+    def groups() -> Iterator[Ints]:
+        for first in range(0, allowed.shape[1], _GROUP):
+            codes = np.zeros((problem.n_modes, problem.grid.n_cells), np.uint8)
+            for words in allowed[:, first : first + _GROUP].T:
+                codes += codes
+                codes += unpack(words).view(np.uint8).reshape(len(codes), -1)[:, : codes.shape[1]]
+            yield codes
+
+    return shield_of_bits(problem, groups(), frame)
+
+
+def shield_of_bits(problem: Problem, groups: Iterable[Ints], frame: Frame) -> GridShield:
+    """The shield with ``(n_modes, n_cells)`` bytes of `action_bits` for each group of actions."""
     labels: Ints = np.zeros(0, np.uint8)
-    action_sets = np.zeros((1, 0), bool)
+    action_sets, left = np.zeros((1, 0), bool), len(frame.actions)
     # Each round tells cells apart by eight more actions, and numbers the sets that occur.
-    for first in range(0, allowed.shape[1], _GROUP):
-        group = allowed[:, first : first + _GROUP]
-        codes: Ints = np.zeros(n_cells, np.uint8)
-        for words in group.T:
-            codes += codes
-            codes += unpack(words, n_cells).view(np.uint8)
-        if first:
-            codes = labels.astype(np.int64) << _GROUP | codes
-        present = np.flatnonzero(_occurring(codes, len(action_sets) << _GROUP))
-        labels = codes
-        if present[-1] >= len(present):
-            numbers = np.zeros(present[-1] + 1, label_type(len(present)))
-            numbers[present] = np.arange(len(present))
-            labels = _renumber(codes, numbers)
-        own = present[:, None] >> np.arange(group.shape[1])[::-1] & 1
-        action_sets = np.hstack([action_sets[present >> _GROUP], own.astype(bool)])
-    return GridShield(frame, action_sets, _in_user_order(problem, labels))
+    for codes in groups:
+        size = min(left, _GROUP)
+        if labels.size:
+            present, labels = np.unique(
+                labels.astype(np.int64) << _GROUP | codes.ravel(), return_inverse=True
+            )
+        else:
+            present, labels = _number_bytes(codes.tobytes(), size)
+        own = present[:, None] >> np.arange(size)[::-1] & 1
+        action_sets, left = (
+            np.hstack([action_sets[present >> _GROUP], own.astype(bool)]),
+            left - size,
+        )
+    return shield_of_labels(problem, action_sets, labels, frame)
 
 
-def _in_user_order(problem: Problem, labels: Ints) -> Ints:
-    shape = problem.grid.shape
-    if problem.order == sorted(problem.order):
-        return labels.reshape(shape)
-    result = np.empty(problem.frame.grid.shape, labels.dtype)
+def _number_bytes(codes: bytes, bits: int) -> tuple[Ints, Ints]:
+    """`np.unique`, by searches that run at the speed of memory."""
+    present = bytes(code for code in range(2**bits) if code in codes)
+    if present[-1] >= len(present):
+        codes = codes.translate(bytes.maketrans(present, bytes(range(len(present)))))
+    return np.array(list(present)), np.frombuffer(codes, np.uint8)
+
+
+def shield_of_labels(
+    problem: Problem, action_sets: Bools, labels: Ints, frame: Frame
+) -> GridShield:
+    """The shield with a label for each mode and each cell of ``problem.grid``.
+
+    The monitor becomes the first of its registers, and the first of its axes.
+    """
+    shape, order = problem.grid.shape, problem.order
+    if problem.monitor is not None:
+        grid = Grid((problem.monitor.axis, *frame.grid.axes))
+        frame = replace(frame, grid=grid, memory=(problem.monitor, *frame.memory))
+        shape, order = (problem.n_modes, *shape), [0, *(axis + 1 for axis in order)]
+    if order == sorted(order):
+        return GridShield(frame, action_sets, labels.reshape(shape))
+    result = np.empty(frame.grid.shape, label_type(len(action_sets)))
     # One copy of the whole would run its inner loop along a short axis, which is slow.
     leading = int(np.searchsorted(np.cumprod(shape), _FEW_SLICES))
     for index in np.ndindex(shape[:leading]):
-        result.transpose(problem.order)[index] = labels.reshape(shape)[index]
-    return result
-
-
-@kernel
-def _occurring(codes: Ints, size: int) -> Bools:
-    seen = np.zeros(size, np.bool_)
-    for code in codes:
-        seen[code] = True
-    return seen
-
-
-@kernel
-def _renumber(codes: Ints, numbers: Ints) -> Ints:
-    labels = np.empty(len(codes), numbers.dtype)
-    for i in range(len(codes)):
-        labels[i] = numbers[codes[i]]
-    return labels
+        result.transpose(order)[index] = labels.reshape(shape)[index]
+    return GridShield(frame, action_sets, result)

@@ -14,6 +14,8 @@ from shieldgym.models.noise import Choice
 from shieldgym.reading.safety import Safety
 from shieldgym.reading.simulator import Outcome, Simulator
 from shieldgym.shields.frame import Frame
+from shieldgym.shields.memory import Step
+from shieldgym.shields.monitor import Monitor
 from shieldgym.space.grid import Grid
 from shieldgym.space.variables import describe_state
 
@@ -32,6 +34,15 @@ class Problem:
     """The values of the variables that the grid leaves out (section 3.4)."""
     must_stay_inside: bool = False
     """Whether a successor outside the bounds is an error."""
+
+    @property
+    def monitor(self) -> Monitor | None:
+        """That of the rule's part on the past and the action. Its states are called modes."""
+        return self.safety.monitor
+
+    @property
+    def n_modes(self) -> int:
+        return len(self.monitor.table) if self.monitor else 1
 
     @property
     def threaded(self) -> bool:
@@ -55,6 +66,8 @@ class Problem:
             assumed.append("the shield never lets a run leave the bounds")
         if self.simulator.domain is not None:
             assumed.append(f"every state has {self.simulator.domain}")
+        if periodic := [axis.name for axis in self.grid.axes if axis.periodic]:
+            assumed.append(f"the model repeats itself along {', '.join(periodic)}")
         if self.frame.transform is not None:
             assumed.append("the inverse transform undoes the forward one")
         return assumed
@@ -119,6 +132,15 @@ class Problem:
             index = int(np.argmax((cells == OUTSIDE) & (targets != FINISHED)))
             raise self._outside(self._step_text(states, action, outcome, index), points[:, index])
         return targets
+
+    def letters(self, states: Floats, action: int, outcome: Outcome) -> Ints:
+        """Which of the monitor's conditions each step meets. `judge` it first."""
+        assert self.monitor is not None
+        count = states.shape[1]
+        reward = np.zeros(count) if outcome.reward is None else outcome.reward
+        ended = np.zeros(count, bool) if outcome.terminated is None else outcome.terminated
+        actions = np.full(count, action)
+        return self.monitor.letters(Step(states.T, actions, outcome.states.T, reward, ended))
 
     def cells_of(self, states: Floats) -> Ints:
         """The cell of each of ``(k, N)`` states, or `INVALID` or `OUTSIDE`."""

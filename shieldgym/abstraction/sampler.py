@@ -14,11 +14,13 @@ from shieldgym.abstraction.samples import Samples, lattice, sample_cells
 from shieldgym.arrays import Bools, Floats, Ints, Words
 from shieldgym.games import bits
 from shieldgym.games.edges import BLOCK
+from shieldgym.games.product import ProductBuilder
 from shieldgym.games.transitions import Part, PartBuilder
 from shieldgym.models.noise import Choice, Normal, Uniform
 from shieldgym.reading.simulator import CompiledSimulator, Outcome
 from shieldgym.runtime.memory import keep_freed_memory
 from shieldgym.runtime.workers import Workers
+from shieldgym.shields.monitor import Monitor
 
 BATCH = 2**17
 """Simulations in one call: enough that threads seldom wait for the GIL, and still in cache."""
@@ -79,6 +81,8 @@ class Sampler:
         """The transitions of a task's cells."""
         keep_freed_memory()
         problem = self.problem
+        if problem.monitor is not None:
+            return self._explore_product(task, problem.monitor)
         if self._plan is not None and isinstance(problem.simulator, CompiledSimulator):
             address = problem.simulator.model.kernels.address
             if part := fused.explore(address, *self._plan, *task):
@@ -87,6 +91,17 @@ class Sampler:
         for batch in self.batches(task, builder.vacant):
             targets = problem.judge(batch.samples.states, batch.action, batch.outcome)
             builder.add(batch.action, batch.samples.ids, targets, problem.frame.outside == "safe")
+        return builder.finish()
+
+    def _explore_product(self, task: Task, monitor: Monitor) -> Part:
+        problem, vacant = self.problem, np.zeros_like(task.cells)
+        all_blocks = -(-problem.grid.n_cells // BLOCK)
+        builder = ProductBuilder(task.first_block, len(task.cells), monitor.table, all_blocks)
+        for action, (states, ids), _, outcome in self.batches(task, vacant):
+            targets = problem.judge(states, action, outcome)
+            letters = problem.letters(states, action, outcome)
+            builder.add_lettered(action, ids, targets, letters, problem.frame.outside == "safe")
+        builder.vacant[:] = np.tile(vacant, problem.n_modes)
         return builder.finish()
 
     @cached_property

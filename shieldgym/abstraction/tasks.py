@@ -17,7 +17,8 @@ def abstract(
 ) -> tuple[Transitions, Words]:
     """The transition system, and the cells that are safe in zero steps."""
     initial = initially_safe(job.problem, type(job).decide, job.samples, workers, progress)
-    transitions = Transitions(len(initial), len(job.problem.frame.actions))
+    modes = job.problem.n_modes
+    transitions = Transitions(len(initial), len(job.problem.frame.actions), modes)
     tasks = split_into_tasks(initial, job.blocks_a_task)
     waiting = tasks if checkpoint is None else _resume(job, tasks, transitions, checkpoint, workers)
     with Progress("Simulating", len(waiting), progress) as bar:
@@ -28,7 +29,7 @@ def abstract(
                 checkpoint.save(task.first_block, part)
             budget.note(done, len(tasks), transitions.n_edges)
             bar.advance()
-    return transitions, initial
+    return transitions, np.tile(initial, modes)
 
 
 def split_into_tasks(initial: Words, size: int) -> list[Task]:

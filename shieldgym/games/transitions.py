@@ -17,7 +17,7 @@ _LOOSE_EDGES = 2**21
 
 
 class Part(NamedTuple):
-    """The transitions of a range of blocks."""
+    """The transitions of a range of blocks; in a product, of that range in each mode in turn."""
 
     counts: Ints
     """How many edges each pair has."""
@@ -63,7 +63,8 @@ class PartBuilder:
 class Transitions:
     """The whole system. Parts may arrive in any order."""
 
-    def __init__(self, n_blocks: int, n_actions: int) -> None:
+    def __init__(self, n_blocks: int, n_actions: int, modes: int = 1) -> None:
+        self._modes, n_blocks = modes, n_blocks * modes
         self.first = np.zeros(n_blocks * n_actions, np.int64)
         self.counts = np.zeros(n_blocks * n_actions, np.int32)
         self.doomed = np.zeros((n_blocks, n_actions), np.uint64)
@@ -72,11 +73,13 @@ class Transitions:
         self._starts, self._masks = bytearray(), bytearray()
 
     def add(self, first_block: int, part: Part) -> None:
-        blocks = slice(first_block, first_block + len(part.vacant))
-        pairs = slice(blocks.start * len(part.doomed), blocks.stop * len(part.doomed))
-        self.first[pairs] = self.n_edges + np.cumsum(part.counts) - part.counts
-        self.counts[pairs] = part.counts
-        self.doomed[blocks], self.vacant[blocks] = part.doomed.T, part.vacant
+        firsts = self.n_edges + np.cumsum(part.counts) - part.counts
+        size, total = len(part.vacant) // self._modes, len(self.vacant) // self._modes
+        wholes = self.first, self.counts, self.doomed, self.vacant
+        owns = firsts, part.counts, part.doomed.T, part.vacant
+        for whole, own in zip(wholes, owns, strict=True):
+            by_mode = whole.reshape(self._modes, total, -1)
+            by_mode[:, first_block : first_block + size] = own.reshape(self._modes, size, -1)
         self._starts += part.starts.data
         self._masks += part.masks.data
 
