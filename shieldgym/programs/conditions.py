@@ -45,9 +45,22 @@ def decide(
         return decide(graph, args[0], names, holds, decide(graph, args[1], names, holds, fails))
     if op not in COMPARISONS:
         return branch(graph, "<", graph.number(0), value_of(graph, condition, names), holds, fails)
+    if (within := _without_abs(condition)) is not None and isinstance(fails, Leaf):
+        return decide(graph, within, names, holds, fails)
     left, right = (value_of(graph, arg, names) for arg in args)
     if op == "!=":
         return branch(graph, "==", left, right, fails, holds)
     if op in (">", ">="):
         return branch(graph, op.replace(">", "<"), right, left, holds, fails)
     return branch(graph, op, left, right, holds, fails)
+
+
+def _without_abs(comparison: Expression) -> Expression | None:
+    """``abs(x) < c`` as two comparisons, which narrow x itself."""
+    op, (size, limit) = comparison.op, comparison.args
+    if op in (">", ">="):
+        op, size, limit = op.replace(">", "<"), limit, size
+    if size.op != "abs" or op not in ("<", "<="):
+        return None
+    above = Expression(op, (Expression("neg", (limit,)), size.args[0]))
+    return Expression("and", (above, Expression(op, (size.args[0], limit))))

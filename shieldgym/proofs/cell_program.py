@@ -1,0 +1,119 @@
+"""A problem's step as one program, from the grid's coordinates to the grid's coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shieldgym.abstraction.problem import Problem
+from shieldgym.arrays import Floats
+from shieldgym.language.expression import ACTION, Expression
+from shieldgym.models.noise import Choice
+from shieldgym.programs.conditions import decide, value_of
+from shieldgym.programs.program import BAD, HARMLESS, UNKNOWN, Graph, Leaf, Program, Tree, branch
+from shieldgym.shields.monitor import before
+
+ANY_VALUE = 1e100
+"""An omitted variable takes every value up to this size at once."""
+
+_BAD, _HARMLESS, _UNKNOWN = Leaf((), BAD), Leaf((), HARMLESS), Leaf((), UNKNOWN)
+
+Names = dict[str, int]
+
+
+def cell_program(problem: Problem, trust_domain: bool = True) -> Program:
+    """Its inputs are the axes of ``problem.grid`` and then the omitted variables.
+
+    A leaf's tag is twice the monitor's letter, plus 1 if the episode ends there. An unsafe step
+    ends in `BAD`. After the actions' trees comes one that judges a state by itself. Unless the
+    domain is trusted, whatever is outside it is unsafe.
+    """
+    builder = _Builder(problem, Graph(), _HARMLESS if trust_domain else _BAD)
+    actions = range(len(problem.frame.actions))
+    trees = tuple(builder.tree(action) for action in [*actions, None])
+    n_axes, n_noise = len(problem.grid.axes), len(problem.simulator.noise or ())
+    return Program(builder.graph, trees, n_axes + len(problem.omitted), n_noise, n_axes)
+
+
+def whole_box(problem: Problem) -> Floats:
+    """``(n_inputs + n_noise, 2)``: all of the omitted variables and the noise, after the axes."""
+    labels = {variable.name: len(variable.labels) for variable in problem.frame.variables}
+    omitted = [
+        (0, labels[n] - 1) if labels[n] else (-ANY_VALUE, ANY_VALUE) for n in problem.omitted
+    ]
+    noise = [
+        (v.values[0], v.values[-1]) if isinstance(v, Choice) else (v.low, v.high)
+        for v in problem.simulator.noise or ()
+    ]
+    return np.array([(0, 0)] * len(problem.grid.axes) + omitted + noise, np.float64)
+
+
+@dataclass(frozen=True)
+class _Builder:
+    problem: Problem
+    graph: Graph
+    no_state: Leaf
+
+    def tree(self, action: int | None) -> Tree:
+        names, goal = self._state(), self.problem.simulator.goal
+        if action is None:
+            inner = self._if_safe(self.problem.safety.on_states, names, _HARMLESS)
+        else:
+            state = [names[name] for name in self.problem.frame.names]
+            inner = self.problem.simulator.program().call(
+                action, self.graph, state, lambda outputs: self._after(action, state, outputs)
+            )
+            if goal is not None:  # A safe goal is absorbing.
+                inner = decide(self.graph, goal, names, _HARMLESS, inner)
+        return self._in_domain(names, inner)
+
+    def _state(self) -> Names:
+        problem, graph, transform = self.problem, self.graph, self.problem.frame.transform
+        whole = {axis.name: axis.integer for axis in problem.grid.axes}
+        discrete = {variable.name: variable.discrete for variable in problem.frame.variables}
+        whole |= {name: discrete[name] for name in problem.omitted}
+        names = {name: graph.input(i, whole[name]) for i, name in enumerate(whole)}
+        inverse = transform.inverse if transform else {}
+        return names | {name: value_of(graph, formula, names) for name, formula in inverse.items()}
+
+    def _in_domain(self, names: Names, inner: Tree) -> Tree:
+        domain = self.problem.simulator.domain
+        return inner if domain is None else decide(self.graph, domain, names, inner, self.no_state)
+
+    def _if_safe(self, condition: Expression | None, names: Names, inner: Tree) -> Tree:
+        graph = self.graph
+        if condition is not None:
+            return decide(graph, condition, names, inner, _BAD)
+        state, zero = [names[name] for name in self.problem.frame.names], graph.number(0)
+        return self.problem.safety.program().call(
+            0, graph, state, lambda verdict: branch(graph, "<", zero, verdict[0], inner, _BAD)
+        )
+
+    def _after(self, action: int, state: list[int], outputs: tuple[int, ...]) -> Tree:
+        problem, graph, frame = self.problem, self.graph, self.problem.frame
+        names = dict(zip((*frame.names, "reward", "terminated"), outputs, strict=True))
+        names |= dict(zip(map(before, frame.names), state, strict=True))
+        names[ACTION] = graph.number(action)
+        forward = frame.transform.forward if frame.transform else {}
+        names |= {name: value_of(graph, formula, names) for name, formula in forward.items()}
+        conditions = problem.monitor.conditions if problem.monitor else []
+
+        def by_letter(bit: int, letter: int) -> Tree:
+            if bit == len(conditions):
+                return self._arrival(names, letter)
+            sides = by_letter(bit + 1, letter | 1 << bit), by_letter(bit + 1, letter)
+            return decide(graph, conditions[bit], names, *sides)
+
+        return self._if_safe(problem.safety.expression, names, by_letter(0, 0))
+
+    def _arrival(self, names: Names, letter: int) -> Tree:
+        graph, axes = self.graph, self.problem.grid.axes
+        point = tuple(names[axis.name] for axis in axes)
+        going: Tree = Leaf(point, 2 * letter)
+        for axis, node in zip(axes, point, strict=True):
+            if axis.integer and not graph.whole[node]:
+                going = branch(graph, "==", node, graph.apply("floor", node), going, _UNKNOWN)
+        if self.no_state == _BAD:
+            going = self._in_domain(names, going)
+        nowhere = (graph.number(0),) * len(axes)
+        ended = Leaf(nowhere, 2 * letter + 1) if self.problem.monitor else _HARMLESS
+        return branch(graph, "==", names["terminated"], graph.number(0), going, ended)
