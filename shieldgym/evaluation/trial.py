@@ -98,7 +98,7 @@ class Trial:
         if isinstance(env, ShieldWrapper):  # The batch does its work, and counts it.
             env = env.env
         if shield is None:
-            names = name_state(env, variables, state)
+            names = name_state(env, variables, state, safe)
             finite = Actions.of(core.action_space, actions, getattr(core, "action_names", None))
         else:
             shield = as_shield(shield)

@@ -1,5 +1,6 @@
 """The names and kinds of an environment's variables, and its start states."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,24 +14,39 @@ from shieldgym.reading import generators
 from shieldgym.reading.layers import Env, reset
 from shieldgym.reading.private_copy import private_copy
 from shieldgym.reading.state import StateSource, as_state, state_attribute, state_reader
-from shieldgym.space.variables import Variable, declare
+from shieldgym.reading.wrapped_copy import active_wrappers, is_own_model, wrapped_copy
+from shieldgym.space.variables import RESERVED, Variable, declare
 
 START_DRAWS = 128
 
 Names = str | Sequence[str | Variable] | None
 
 
-def name_state(env: Env, given: Names, source: StateSource) -> tuple[Variable, ...]:
-    """The variables of an environment's state: the given ones, its own, or ``s0``, ``s1``, ..."""
+def name_state(
+    env: Env, given: Names, source: StateSource, safe: object = None
+) -> tuple[Variable, ...]:
+    """The variables of an environment's state: the given ones, its own, or ``s0``, ``s1``, ...
+
+    The attributes in ``source`` name them only if the rule ``safe`` uses those names.
+    """
     core: Any = env.unwrapped
     starts = draw_starts(private_copy(core), source, 1)
-    if (
-        given is None
-        and not hasattr(core, "variables")
-        and not hasattr(core.observation_space, "n")
-    ):
-        given = [f"s{i}" for i in range(max(starts.shape[1], 1))]
-    return variables_of(core, given, starts)
+    words = set(re.findall(r"\w+", safe)) if isinstance(safe, str) else set()
+    by_attribute = words & set(_attribute_names(source, starts.shape[1]))
+    return variables_of(core, given, starts, source if by_attribute else None)
+
+
+def wrapped_starts(env: Env, source: StateSource, bare: Floats) -> Floats:
+    """The start states that the user's own ``reset`` gives, from those of the bare model."""
+    if not len(bare) or is_own_model(env):
+        return bare
+    if not active_wrappers(env) and not isinstance(env.unwrapped, CompiledModel):
+        return bare
+    try:
+        starts = draw_starts(wrapped_copy(env), source)
+    except (ShieldGymError, ValueError):  # The reality check reports a copy that cannot run.
+        return bare
+    return starts if starts.shape[1] == bare.shape[1] else bare
 
 
 def draw_starts(twin: Any, source: StateSource, count: int = START_DRAWS) -> Floats:
@@ -45,7 +61,10 @@ def draw_starts(twin: Any, source: StateSource, count: int = START_DRAWS) -> Flo
     return np.array(starts[::-1])
 
 
-def variables_of(core: Any, given: Names, starts: Floats) -> tuple[Variable, ...]:
+def variables_of(
+    core: Any, given: Names, starts: Floats, source: StateSource = None
+) -> tuple[Variable, ...]:
+    """The given variables; or the model's own; or the attributes in ``source``; or ``s0``, ..."""
     own = getattr(core, "variables", None)
     if isinstance(core, CompiledModel):
         variables = declare(core.variables)
@@ -56,11 +75,9 @@ def variables_of(core: Any, given: Names, starts: Floats) -> tuple[Variable, ...
     space, size = core.observation_space, starts.shape[1]
     counted = isinstance(space, spaces.Discrete) and size <= 1
     if given is None and own is None and not counted:
-        entries = f"the {size} entries" if size else "the entries"
-        raise ShieldGymError(
-            f"{type(core).__name__} does not name {entries} of its state. "
-            "Name them in order, as in variables='x,v' (--variables x,v)."
-        )
+        shape = getattr(space, "shape", None) or ()
+        numbered = [f"s{i}" for i in range(size or int(np.prod(shape)))]
+        given = _attribute_names(source, size) or numbered
     variables = declare(given if given is not None else own if own is not None else ["s"])
     if size and size != len(variables):
         raise ShieldGymError(
@@ -74,3 +91,13 @@ def variables_of(core: Any, given: Names, starts: Floats) -> tuple[Variable, ...
         Variable(variable.name, "real") if real and variable.kind == "undeclared" else variable
         for variable, real in zip(variables, fractional, strict=True)
     )
+
+
+def _attribute_names(source: StateSource, size: int) -> list[str]:
+    """The attributes as names of variables, if each holds one number."""
+    paths = [source] if isinstance(source, str) else source
+    if not isinstance(paths, list | tuple) or len(paths) != size:
+        return []
+    names = [str(path).rpartition(".")[2].lstrip("_") for path in paths]
+    usable = {name for name in names if name.isidentifier()} - RESERVED - {"state"}
+    return names if len(usable) == size else []

@@ -21,7 +21,13 @@ from shieldgym.reading.state import (
 )
 from shieldgym.reading.state_setter import StateSetter
 from shieldgym.reading.table import TableSimulator, has_table
-from shieldgym.reading.variables import START_DRAWS, Names, draw_starts, variables_of
+from shieldgym.reading.variables import (
+    START_DRAWS,
+    Names,
+    draw_starts,
+    variables_of,
+    wrapped_starts,
+)
 from shieldgym.space.actions import Actions
 
 _HOOKS = ("simulate_from_batch", "simulate_from")
@@ -43,6 +49,7 @@ class ModelOptions:
 def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
     """The environment's simulator, with the domain that the user or else the model declares."""
     simulator = _way_in(env, options, with_reward)
+    simulator.starts = wrapped_starts(env, options.state, simulator.starts)
     core = env.unwrapped
     domain = options.domain or (core.domain if isinstance(core, CompiledModel) else None)
     if domain is not None:
@@ -80,7 +87,7 @@ def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
         return CompiledSimulator(core, starts, with_reward)
     twin: Any = private_copy(host)
     starts = draw_starts(twin, options.state)
-    variables = variables_of(core, options.variables, starts)
+    variables = variables_of(core, options.variables, starts, options.state)
     about = variables, actions, starts if starts.size else np.empty((0, len(variables)))
     if simulate is not None:
         if isinstance(simulate, MethodType) and simulate.__self__ is host:

@@ -156,7 +156,7 @@ def test_what_a_plain_model_cannot_do_is_explained():
         shieldgym.synthesize(HookedCart(), noise="systematic", **CART)
     with pytest.raises(ShieldGymError, match=r"Return \(next state, reward, terminated\)"):
         shieldgym.synthesize(HookedCart(), **CART | {"safe": "reward > 0"})
-    with pytest.raises(ShieldGymError, match="does not name the 4 entries"):
+    with pytest.raises(ShieldGymError, match="Known: s0, s1, s2, s3"):
         shieldgym.synthesize(gym.make("CartPole-v1"), "x[0,1]:3", safe="true")
     with pytest.raises(ShieldGymError, match="has 4 entries, but 2"):
         shieldgym.synthesize(gym.make("CartPole-v1"), "x[0,1]:3", safe="true", variables="x,v")
