@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Bools, Ints
-from shieldgym.errors import ShieldGymError, quoted, require_choice
+from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
 from shieldgym.formats.fields import field, items, typed
 from shieldgym.language.automaton import MAX_ATOMS, MAX_STATES, Automaton
 from shieldgym.language.expression import ACTION
 from shieldgym.language.rule_parser import parse_rule
+from shieldgym.shields.budget import Budget, Clock
 from shieldgym.shields.memory import Register
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.plans import Plans
@@ -71,4 +72,31 @@ def _monitor(
     return Monitor(automaton, [variable.name for variable in variables])
 
 
-_READERS: dict[str, Callable[..., Register]] = {"plans": _plans, "monitor": _monitor}
+def _budget(
+    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
+) -> Register:
+    most, unit = field(record, "most", int), field(record, "unit", float)
+    openings = np.array(items(record, "openings", int), np.int64)
+    prices = _table(record, "prices", int, action_sets.shape)
+    gains = _table(record, "gains", float, action_sets.shape)
+    if not (0 <= most < 2**31 and 0 <= unit <= 1 and ((gains >= 0) & (gains < 2**31)).all()):
+        raise ShieldGymError("The budget's 'most', 'unit' or 'gains' are out of range.")
+    if len(openings) != len(action_sets) or ((openings < 0) | (openings > most)).any():
+        raise ShieldGymError(f"The budget needs an opening from 0 to {most} for each action set.")
+    if ((prices <= -(2**31)) | (prices >= 2**31)).any():
+        raise ShieldGymError("The budget's 'prices' are out of range.")
+    return Budget(openings, prices, gains, most, unit)
+
+
+def _clock(
+    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
+) -> Register:
+    return Clock(require_count("The clock's period", field(record, "period", int)))
+
+
+_READERS: dict[str, Callable[..., Register]] = {
+    "plans": _plans,
+    "monitor": _monitor,
+    "budget": _budget,
+    "clock": _clock,
+}

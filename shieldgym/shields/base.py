@@ -48,6 +48,12 @@ class Shield(ABC):
         """How the shield was made. ``provenance["method"]`` says what it promises."""
         return self.frame.provenance.as_mapping()
 
+    @property
+    def risk(self) -> float | None:
+        """The bound on the chance of an unsafe episode, if the shield was made with ``risk=``."""
+        bound = (self.frame.provenance.risk or {}).get("bound")
+        return float(bound) if isinstance(bound, int | float) else None
+
     def mask(self, state: ArrayLike, memory: ArrayLike | None = None) -> Bools:
         """The allowed actions: ``(n_actions,)`` for a state ``(k,)``, or a row each for ``(N, k)``.
 

@@ -1,0 +1,102 @@
+"""A bound on risk: the registers that hold what risk is left to spend, and the step's number."""
+
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.shields.memory import Register, Step
+from shieldgym.space.grid import Axis
+
+UNOPENED = -1
+
+
+class Budget(Register):
+    """A whole number of units from 0 to ``most``, each worth a chance of ``unit``.
+
+    It is `UNOPENED` until the first step, and stands for ``openings[label]`` until then. Of the
+    label's actions, those are allowed whose ``prices[label, action]`` it can pay. A step leaves
+    ``floor((budget - price) * gains[label, action])``, kept within its range: runs that end need
+    no budget, so their share goes to those that go on. Outside the grid it does nothing.
+    """
+
+    kind = "budget"
+
+    def __init__(self, openings: Ints, prices: Ints, gains: Floats, most: int, unit: float) -> None:
+        self.openings, self.prices, self.gains = openings, prices, gains
+        self.most, self.unit = most, unit
+
+    @property
+    def start(self) -> float:
+        return UNOPENED
+
+    @property
+    def label_data(self) -> Floats:
+        return np.column_stack([self.openings, self.prices, self.gains])
+
+    def holds(self, values: Floats) -> Bools:
+        return (values >= UNOPENED) & (values <= self.most) & (values == np.floor(values))
+
+    def available(self, values: Floats, labels: Ints) -> Floats:
+        """The units that can be spent, in cells with these labels."""
+        return np.where(values == UNOPENED, self.openings[np.maximum(labels, 0)], values)
+
+    def allow(self, values: Floats, labels: Ints, masks: Bools) -> Bools:
+        paid = self.prices[np.maximum(labels, 0)] <= self.available(values, labels)[:, None]
+        allowed: Bools = masks & (paid | (labels < 0)[:, None])
+        return allowed
+
+    def advance(self, values: Floats, labels: Ints, step: Step) -> Floats:
+        taken = np.maximum(labels, 0), step.actions
+        left = np.floor((self.available(values, labels) - self.prices[taken]) * self.gains[taken])
+        return np.where(labels < 0, values, np.minimum(np.maximum(left, 0.0), self.most))
+
+    def features(self, values: Floats) -> Floats:
+        """Its size beside the greatest opening, which gives a half."""
+        full = max(int(self.openings.max()), 1)
+        held = np.where(values == UNOPENED, full, values)
+        return np.asarray(held / (held + full))[:, None]
+
+    def describe(self, value: float) -> str:
+        if value == UNOPENED:
+            return "the whole budget of risk"
+        return f"a spare risk of {value * self.unit:.3g}"
+
+    def summary(self) -> str:
+        return "the risk that is left to spend"
+
+    def record(self) -> dict[str, Any]:
+        arrays = {"openings": self.openings, "prices": self.prices, "gains": self.gains}
+        lists = {key: array.tolist() for key, array in arrays.items()}
+        return {**lists, "most": self.most, "unit": self.unit}
+
+
+class Clock(Register):
+    """Counts steps from 0, and starts again after ``period``. It is an axis of the grid."""
+
+    kind = "clock"
+
+    def __init__(self, period: int) -> None:
+        self.period = period
+
+    @property
+    def axis(self) -> Axis:
+        return Axis(self.name, 0, self.period, self.period, integer=True)
+
+    def holds(self, values: Floats) -> Bools:
+        return (values >= 0) & (values < self.period) & (values == np.floor(values))
+
+    def advance(self, values: Floats, labels: Ints, step: Step) -> Floats:
+        return (values + 1) % self.period
+
+    def features(self, values: Floats) -> Floats:
+        return values[:, None] / self.period
+
+    def describe(self, value: float) -> str:
+        return f"step {int(value)} of {self.period}"
+
+    def summary(self) -> str:
+        return f"the step's number, of {self.period}"
+
+    def record(self) -> dict[str, Any]:
+        return {"period": self.period}
