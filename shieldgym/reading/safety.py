@@ -11,9 +11,11 @@ from shieldgym.language.automaton import compile_rule, split_rule
 from shieldgym.language.expression import Expression, all_of
 from shieldgym.language.parser import STEP_VARIABLES
 from shieldgym.language.rule_parser import parse_rule
+from shieldgym.programs.program import Program
 from shieldgym.reading.layers import constants_of
 from shieldgym.shields.monitor import Monitor
 from shieldgym.space.variables import Variable, describe_state
+from shieldgym.tracing.predicate import predicate_program
 
 SafeOption = str | Callable[[Floats], Any] | None
 
@@ -39,6 +41,7 @@ class Safety:
         """The part of that which a state alone can break."""
         self.monitor: Monitor | None = None
         """It judges the rest, which speaks of the past or of the action."""
+        self._program: Program | None = None
         if self.rule is None:
             return
         self.expression, over_time = split_rule(self.rule)
@@ -71,6 +74,13 @@ class Safety:
             )
         parsed = parse_rule(rule, variables, action_names, constants_of(core))
         return cls(parsed, variables, action_names)
+
+    def program(self) -> Program:
+        """The function as one tree, whose one output is above 0 if safe. Raises `Unreadable`."""
+        assert self.function is not None
+        if self._program is None:
+            self._program = predicate_program(self.function, len(self._variables))
+        return self._program
 
     def of_states(self, states: Floats) -> Bools:
         """Which states are safe in themselves."""

@@ -11,6 +11,7 @@ from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.compiling.function_copies import fingerprint
 from shieldgym.language.expression import Expression
 from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.model_program import model_program
 from shieldgym.models.noise import Noise
 from shieldgym.programs.program import Program, Unreadable
 from shieldgym.space.actions import Actions
@@ -79,6 +80,7 @@ class CompiledSimulator(Simulator):
         self.noise = tuple(model.disturbances)
         self.goal = model.goal_condition
         self._with_reward = with_reward
+        self._program: Program | None = None
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
         count = states.shape[1]
@@ -91,6 +93,11 @@ class CompiledSimulator(Simulator):
         self.model.kernels.advance(states, action, noise, constants, successors, used)
         ended = None if self.goal is None else self.goal(self.named(successors))
         return Outcome(successors, None, ended, used)
+
+    def program(self) -> Program:
+        if self._program is None:
+            self._program = model_program(self.model, self._with_reward)
+        return self._program
 
     def fingerprint(self) -> str:
         code = fingerprint(self.model.dynamics, self.model.cost)

@@ -1,0 +1,57 @@
+"""The types of numbers, and the type that an operation gives."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+NUMBERS = (bool, int, float, np.bool_, np.integer, np.floating)
+EXACT = 2.0**53
+"""Below this size, float64 holds every whole number."""
+OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "%": operator.mod,
+    "//": operator.floordiv,
+    "pow": operator.pow,
+}
+
+
+def kind_of(value: Any) -> type:
+    """The plain type of a number, which may be a member of an enum."""
+    if isinstance(value, np.generic):
+        return type(value)
+    return next(kind for kind in (bool, int, float) if isinstance(value, kind))
+
+
+def is_real(kind: type) -> bool:
+    return issubclass(kind, float | np.floating)
+
+
+def is_truth(kind: type) -> bool:
+    return kind in (bool, np.bool_)
+
+
+@functools.cache
+def result_kind(op: str, a: type, b: type, compiled: bool) -> type:
+    """As numba has it, or else as Python and numpy do: they are asked."""
+    if not compiled:
+        return type(OPERATORS[op](a(1), b(1)))
+    if a is np.float32 and b is np.float32:
+        return np.float32
+    if op == "/" or is_real(a) or is_real(b):
+        return float
+    return np.uint64 if all(issubclass(kind, np.unsignedinteger) for kind in (a, b)) else int
+
+
+@functools.cache
+def limits(kind: type) -> tuple[float, float]:
+    """The least and the greatest whole number that both ``kind`` and float64 hold."""
+    if kind is int:
+        return 1 - EXACT, EXACT - 1
+    info: Any = np.iinfo(kind)
+    return max(info.min, 1 - EXACT), min(info.max, EXACT - 1)

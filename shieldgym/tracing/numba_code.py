@@ -1,0 +1,62 @@
+"""Copies of functions that numba compiles, which compute on symbols as the compiled code does.
+
+Even the literals become symbols, since Python's own arithmetic on them is not numba's.
+"""
+
+import dis
+from collections.abc import Callable, Iterator
+from enum import Enum
+from types import CodeType, FunctionType
+from typing import Any
+
+from shieldgym.compiling.function_copies import rebind
+from shieldgym.programs.program import Unreadable
+from shieldgym.tracing.kinds import NUMBERS
+from shieldgym.tracing.library import Library
+from shieldgym.tracing.paths import Refusal, Tracer
+from shieldgym.tracing.symbol import Symbol
+
+
+def as_symbols(tracer: Tracer, value: Any) -> Any:
+    """A number, or nested tuples of them, as symbols. Anything else stays as it is."""
+    if isinstance(value, tuple):
+        entries = [as_symbols(tracer, entry) for entry in value]
+        return value._make(entries) if hasattr(value, "_make") else tuple(entries)
+    if isinstance(value, NUMBERS) and not isinstance(value, bool | Enum):
+        return Symbol.of(tracer, value)
+    return value
+
+
+def on_symbols(tracer: Tracer, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A copy of a function, and of all that it calls."""
+    library = Library(tracer)
+
+    def rewritten(code: CodeType) -> CodeType:
+        for op in dis.get_instructions(code):
+            if op.opname == "UNARY_INVERT":  # Compiled, it negates a truth. Python gives -1 or -2.
+                where = f"{code.co_filename}:{op.positions and op.positions.lineno}"
+                raise Unreadable(f"the operator ~ is not supported: write `not` ({where})")
+        constants = (
+            rewritten(x) if isinstance(x, CodeType) else as_symbols(tracer, x)
+            for x in code.co_consts
+        )
+        return code.replace(co_consts=tuple(constants))
+
+    def finish(copy: FunctionType) -> FunctionType:
+        copy.__code__ = rewritten(copy.__code__)
+        copy.__defaults__ = as_symbols(tracer, copy.__defaults__)
+        return copy
+
+    def counted(*args: Any) -> Iterator[Symbol]:
+        return (Symbol.of(tracer, i) for i in range(*args))
+
+    def replace(value: Any) -> Any:
+        return as_symbols(tracer, library.stand_in(value))
+
+    try:
+        copy: Callable[..., Any] = rebind(
+            function, finish, replace, library.builtins | {"range": counted}
+        )
+    except Refusal:
+        raise Unreadable("it draws random numbers, in place of declaring them as noise") from None
+    return copy
