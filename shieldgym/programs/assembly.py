@@ -5,6 +5,7 @@ It takes milliseconds where numba would take seconds. Nothing is fused or regrou
 
 import struct
 import threading
+import weakref
 from typing import Any
 
 from llvmlite import binding
@@ -128,10 +129,13 @@ class MachineCode:
             self._engine: Any = binding.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
             self.address = int(self._engine.get_function_address(name))
+        # At exit LLVM's bindings may be gone already, and the memory goes anyway.
+        weakref.finalize(self, _release, self._engine, self._context).atexit = False
 
-    def __del__(self) -> None:
-        if hasattr(self, "_engine"):  # It has to go before its context does.
-            self._engine.close()
+
+def _release(engine: Any, context: Any) -> None:
+    """The engine has to go before its context does."""
+    engine.close()
 
 
 def _features() -> str:
