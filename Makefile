@@ -3,15 +3,30 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 TYPED ?= build/typed
+NEWEST_VENV ?= build/newest
 
-.PHONY: install demo test lint types as-installed benchmark clean
+# PyPI's torch for Linux is a CUDA build of several GB. So unless pip has been told where to look,
+# torch comes from PyTorch's CPU index. `make TORCH_INDEX=` takes pip's own choice instead.
+OWN_INDEX = $(shell $(BIN)/python -m pip config list | grep -E 'index-url|find-links|no-index')
+ON_LINUX = $(filter Linux,$(shell uname -s))
+TORCH_INDEX ?= $(if $(OWN_INDEX),,$(if $(ON_LINUX),https://download.pytorch.org/whl/cpu))
+
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+UNUSABLE := $(shell $(BIN)/python $(NEW_ENOUGH) 2>/dev/null || echo new-venv)
+
+.PHONY: install new-venv demo test test-newest lint types as-installed benchmark clean
 
 install: $(READY)
 
-# torch goes first and pinned: an open range would pull a CUDA build of several GB.
-$(READY): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt torch==2.13.0
+new-venv:
+	@$(PYTHON) $(NEW_ENOUGH) || { \
+	  echo "shieldgym needs Python 3.11 or later. Name one: make PYTHON=python3.12" >&2; exit 1; }
+	$(PYTHON) -m venv $(if $(wildcard $(VENV)/pyvenv.cfg),--clear) $(VENV)
+
+# torch goes first and pinned, or an open range would pull a CUDA build.
+$(READY): pyproject.toml constraints.txt $(UNUSABLE)
+	$(BIN)/python -m pip install --quiet -c constraints.txt torch==2.13.0 \
+	  $(addprefix --no-deps --index-url=,$(TORCH_INDEX))
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[cluster,video,dev]"
 	touch $@
 
@@ -24,6 +39,27 @@ demo: $(READY)
 
 test: lint types
 	$(BIN)/python -m pytest -q -n auto --dist loadfile
+	@$(MAKE) --no-print-directory test-newest
+
+# Proofs and checkpoints read Python's own code, which changes from version to version.
+NEWEST ?= $(shell $(BIN)/python .ci/newest_python.py)
+VERSION_BOUND := $(wildcard tests/proofs tests/programs tests/tracing \
+  tests/abstraction/test_checkpoint.py)
+WITHOUT_TORCH := cloudpickle gymnasium hypothesis joblib numba numpy psutil pytest pytest-xdist \
+  rich scipy typer
+
+test-newest: $(READY)
+	@set -e; python='$(NEWEST)'; \
+	if [ -z "$$python" ]; then echo "No newer Python here, so no tests run on one."; exit; fi; \
+	venv=$(NEWEST_VENV)/$$("$$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])'); \
+	echo "Testing proofs and checkpoints on $$python"; \
+	if ! cat pyproject.toml constraints.txt Makefile | cmp -s - $$venv/.installed; then \
+	  "$$python" -m venv --clear $$venv; \
+	  $$venv/bin/python -m pip install --quiet -c constraints.txt $(WITHOUT_TORCH); \
+	  $$venv/bin/python -m pip install --quiet --no-deps -e .; \
+	  cat pyproject.toml constraints.txt Makefile > $$venv/.installed; \
+	fi; \
+	$$venv/bin/python -m pytest -q -n auto --dist loadfile $(VERSION_BOUND)
 
 lint: $(READY) as-installed
 	$(BIN)/ruff check .

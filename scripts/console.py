@@ -16,7 +16,7 @@ from typing import Any, NoReturn, TextIO
 
 import typer
 
-from shieldgym.errors import ShieldGymError, ShieldGymWarning
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, one_line
 
 FAILED, INTERRUPTED = 2, 130
 """Exit codes. 1 is left for a finding: a leak, or shields that differ."""
@@ -32,7 +32,7 @@ def report(as_json: bool, data: Mapping[str, Any], text: str) -> None:
 
 def aligned(rows: Sequence[Sequence[object]]) -> str:
     """Lay out rows of cells as a plain table."""
-    cells = [[str(cell) for cell in row] for row in rows]
+    cells = [[one_line(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 

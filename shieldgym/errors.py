@@ -1,11 +1,25 @@
 """The errors and warnings that a user's input can cause."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from numbers import Integral
 
 
-class ShieldGymError(Exception):
+def one_line(text: str) -> str:
+    """Join indented lines, as of an array, and show any other line break or control code."""
+    joined = re.sub(r"\n[ \t]+", " ", text.strip("\n"))
+    return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in joined)
+
+
+class _OneLine(Exception):
+    """Messages hold names and other programs' errors, which may have line breaks."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(one_line(arg) if isinstance(arg, str) else arg for arg in args))
+
+
+class ShieldGymError(_OneLine):
     """Base of every error that a user's input causes. The message names the cause and a remedy."""
 
 
@@ -17,7 +31,7 @@ class EmptyMaskError(ShieldGymError):
     """The shield allows nothing in the current state, under ``on_empty="raise"``."""
 
 
-class ShieldGymWarning(UserWarning):
+class ShieldGymWarning(_OneLine, UserWarning):
     """The work went on, but its result may not be what the user expects."""
 
 

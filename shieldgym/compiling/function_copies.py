@@ -13,6 +13,8 @@ from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 _LIBRARIES = frozenset({"gymnasium", "jax", "numba", "numpy", "pygame", "scipy", "torch"})
+_BOOKKEEPING = frozenset({"__firstlineno__", "__orig_bases__", "__static_attributes__"})
+"""What newer Pythons note in a class. It changes with a comment, or from process to process."""
 
 
 def own_function(value: object) -> FunctionType | None:
@@ -74,10 +76,8 @@ def fingerprint(*functions: Any, objects: bool = True) -> str:
         if isinstance(value, ModuleType | type):
             digest.update(repr((value.__name__, getattr(value, "_fields", None))).encode())
             if isinstance(value, type):  # An enum's members, or a record's defaults.
-                simple = (int, float, tuple)
-                digest.update(
-                    repr([v for v in vars(value).values() if isinstance(v, simple)]).encode()
-                )
+                own = [v for name, v in vars(value).items() if name not in _BOOKKEEPING]
+                digest.update(repr([v for v in own if isinstance(v, int | float | tuple)]).encode())
             return value
         if not objects and not isinstance(value, int | float | str | tuple):
             return value

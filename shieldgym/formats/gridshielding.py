@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
+import gymnasium
 import numpy as np
 
 from shieldgym.arrays import Ints
@@ -21,7 +22,7 @@ from shieldgym.formats.native import MAX_UNPACKED_BYTES
 from shieldgym.runtime.files import PathLike, decode_text, parse_json, replacing
 from shieldgym.shields.frame import Frame
 from shieldgym.shields.grid import GridShield, label_type
-from shieldgym.shields.provenance import Provenance
+from shieldgym.shields.provenance import Json, Provenance
 from shieldgym.space.actions import Actions
 from shieldgym.space.grid import Axis, Grid
 from shieldgym.space.variables import Variable
@@ -96,6 +97,7 @@ def write(shield: GridShield, path: PathLike) -> None:
     frame, axes = shield.frame, shield.frame.grid.axes
     meta = {
         "variables": frame.grid.names,
+        "env_id": _env_id(frame.provenance.model or {}),
         "actions": foreign.action_list(frame.actions),
         "id_to_actionset": foreign.id_map_of(shield),
         "n_actions": shield.n_actions,
@@ -114,6 +116,19 @@ def write(shield: GridShield, path: PathLike) -> None:
             for start in range(0, len(cells), _CHUNK_CELLS):
                 member.write(cells[start : start + _CHUNK_CELLS].astype(dtype).tobytes())
         archive.writestr(_entry("meta.json"), json.dumps(meta))
+
+
+def _env_id(model: Json) -> str:
+    """stratetrees' loader needs one: the model's latest id in Gymnasium, or else its name."""
+    name, parameters = str(model.get("name", "unknown")), model.get("parameters")
+    known = parameters if isinstance(parameters, dict) else {}
+    fitting = [
+        spec
+        for spec in gymnasium.registry.values()
+        if name == getattr(spec.entry_point, "__name__", str(spec.entry_point).rpartition(":")[2])
+        and all(str(known.get(key, x)) == str(x) for key, x in spec.kwargs.items())
+    ]
+    return max(fitting, key=lambda spec: spec.version or 0).id if fitting else name
 
 
 def _entry(name: str) -> zipfile.ZipInfo:

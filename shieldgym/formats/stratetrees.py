@@ -41,7 +41,8 @@ def read(
             foreign.warn("The tree has action sets of its own, so the given ones are not used.")
         ids = foreign.read_id_map(field(document, "id_to_actionset", dict))
     count = ids.action_sets.shape[1] if isinstance(ids, foreign.IdMap) else None
-    actions = foreign.read_actions(document, count)
+    ours = field(document, foreign.OUR_KEY, dict) if foreign.OUR_KEY in document else {}
+    actions = foreign.read_actions(ours if "actions" in ours else document, count)
     id_map = ids if isinstance(ids, foreign.IdMap) else _single_actions(actions, leaf_ids)
     if missing := [name for name in leaf_ids if name not in id_map.label_of]:
         raise ShieldGymError(
@@ -110,11 +111,15 @@ def _single_actions(actions: Actions, leaf_ids: list[str]) -> foreign.IdMap:
 def write(tree: TreeShield, path: PathLike) -> None:
     """Write a tree whose bounds, if it had any, are among its tests."""
     frame = tree.frame
+    actions = foreign.action_list(frame.actions)
+    ours: dict[str, Any] = {"out_of_bounds": frame.outside}
+    if any(isinstance(action, str) for action in actions):  # Its loader takes only whole numbers.
+        actions, ours["actions"] = list(range(len(actions))), actions
     head = {
         "variables": foreign.state_names(frame),
-        "actions": foreign.action_list(frame.actions),
+        "actions": actions,
         "id_to_actionset": foreign.id_map_of(tree),
-        foreign.OUR_KEY: {"out_of_bounds": frame.outside},
+        foreign.OUR_KEY: ours,
     }
     names = [json.dumps(name) for name in frame.grid.names]
     rows = list(zip(*(column.tolist() for column in tree.nodes), strict=True))

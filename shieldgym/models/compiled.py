@@ -1,6 +1,7 @@
 """The base class of compiled models: one pure step function gives everything else."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
@@ -245,9 +246,21 @@ class CompiledModel(gym.Env[Any, Any]):
         for name in overrides.keys() - defaults.keys():
             raise unknown(f"constant of {type(self).__name__}", name, [*defaults, "unsafe_penalty"])
         # A field declared as float stays one even if its default is written as a whole number.
-        kinds = getattr(self.Constants, "__annotations__", {})
-        typed = {k: float(v) if kinds.get(k) is float else v for k, v in defaults.items()}
+        floats = _float_fields(self.Constants)
+        typed = {k: float(v) if k in floats else v for k, v in defaults.items()}
         return self.Constants(*(_like(v, overrides.get(k, v), k) for k, v in typed.items()))
+
+
+def _float_fields(record: type) -> set[str]:
+    """The fields declared as ``float``, also where annotations are postponed, and so are text."""
+    scope = getattr(sys.modules.get(record.__module__), "__dict__", {})
+    hints = getattr(record, "__annotations__", {})
+    written = {name: getattr(hint, "__forward_arg__", hint) for name, hint in hints.items()}
+    return {
+        name
+        for name, hint in written.items()
+        if (scope.get(hint, hint) if isinstance(hint, str) else hint) in (float, "float")
+    }
 
 
 def _like(default: Any, value: Any, name: str) -> Any:

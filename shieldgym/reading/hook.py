@@ -13,6 +13,7 @@ from shieldgym.compiling.function_copies import fingerprint
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.reading import generators
 from shieldgym.reading.simulator import Outcome, Simulator
+from shieldgym.reading.state_setter import CannotSetState
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable, describe_state
 
@@ -73,7 +74,11 @@ class HookSimulator(Simulator):
                 raise self._failure(error, states[:, i], action) from error
             try:
                 if reports or (i == 0 and (reports := _reports_step(result, size))):
-                    result, reward[i], ended[i] = result
+                    result, gain, end = result
+                    try:
+                        reward[i], ended[i] = gain, end
+                    except (TypeError, ValueError):
+                        reward[i], ended[i] = self._single(gain, end, states[:, i], action)
                 if result is None or (size > 1 and len(result) != size):
                     raise ValueError
                 successors[i] = result
@@ -95,6 +100,11 @@ class HookSimulator(Simulator):
         try:
             if isinstance(result, tuple) and len(result) == 3 and np.ndim(result[0]) == 2:
                 result, reward, ended = result
+                if np.ndim(reward) > 1 or np.ndim(ended) > 1:
+                    self._single(
+                        np.atleast_1d(reward)[0], np.atleast_1d(ended)[0], states[:, 0], action
+                    )
+                    reward, ended = np.ravel(reward), np.ravel(ended)
                 extras = np.full(count, reward, np.float64), np.full(count, ended, bool)
             successors = np.asarray(result, dtype=np.float64)
         except (TypeError, ValueError):
@@ -126,11 +136,42 @@ class HookSimulator(Simulator):
         return f"state ({text}) with action {self.actions.names[action]}"
 
     def _failure(self, error: Exception, state: Floats, action: int, count: int = 1) -> Exception:
+        if isinstance(error, CannotSetState):
+            return error
         among = f", the first of a batch of {count}" if count > 1 else ""
+        remedy = "Make it handle every state in the grid, or narrow the grid."
+        if self._fails_at_start(action):
+            remedy = "It fails in a start state too, so the grid is not the cause. States are "
+            remedy += "float64 arrays; a library such as Box2D may need float(x) for each entry."
         return ShieldGymError(
             f"The simulator raised {type(error).__name__}: {error} in {self._where(state, action)}"
-            f"{among}. Make it handle every state in the grid, or narrow the grid."
+            f"{among}. {remedy}"
         )
+
+    def _fails_at_start(self, action: int) -> bool:
+        starts, env_action = self.starts[:1].copy(), self._env_actions[action]
+        try:
+            for start in starts:
+                self.hook(
+                    *((starts, np.array([env_action])) if self.batched else (start, env_action))
+                )
+        except Exception:
+            return True
+        return False
+
+    def _single(self, reward: Any, ended: Any, state: Floats, action: int) -> tuple[float, bool]:
+        """The reward and ``terminated`` of one step, which may each be an array of one entry."""
+        numbers = []
+        for name, value in (("reward", reward), ("terminated", ended)):
+            try:
+                numbers.append(float(np.asarray(value).item()))
+            except (TypeError, ValueError):
+                raise ShieldGymError(
+                    f"The simulator's `{name}` is {quoted(value)}, not one number, in "
+                    f"{self._where(state, action)}. Return one, such as a vector's sum, or pass "
+                    "simulate= with a function that returns only the next state."
+                ) from None
+        return numbers[0], bool(numbers[1])
 
     def _wrong_result(self, result: object, state: Floats, action: int) -> ShieldGymError:
         return ShieldGymError(

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Floats
+from shieldgym.errors import ShieldGymError
 from shieldgym.reading.state import state_reader
+
+
+class CannotSetState(ShieldGymError):
+    """The environment refused a state before any step, so its dynamics are not to blame."""
 
 
 class StateSetter:
@@ -30,8 +35,15 @@ class StateSetter:
         # Step counters and "already ended" flags go back to what reset left.
         vars(core).update(self._fresh)
         for owner, attribute, part, example in self._slots:
-            holder = operator.attrgetter(owner)(core) if owner else core
-            setattr(holder, attribute, _like(example, state[part]))
+            try:
+                holder = operator.attrgetter(owner)(core) if owner else core
+                setattr(holder, attribute, _like(example, state[part]))
+            except Exception as error:
+                raise CannotSetState(
+                    f"Cannot set `{f'{owner}.{attribute}'.lstrip('.')}` to {state[part].tolist()} "
+                    f"({type(error).__name__}: {error}). Name attributes that can be set in "
+                    "state=, or pass simulate= with a function that sets the state and steps."
+                ) from error
         _, reward, terminated, _, _ = core.step(action)
         successor = self._read(core)
         return (successor if self._flat else np.ravel(successor)), reward, terminated
@@ -50,5 +62,7 @@ def _like(example: Any, values: Floats) -> Any:
         parts = np.split(values, np.cumsum([np.size(entry) for entry in example])[:-1])
         entries = list(map(_like, example, parts))
         return getattr(example, "_make", type(example))(entries)
+    if np.ndim(example):  # A library's own vector, such as Box2D's or pygame's.
+        return type(example)(*values.tolist())
     value = values.item()
     return int(value) if isinstance(example, int | np.integer) and value.is_integer() else value

@@ -1,9 +1,8 @@
 """Sizes in bytes: typed, shown, and free on this machine."""
 
-import contextlib
 import functools
 import re
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -40,10 +39,33 @@ def keep_freed_memory() -> None:
 
 
 def available() -> int:
-    """The memory that is free now, within a container's limit if there is one."""
+    """The memory that is free now, within every limit of a container or a batch job."""
     import psutil
 
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free
+    return min([psutil.virtual_memory().available, *cgroup_limits()])
+
+
+def cgroup_limits(root: str = "/") -> list[int]:
+    """The limits of this process's control group and of those above it, in cgroup v1 and v2."""
+    groups = {"": "/", "memory": "/"}
+    for line in _text(Path(root, "proc/self/cgroup")).splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        groups.update(dict.fromkeys(controllers.split(","), group))
+    places = [
+        ("sys/fs/cgroup", groups[""], "memory.max"),
+        ("sys/fs/cgroup/memory", groups["memory"], "memory.limit_in_bytes"),
+    ]
+    # A container may see its own group as the top one, so folders on the way may be missing.
+    texts = [
+        _text(Path(root, mount, *group.parts[1:], name)).strip()
+        for mount, own, name in places
+        for group in (PurePosixPath(own), *PurePosixPath(own).parents)
+    ]
+    return [int(text) for text in texts if text.isdecimal()]
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except (OSError, ValueError):
+        return ""

@@ -6,6 +6,7 @@ the outcome.
 
 import collections
 import contextlib
+import multiprocessing
 import os
 import signal
 import threading
@@ -44,6 +45,8 @@ class Workers:
     def __init__(self, job: Any, workers: int | None, threaded: bool, client: Any = None) -> None:
         self._job, self._threaded, self._chosen = job, threaded, workers is not None
         self.count = count_workers(workers)
+        if not threaded and multiprocessing.current_process().daemon:
+            self.count = 1  # A worker of the user's own pool may not have children.
         self._stack = contextlib.ExitStack()
         self._client, self._ahead = client, 4
         self._submit: Callable[[Any, Any], Any] | None = None

@@ -67,3 +67,40 @@ def test_a_damaged_part_is_computed_again(tmp_path):
     data[len(data) // 2] ^= 1
     flipped.write_bytes(data)
     assert same(shieldgym.synthesize(HookedCart(), checkpoint=tmp_path, **CART), first)
+
+
+JOB = """
+from __future__ import annotations
+import enum, typing, shieldgym
+{comment}
+Metres = float
+
+class Units(enum.IntEnum):
+    STEP = 1
+
+class Counter(shieldgym.CompiledModel):
+    variables = (shieldgym.Variable.integer("n", 0, 9),)
+    action_names = ("down", "up")
+    safe = "0 <= n < top"
+
+    class Constants(typing.NamedTuple):
+        top: float = 8
+        stride: Metres = 1
+
+    @staticmethod
+    def dynamics(state, action, noise, c):
+        return (state[0] + c.stride * Units.STEP.value * (2 * action - 1),)
+
+    def start(self, rng):
+        return (4.0,)
+
+model = Counter(top=7.5, stride=1.5)
+shield = shieldgym.synthesize(model, out_of_bounds="unsafe", checkpoint="parts")
+assert shield.mask([7]).tolist() == [True, False]
+"""
+
+
+def test_a_checkpoint_survives_a_comment_and_annotations_may_be_postponed(tmp_path):
+    for comment in ("", "\n# Classes now start on other lines.\n"):
+        (tmp_path / "job.py").write_text(JOB.format(comment=comment))
+        subprocess.run([sys.executable, "job.py"], cwd=tmp_path, check=True)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import shieldgym
 from shieldgym import (
     GridShield,
     ShieldGymError,
@@ -128,3 +129,14 @@ def test_the_authors_tree_gives_back_their_zip(tmp_path):
     with pytest.warns(ShieldGymWarning, match="within rounding|between whole values of p"):
         convert(tree, tmp_path / "a.zip", lossy=True)
     assert diff(tmp_path / "a.zip", load(theirs, outside="unsafe")).equivalent
+
+
+def test_the_files_hold_what_stratetrees_loaders_need(preset, tmp_path):
+    tank = preset("water_tank")
+    shieldgym.convert(tank, tmp_path / "tank.tree.json")
+    assert json.loads((tmp_path / "tank.tree.json").read_text())["actions"] == [0, 1]
+    assert shieldgym.load(tmp_path / "tank.tree.json").action_names == tank.action_names
+    with warnings.catch_warnings(action="ignore"):
+        shieldgym.convert(tank, tmp_path / "tank.zip")
+    with zipfile.ZipFile(tmp_path / "tank.zip") as archive:
+        assert json.loads(archive.read("meta.json"))["env_id"] == "shieldgym/WaterTank-v0"

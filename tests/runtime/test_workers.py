@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -6,6 +7,8 @@ import time
 
 import psutil
 import pytest
+
+from shieldgym.runtime.workers import Workers
 
 MODULE = """
 import os, pathlib, time
@@ -55,3 +58,13 @@ def test_no_worker_outlives_its_command(ending, tmp_path, pytestconfig):
     assert (tmp_path / "shield.json").read_text() == "earlier"
     if ending != signal.SIGKILL:
         assert (process.returncode, errors) == (130, "error: Interrupted.\n")
+
+
+def squares(numbers):
+    with Workers(2, workers=2, threaded=False) as pool:
+        return list(pool.map(lambda power, number: number**power, numbers))
+
+
+def test_work_stays_in_a_process_that_may_not_have_children(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert squares([1, 2, 3]) == [1, 4, 9]
