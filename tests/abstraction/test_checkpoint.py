@@ -94,7 +94,8 @@ class Counter(shieldgym.CompiledModel):
     def start(self, rng):
         return (4.0,)
 
-model = Counter(top=7.5, stride=1.5)
+model = Counter(top=7.5, stride=1)
+assert Counter(stride=1.5).constants.stride == 1.5
 shield = shieldgym.synthesize(model, out_of_bounds="unsafe", checkpoint="parts")
 assert shield.mask([7]).tolist() == [True, False]
 """
