@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of a parser. It needs `pip install atheris`, and is not run by CI.
 
-python -m tests.fuzz grid|expression|file [-max_total_time=600]
+python -m tests.fuzz grid|expression|rule|file [-max_total_time=600]
 """
 
 import shutil
@@ -24,6 +24,12 @@ SEEDS = {
         "v=0, p=-pi, location=Stop",
         "e = 9.81*p + v**2/2, f = sin(v)",
     ],
+    "rule": [
+        "!Stop and (changed(action) implies not once(prev(changed(action)), 2))",
+        "not held(v > 0.5 and action != 'go on', 10) and (hit implies once(n == 1))",
+        "since(p < reward, action == wait || changed(location)) imply action <= n or terminated",
+        "G(hit -> X F[0,5] p > 1) U [] <> n",
+    ],
 }
 
 if __name__ == "__main__":
@@ -35,6 +41,8 @@ if __name__ == "__main__":
         Path(__file__).with_name("fixtures").glob("shield-*") if target == "file" else ()
     ):
         shutil.copy(fixture, corpus)
+    if target == "file":
+        parsers.shield_with_a_monitor().save(corpus / "monitor")
     check = getattr(parsers, target)
 
     def attempt(data):

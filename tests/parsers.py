@@ -6,13 +6,20 @@ import warnings
 
 import numpy as np
 
-from shieldgym import ShieldGymError, Transform, Variable
+from shieldgym import ShieldGymError, Transform, Variable, synthesize
 from shieldgym.formats import native
 from shieldgym.formats.load import from_bytes
+from shieldgym.formats.registers import read_register
+from shieldgym.language.automaton import compile_rule
 from shieldgym.language.grid_text import parse_grid
 from shieldgym.language.parser import parse_condition
+from shieldgym.language.rule_parser import parse_rule
 from shieldgym.language.state_text import parse_values
+from shieldgym.shields.memory import Step
+from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.summary import summary_rows
+from shieldgym.space.actions import Actions
+from tests.toys import Table
 
 VARIABLES = (
     Variable.real("v", -1, 1),
@@ -21,6 +28,7 @@ VARIABLES = (
     Variable("u"),
     Variable.location("location", ["InAir", "Stop"]),
 )
+ACTIONS = ("hit", "wait", "go on")
 VALUES = {
     v.name: np.random.default_rng(i).integers(0, 3, 16) / (1 if v.discrete else 1.7)
     for i, v in enumerate(VARIABLES)
@@ -48,6 +56,44 @@ def expression(text):
     except ShieldGymError:
         return
     assert np.array_equal(parse_condition(str(parsed), VARIABLES)(VALUES), parsed(VALUES))
+
+
+def rule(text):
+    """It is refused, or it prints as text with the same monitor; and a condition stays itself."""
+    try:
+        condition = parse_condition(text, VARIABLES)
+    except ShieldGymError:
+        pass
+    else:
+        assert parse_rule(text, VARIABLES, ACTIONS) == condition
+    try:
+        parsed = parse_rule(text, VARIABLES, ACTIONS)
+        monitor = compile_rule(parsed, ACTIONS)
+    except ShieldGymError:
+        return
+    again = parse_rule(str(parsed), VARIABLES, ACTIONS)
+    assert str(again) == str(parsed)
+    stored = Monitor(monitor, list(VALUES))
+    monitors = [
+        stored,
+        Monitor(compile_rule(again, ACTIONS), list(VALUES)),
+        read_register(
+            {"kind": "monitor", **stored.record()}, VARIABLES, Actions.named(ACTIONS), None
+        ),
+    ]
+    states = np.column_stack(list(VALUES.values()))
+    step = Step(states[::-1], np.arange(16) % 3, states, states[:, 0], states[:, 2] > 0)
+    verdicts = []
+    for each in monitors:
+        memory = each.advance(np.zeros(16), None, step)
+        verdicts.append((each.outcomes(np.stack([0 * memory, memory]), step) < 0).tolist())
+    assert verdicts[0] == verdicts[1] == verdicts[2]
+
+
+def shield_with_a_monitor():
+    """A seed for the fuzzing of files."""
+    safe = "changed(action) implies held(s > 0 and not changed(s), 2)"
+    return synthesize(Table([[[0], [1]], [[1], [0, 1]]]), safe=safe, check=False, progress=False)
 
 
 def file(data):

@@ -84,6 +84,8 @@ def judge_outside(problem: Problem) -> tuple[str, str]:
     """Sample around the grid, for ``out_of_bounds="auto"``. Returns the rule and the reason."""
     if problem.safety.reads_step:
         return "unsafe", "the property reads the step, so states outside cannot be judged"
+    if problem.monitor is not None and problem.monitor.conditions:
+        return "unsafe", "the rule follows the state over time, which no shield can do outside"
     values = [_around(problem, axis) for axis in problem.grid.axes]
     if math.prod(map(len, values)) <= _OUTSIDE_POINTS:
         mesh = np.array(np.meshgrid(*values, indexing="ij")).reshape(len(values), -1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from shieldgym.abstraction import kernels
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.errors import ShieldGymError
+from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.games.edges import FINISHED, INVALID, OUTSIDE
 from shieldgym.models.noise import Choice
 from shieldgym.reading.safety import Safety
@@ -34,6 +34,14 @@ class Problem:
     """The values of the variables that the grid leaves out (section 3.4)."""
     must_stay_inside: bool = False
     """Whether a successor outside the bounds is an error."""
+
+    def __post_init__(self) -> None:
+        for atom in self.monitor.automaton.atoms if self.monitor else ():
+            if unseen := atom.names & self.omitted.keys():
+                raise ShieldGymError(
+                    f"The rule's monitor has to follow {quoted(str(atom))} from step to step, but "
+                    f"the grid omits {min(unseen)}. Add it to the grid."
+                )
 
     @property
     def monitor(self) -> Monitor | None:

@@ -11,6 +11,7 @@ import numpy as np
 from shieldgym.abstraction import fused, initial, kernels
 from shieldgym.abstraction.problem import Problem
 from shieldgym.abstraction.samples import Samples, lattice, sample_cells
+from shieldgym.abstraction.straddles import Straddles
 from shieldgym.arrays import Bools, Floats, Ints, Words
 from shieldgym.games import bits
 from shieldgym.games.edges import BLOCK
@@ -101,8 +102,14 @@ class Sampler:
             targets = problem.judge(states, action, outcome)
             letters = problem.letters(states, action, outcome)
             builder.add_lettered(action, ids, targets, letters, problem.frame.outside == "safe")
+            for steps, others in self._straddles.others(action, targets, letters):
+                builder.add_lettered(action, ids[steps], targets[steps], others, False)
         builder.vacant[:] = np.tile(vacant, problem.n_modes)
         return builder.finish()
+
+    @cached_property
+    def _straddles(self) -> Straddles:
+        return Straddles(self.problem, self.samples)
 
     @cached_property
     def _plan(self) -> tuple[fused.Plan, fused.Draws] | None:

@@ -8,7 +8,8 @@ import numpy as np
 from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
 from shieldgym.formats.fields import field, items, typed
-from shieldgym.language.automaton import MAX_ATOMS, MAX_STATES, Automaton
+from shieldgym.language.automaton import MAX_STATES, Automaton
+from shieldgym.language.counters import MAX_ATOMS
 from shieldgym.language.expression import ACTION
 from shieldgym.language.rule_parser import parse_rule
 from shieldgym.shields.budget import Budget, Clock

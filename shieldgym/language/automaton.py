@@ -1,23 +1,27 @@
 """Compiles a rule over time to its smallest deterministic monitor.
 
-Each operation on the past needs one counter. The mixes of counters that some run reaches are the
-states, and Moore's algorithm then merges those that no future can tell apart.
+The mixes of counters that some run reaches are the states, and Moore's algorithm then merges
+those that no future can tell apart.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.arrays import Bools, Ints
+from shieldgym.arrays import Ints
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.language.expression import ACTION, NUMPY, TEMPORAL, Expression, all_of
+from shieldgym.language.counters import Counters
+from shieldgym.language.expression import Expression, all_of
 
 MAX_STATES = 1024
-MAX_ATOMS = 10
-_MAX_EXPLORED = 16 * MAX_STATES
-_MAX_ENTRIES = 2**24
+MAX_ENTRIES = 2**22
+"""In a table: states times actions times letters."""
+_MAX_EXPLORED = 64 * MAX_STATES
+_MAX_VALUES = 2**25
+"""Counters stepped in all."""
 
 
 class Automaton(NamedTuple):
@@ -32,170 +36,6 @@ class Automaton(NamedTuple):
     """What each state remembers."""
 
 
-def compile_rule(rule: Expression, action_names: Sequence[str]) -> Automaton:
-    """The monitor of a rule, which is judged after each step."""
-    counters = _Counters(rule, action_names)
-    reached, table = _explore(counters)
-    classes = _merge(table)
-    kept = np.unique(classes, return_index=True)[1]
-    if len(kept) > MAX_STATES:
-        raise counters.too_many(f"{len(kept):,}")
-    table = np.where(table[kept] < 0, table[kept], classes[np.maximum(table[kept], 0)])
-    return Automaton(
-        tuple(counters.atoms),
-        table.reshape(len(kept), len(action_names), -1).astype(np.int32),
-        tuple(map(str, rule.conjuncts())),
-        tuple(counters.describe(reached[state]) for state in kept),
-    )
-
-
-class _Counters:
-    """Steps the counters of many states under every action and letter at once."""
-
-    def __init__(self, rule: Expression, action_names: Sequence[str]) -> None:
-        self._rule, self._names = rule, action_names
-        self.atoms: list[Expression] = []
-        self.operations: list[Expression] = []
-        for part in rule.conjuncts():
-            self._collect(part)
-        if len(self.atoms) > MAX_ATOMS:
-            raise ShieldGymError(
-                f"The rule has {len(self.atoms)} different conditions in its parts on the past "
-                f"or the action, and the limit is {MAX_ATOMS}. Join some, or drop some."
-            )
-        self.width = len(action_names) << len(self.atoms)
-        self._actions, self._letters = np.divmod(np.arange(self.width), 1 << len(self.atoms))
-
-    def _collect(self, node: Expression) -> None:
-        if node.op == "not":
-            self._collect(node.args[0])
-        elif node.is_temporal:
-            for arg in node.args:
-                if arg.is_condition:
-                    self._collect(arg)
-            if node.op in TEMPORAL and node not in self.operations:
-                self.operations.append(node)
-        elif node.op in ("and", "or") and ACTION in node.names:
-            for arg in node.args:
-                self._collect(arg)
-        is_atom = node.op == "changed" or not (node.is_temporal or node.op == "not")
-        joins_action = node.op in ("and", "or") and ACTION in node.names
-        if is_atom and not joins_action and node.names - {ACTION} and node not in self.atoms:
-            self.atoms.append(node)
-
-    def step(self, states: Ints) -> tuple[Ints, Ints]:
-        """The next counters, ``(N, width, c)``, and the first part that each step breaks, or -1."""
-        following = np.empty((len(states), self.width, len(self.operations)), np.int64)
-
-        def holds(node: Expression) -> Any:
-            if node.op in TEMPORAL:
-                entry = self.operations.index(node)
-                now = [holds(arg) for arg in node.args if arg.is_condition]
-                result, following[:, :, entry] = self._count(node, states[:, entry, None], now)
-                return result
-            if node in self.atoms:
-                return self._atom(node)
-            if node.op in ("and", "or", "not"):
-                return NUMPY[node.op](*map(holds, node.args))
-            return node({ACTION: self._actions})
-
-        broken = np.full(following.shape[:2], -1)
-        for index, part in reversed(list(enumerate(self._rule.conjuncts()))):
-            broken = np.where(holds(part), broken, index)
-        return following, broken
-
-    def _atom(self, node: Expression) -> Bools:
-        return np.asarray(self._letters >> self.atoms.index(node) & 1 == 1)
-
-    def _count(self, node: Expression, old: Ints, now: list[Any]) -> tuple[Any, Any]:
-        """An operation's truth, and its new counter. Every counter starts at 0."""
-        steps = min(int(node.args[-1].value), 2**62)
-        match node.op, len(node.args):
-            case "prev", _:
-                return old == 1, now[0]
-            case "once", 1:
-                return ((old == 1) | now[0],) * 2
-            case "once", _:  # The further steps for which it stays true.
-                return (old > 0) | now[0], np.where(now[0], steps - 1, np.maximum(old - 1, 0))
-            case "held", _:
-                return (old == steps - 1) & now[0], np.minimum(old + 1, steps - 1) * now[0]
-            case "since", _:
-                return ((old == 1) & now[0] | now[1],) * 2
-        if node.args[0].name == ACTION:
-            return (old > 0) & (old != self._actions + 1), self._actions + 1
-        return (old == 1) & self._atom(node), 1
-
-    def describe(self, state: tuple[int, ...]) -> str:
-        facts = [self._fact(*pair) for pair in zip(self.operations, state, strict=True) if pair[1]]
-        return "; ".join(dict.fromkeys(facts)) or "nothing to remember"
-
-    def _fact(self, node: Expression, count: int) -> str:
-        subject, steps = node.args[0], int(node.args[-1].value)
-        match node.op, len(node.args):
-            case "prev", _:
-                return f"{subject} held in the last step"
-            case "once", 1:
-                return f"{subject} has held"
-            case "once", _:
-                return f"{subject} held {_steps(steps - count)} ago"
-            case "held", _:
-                return f"{subject} has held for {'at least ' * (count == steps - 1)}{_steps(count)}"
-            case "since", _:
-                return f"{subject} has held since {node.args[1]}"
-        if subject.name == ACTION:
-            return f"the last action was {self._names[count - 1]}"
-        return "the first step is over"
-
-    def too_many(self, count: str | None = None) -> ShieldGymError:
-        def size(node: Expression) -> int:
-            if node.args[-1].op == "number":
-                return int(node.args[-1].value)
-            return len(self._names) + 1 if node.args[0].name == ACTION else 2
-
-        count = count or f"up to {min(math.prod(map(size, self.operations)), 10**18):,}"
-        return ShieldGymError(
-            f"The rule {quoted(str(self._rule))} needs {count} monitor states, and the limit is "
-            f"{MAX_STATES:,}. Use shorter windows, or fewer of them."
-        )
-
-
-def _steps(count: int) -> str:
-    return f"{count} step{'s' * (count != 1)}"
-
-
-def _explore(counters: _Counters) -> tuple[list[tuple[int, ...]], Ints]:
-    """The counters that a run can reach without breaking the rule, and the table between them."""
-    numbers = {(0,) * len(counters.operations): 0}
-    reached, rows, done = list(numbers), [], 0
-    while done < len(reached):
-        too_large = len(reached) * counters.width * len(counters.operations) > _MAX_ENTRIES
-        if len(reached) > _MAX_EXPLORED or len(rows) > 2 * MAX_STATES or too_large:
-            raise counters.too_many()
-        states, done = np.array(reached[done:], np.int64), len(reached)
-        following, broken = counters.step(states)
-        row = -1 - broken
-        keys = list(map(tuple, following[broken < 0].tolist()))
-        reached += [key for key in dict.fromkeys(keys) if key not in numbers]
-        numbers.update((key, number) for number, key in enumerate(reached[done:], done))
-        row[broken < 0] = [numbers[key] for key in keys]
-        rows.append(row)
-    return reached, np.concatenate(rows)
-
-
-def _merge(table: Ints) -> Ints:
-    """A class for each state, numbered in the order in which they first occur."""
-    columns = np.unique(np.maximum(table, -1), axis=1)
-    classes: Ints = np.zeros(len(table), np.int64)
-    while True:
-        futures = np.append(classes, -1)[columns]
-        seen: dict[bytes, int] = {}
-        rows = map(bytes, np.ascontiguousarray(futures))
-        finer = np.array([seen.setdefault(row, len(seen)) for row in rows])
-        if finer.max() == classes.max():
-            return finer
-        classes = finer
-
-
 def split_rule(rule: Expression) -> tuple[Expression, Expression | None]:
     """The part that one step's result decides alone, and the part that needs a monitor, if any."""
     if not rule.needs_monitor:
@@ -204,4 +44,102 @@ def split_rule(rule: Expression) -> tuple[Expression, Expression | None]:
     return (
         all_of([part for part in parts if not part.needs_monitor]),
         all_of([part for part in parts if part.needs_monitor]),
+    )
+
+
+def compile_rule(rule: Expression, action_names: Sequence[str]) -> Automaton:
+    """The monitor of a rule, which is judged after each step."""
+    parts = rule.conjuncts()
+    counters = Counters(parts, action_names)
+    reached, table = _explore(rule, counters)
+    classes = _merge(table)
+    count, columns = int(classes.max()) + 1, len(action_names) << len(counters.atoms)
+    if count > MAX_STATES or count * columns > MAX_ENTRIES:
+        raise _too_many(rule, len(reached), columns)
+    members = [np.flatnonzero(classes == state) for state in range(count)]
+    names = {str(part): index for index, part in enumerate(dict.fromkeys(map(str, parts)))}
+    rows = [_merged_row(table[own], classes, parts, names) for own in members]
+    table = np.array(rows, np.int32).reshape(count, len(action_names), -1)
+    return Automaton(
+        counters.atoms,
+        np.ascontiguousarray(table[:, :, counters.nearest]),
+        tuple(names),
+        _words(counters, [reached[own] for own in members]),
+    )
+
+
+def _explore(rule: Expression, counters: Counters) -> tuple[Ints, Ints]:
+    """The counters that a run can reach without breaking the rule, and the table between them."""
+    size = max(len(counters.operations), 1)
+    most = min(_MAX_EXPLORED, min(MAX_ENTRIES, _MAX_VALUES // size) // counters.width)
+    reached = [bytes(2 * size)]
+    numbers, rows, done = {reached[0]: 0}, [], 0
+    while done < len(reached):
+        if len(reached) > most or len(rows) > 2 * MAX_STATES:
+            raise _too_many(rule, counters.most_states, MAX_ENTRIES // max(most, 1))
+        states = np.frombuffer(b"".join(reached[done:]), np.int16).reshape(-1, size)
+        done = len(reached)
+        following, broken = counters.step(states)
+        keys = following[broken < 0].view(f"V{2 * size}").ravel().tolist()
+        reached += [key for key in dict.fromkeys(keys) if key not in numbers]
+        numbers.update((key, number) for number, key in enumerate(reached[done:], done))
+        row = -1 - broken
+        row[broken < 0] = [numbers[key] for key in keys]
+        rows.append(row)
+    return np.frombuffer(b"".join(reached), np.int16).reshape(-1, size), np.concatenate(rows)
+
+
+def _merge(table: Ints) -> Ints:
+    """A class for each state, numbered in the order in which they first occur.
+
+    It stops early once there are too many.
+    """
+    columns = np.array(list({c.tobytes(): c for c in np.maximum(table, -1).T}.values())).T
+    classes: Ints = np.zeros(len(table), np.int32)
+    while True:
+        futures = np.ascontiguousarray(np.append(classes, -1)[columns], np.int32)
+        seen: dict[bytes, int] = {}
+        rows = futures.view(f"V{futures[0].nbytes}").ravel().tolist()
+        finer = np.array([seen.setdefault(row, len(seen)) for row in rows], np.int32)
+        if len(seen) == classes.max() + 1 or len(seen) > MAX_STATES:
+            return finer
+        classes = finer
+
+
+def _merged_row(rows: Ints, classes: Ints, parts: list[Expression], names: dict[str, int]) -> Ints:
+    """The row of states that merge. Where they break different parts, it blames those together."""
+    row: Ints = classes[np.maximum(rows[0], 0)]
+    numbers: dict[frozenset[int], int] = {}
+    for column in np.flatnonzero(rows[0] < 0):
+        blamed = frozenset((-1 - rows[:, column]).tolist())
+        if blamed not in numbers:
+            text = str(all_of([parts[index] for index in sorted(blamed)]))
+            numbers[blamed] = names.setdefault(text, len(names))
+        row[column] = -1 - numbers[blamed]
+    return row
+
+
+def _words(counters: Counters, members: list[Ints]) -> tuple[str, ...]:
+    """For each state, what all its mixes of counters share; or one of them, if that is unclear."""
+
+    def facts(mixes: Ints) -> str:
+        shared = np.flatnonzero((mixes == mixes[0]).all(axis=0) & (mixes[0] > 0))
+        return "; ".join(dict.fromkeys(counters.fact(i, int(mixes[0, i])) for i in shared.tolist()))
+
+    words = list(map(facts, members))
+    uses = Counter(words)
+    clear = [
+        text if uses[text] == 1 or len(mixes) == 1 else f"as when {facts(mixes[:1])}"
+        for text, mixes in zip(words[1:], members[1:], strict=True)
+    ]
+    return ("nothing to remember", *clear)
+
+
+def _too_many(rule: Expression, count: int, columns: int) -> ShieldGymError:
+    limit = min(MAX_STATES, MAX_ENTRIES // columns)
+    reason = " for so many actions and conditions" * (limit < MAX_STATES)
+    amount = f"up to {count:,}" if count < 10**15 else f"up to 10**{math.ceil(math.log10(count))}"
+    return ShieldGymError(
+        f"The rule {quoted(str(rule))} needs {amount} monitor states, and the limit is "
+        f"{limit:,}{reason}. Use shorter windows, or fewer of them."
     )

@@ -77,7 +77,12 @@ class Parser:
             else:
                 convert = self.as_condition if op in ("and", "or") else self._as_number
                 left = self._node(op, convert(left), convert(self.expression(BINDING[op] + 1)))
+        left = left if binding else self._continued(left)
         self._nesting -= 1
+        return left
+
+    def _continued(self, left: Expression) -> Expression:
+        """Where a richer language reads what binds more loosely than ``or``."""
         return left
 
     def as_condition(self, expression: Expression) -> Expression:
@@ -147,9 +152,12 @@ class Parser:
         if tokens.peek().kind == "number":
             return self._number(float(tokens.take().text))
         if tokens.peek().kind != "name":
-            raise tokens.unexpected("a number, a name or '('")
+            return self._other_operand()
         name = tokens.take().text.rpartition(".")[2]
         return self._call(name) if tokens.accept("(") else self._name(name)
+
+    def _other_operand(self) -> Expression:
+        raise self._tokens.unexpected("a number, a name or '('")
 
     def _number(self, value: float) -> Expression:
         if not math.isfinite(value):
@@ -159,7 +167,7 @@ class Parser:
     def _call(self, name: str) -> Expression:
         name = _FUNCTION_SPELLINGS.get(name, name)
         if name not in FUNCTIONS:
-            raise unknown("function", name, FUNCTIONS)
+            return self._other_call(name)
         args = [self._as_number(self.expression())]
         while len(args) < FUNCTIONS[name].nin:
             self._tokens.expect(",", f"{name} takes {FUNCTIONS[name].nin} arguments.")
@@ -169,6 +177,9 @@ class Parser:
             call = self._node(name, call, self._as_number(self.expression()))
         self._tokens.expect(")")
         return call
+
+    def _other_call(self, name: str) -> Expression:
+        raise unknown("function", name, FUNCTIONS)
 
     def _name(self, name: str) -> Expression:
         if name in self._variables:

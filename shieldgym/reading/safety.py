@@ -1,16 +1,17 @@
 """The safety property: a condition on states, and perhaps on the step that led to them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats
-from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
 from shieldgym.language.automaton import compile_rule, split_rule
 from shieldgym.language.expression import Expression, all_of
 from shieldgym.language.parser import STEP_VARIABLES
-from shieldgym.language.rule_parser import parse_rule
+from shieldgym.language.rule_parser import misleading_index, parse_rule
 from shieldgym.programs.program import Program
 from shieldgym.reading.layers import constants_of
 from shieldgym.shields.monitor import Monitor
@@ -73,6 +74,13 @@ class Safety:
                 f"function of the state: safe='abs({variables[0].name}) < 1' (--safe)."
             )
         parsed = parse_rule(rule, variables, action_names, constants_of(core))
+        if (index := misleading_index(parsed, action_names)) is not None:
+            warnings.warn(
+                f"The rule compares `action` with {index}, which is an index from 0. For the "
+                f"action whose value is {index}, put it in quotes: action == '{index}'.",
+                ShieldGymWarning,
+                stacklevel=4,
+            )
         return cls(parsed, variables, action_names)
 
     def program(self) -> Program:
