@@ -193,7 +193,9 @@ class ShieldVecEnv(VecEnv):
         safe = self._guard.shield.mask(batch.states) if self._guard else everything
         self._allowed, empty = combine(safe, batch.own_masks())
         if self._guard and (empty := empty & ~ended).any():
-            self._guard.meet_empty(batch.states[empty][0].tolist())
+            self._guard.meet_empty(
+                s := batch.states[empty][0].tolist(), self._guard.shield.label(s), safe[empty][0]
+            )
         shown = everything if self._correct_only else self._allowed
         self._shown: Bools = self._futility.narrow(shown, batch.states)
         return flatten(self._trial.env.observation_space, batch.observations())

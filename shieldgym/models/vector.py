@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from shieldgym.arrays import Bools, Floats
-from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.errors import ShieldGymError, quoted, require_count
 from shieldgym.models.noise import draw
 from shieldgym.models.steps import Playable
 
@@ -28,7 +28,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
     ) -> None:
         self.model = model
         self.num_envs = require_count("num_envs", num_envs)
-        self.max_episode_steps = max_episode_steps
+        self.max_episode_steps = None if max_episode_steps == -1 else max_episode_steps
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**model.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = model.render_mode
@@ -45,12 +45,18 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Start all episodes, or those in ``options["reset_mask"]``."""
-        if np.ndim(seed):
-            self.np_random = np.random.default_rng(seed)
-        else:
+        """Start all episodes, or those in ``options["reset_mask"]``.
+
+        ``options["state"]`` chooses where: one state for all, or a row for each.
+        """
+        if not np.ndim(seed):
             super().reset(seed=seed)
-        self._restart((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        elif given := [entry for entry in seed if entry is not None]:
+            self.np_random = np.random.default_rng(given)
+        which = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
+        self._restart(which)
+        if (start := (options or {}).get("state")) is not None:
+            self.states[which] = as_starts(start, self.states.shape)[which]
         return self._observe(), {}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -117,6 +123,19 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self.states[which] = self.model.starts(self.np_random, int(which.sum()))
         self.times[which], self._steps[which] = 0.0, 0
         self._ended = self._ended & ~which
+
+
+def as_starts(given: Any, shape: tuple[int, ...]) -> Floats:
+    """The ``state`` of a reset's options, with a row for each episode."""
+    try:
+        states = np.atleast_1d(np.asarray(given, np.float64))
+        if states.shape not in (shape, shape[1:]):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ShieldGymError(
+            f"options['state'] must have shape {shape[1:]} or {shape}, not be {quoted(given)}."
+        ) from None
+    return np.broadcast_to(states, shape)
 
 
 def _step_infos(costs: Floats, unsafe: Bools, present: Bools) -> dict[str, Any]:

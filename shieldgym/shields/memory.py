@@ -47,6 +47,11 @@ class Register(ABC):
         return 0.0
 
     @property
+    def reads(self) -> frozenset[str]:
+        """The fields of a `Step` that `advance` depends on. A run need not find out the others."""
+        return frozenset(Step._fields)
+
+    @property
     def label_data(self) -> Any:
         """An array with a row for each label, if labels with equal masks can differ here."""
         return None

@@ -33,6 +33,13 @@ class Monitor(Register):
     def axis(self) -> Axis:
         return Axis(self.name, 0, len(self.table), len(self.table), integer=True)
 
+    @property
+    def reads(self) -> frozenset[str]:
+        fields = {ACTION: "actions", "reward": "reward", "terminated": "terminated"}
+        fields |= {before(name): "before" for name in self._variables}
+        names = {ACTION}.union(*(condition.names for condition in self.conditions))
+        return frozenset(fields.get(name, "after") for name in names)
+
     @cached_property
     def conditions(self) -> list[Expression]:
         """For each bit of a letter, a condition on the values of one step."""

@@ -28,6 +28,10 @@ class Plans(Register):
         self.actions, self.rests, self.follow_ups, self._names = actions, rests, follow_ups, names
 
     @property
+    def reads(self) -> frozenset[str]:
+        return frozenset({"actions"})
+
+    @property
     def label_data(self) -> Ints:
         return self.follow_ups
 

@@ -13,7 +13,7 @@ from shieldgym.errors import ShieldGymError, quoted
 
 MAX_ACTIONS = 4096
 
-Space = Literal["discrete", "multidiscrete", "box"]
+Space = Literal["discrete", "multidiscrete", "multibinary", "box"]
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,14 @@ class Actions:
             ranges = [range(start, start + n) for start, n in zip(starts, sizes, strict=True)]
             joint = tuple(itertools.product(*ranges))
             actions = cls(tuple(map(_name, joint)), joint, "multidiscrete")
+        elif isinstance(space, spaces.MultiBinary):
+            _check_count(2 ** math.prod(space.shape))
+            joint = tuple(itertools.product((0, 1), repeat=math.prod(space.shape)))
+            actions = cls(tuple(map(_name, joint)), joint, "multibinary")
         else:
             raise ShieldGymError(
-                f"Cannot shield the action space {space}. Use Discrete, MultiDiscrete or Box."
+                f"Cannot shield the action space {space}. "
+                "Use Discrete, MultiDiscrete, MultiBinary or Box."
             )
         fitting = isinstance(names, list | tuple) and len(names) == len(actions)
         return replace(actions, names=tuple(map(str, names))) if fitting else actions

@@ -11,19 +11,20 @@ from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.space.actions import Actions
 
 _FEW_ACTIONS = 16
+_JOINT = ("multidiscrete", "multibinary")
 
 
 class Choices:
     """Maps between an agent's actions, the columns of a mask, and the environment's actions.
 
-    The agent sees a `Discrete` or `Box` space as it is, and a `MultiDiscrete` one as a joint
-    `Discrete`. With ``discrete``, it sees any space as ``Discrete(n_actions)``.
+    The agent sees a `Discrete` or `Box` space as it is, and a `MultiDiscrete` or `MultiBinary` one
+    as a joint `Discrete`. With ``discrete``, it sees any space as ``Discrete(n_actions)``.
     """
 
     def __init__(self, actions: Actions, space: spaces.Space[Any], discrete: bool = False) -> None:
         self.actions = actions
         self.env_actions = actions.for_env(space)
-        joint = discrete or actions.space == "multidiscrete"
+        joint = discrete or actions.space in _JOINT
         self.space: spaces.Space[Any] = spaces.Discrete(len(actions)) if joint else space
         self.continuous = isinstance(self.space, spaces.Box)
         self.start = int(getattr(self.space, "start", 0))
@@ -45,6 +46,13 @@ class Choices:
             raise self._bad(chosen.reshape(count)[~fits][0].item(), 1)
         return columns.astype(np.int64, copy=False)
 
+    def env_columns(self, taken: Any) -> Ints:
+        """The column of each of the environment's own actions, or of the nearest."""
+        if len(self.actions) == 1:
+            return np.zeros(len(taken), np.int64)
+        nearest: Ints = self._distances([*map(np.ravel, taken)], len(taken)).argmin(axis=1)
+        return nearest
+
     def fallback(self, chosen: Any, masks: Bools) -> Ints:
         """For each row, the first allowed column; for a continuous action, the nearest."""
         if self.continuous:
@@ -60,14 +68,17 @@ class Choices:
         """An environment's own masks as ``(count, n_actions)``."""
         if isinstance(own, tuple):  # Gymnasium's form for MultiDiscrete: one mask a component.
             own = np.concatenate(own)
-        masks: Bools = np.asarray(own).reshape(count, -1) != 0
+        given = np.asarray(own).reshape(count, -1)
+        masks: Bools = given != 0
         size = len(self.actions)
-        if self.actions.space == "multidiscrete":
+        if self.actions.space in _JOINT:
             digits = (self._values - self._values[0]).astype(np.intp)
-            size = int((digits[-1] + 1).sum())
-            if masks.shape[1] == size:
-                sizes = digits[-1] + 1
+            sizes = digits[-1] + 1
+            if masks.shape[1] == sizes.sum():
                 return np.asarray(masks[:, digits + np.cumsum(sizes) - sizes].all(axis=2))
+            if self.actions.space == "multibinary" and masks.shape[1] == len(sizes):
+                # Gymnasium's form gives each switch its value, or 2 to leave it free.
+                return np.asarray(((given[:, None] == digits) | (given[:, None] == 2)).all(axis=2))
         if masks.shape[1] != size:
             raise ShieldGymError(
                 f"The environment's own action mask has {masks.shape[1]} entries, not {size}."

@@ -1,8 +1,9 @@
 """The rules that the single and the vector wrapper share."""
 
+import copy
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -17,7 +18,6 @@ from shieldgym.errors import (
     quoted,
     require_choice,
 )
-from shieldgym.reading.layers import Env, layers
 from shieldgym.shields.base import Shield
 from shieldgym.space.variables import describe_state
 from shieldgym.wrappers.choices import Choices, random_allowed
@@ -58,14 +58,26 @@ class Guard:
         if seed is not None and self.replacement == "random" and None not in np.ravel(seed):
             self._rng = np.random.default_rng([*np.ravel(seed), 2])
 
-    def replace(self, states: Floats, masks: Bools, chosen: Any) -> Ints:
-        """Allowed columns in place of forbidden actions, one a row."""
+    def relaxed(self) -> "Guard":
+        """The same rules for runs that count what happens, and neither raise nor warn."""
+        twin = copy.copy(self)
+        twin.on_forbidden, twin._warned = "replace", True
+        twin.on_empty = "truncate" if self.on_empty == "truncate" else "warn"
+        return twin
+
+    def replace(self, states: Floats, masks: Bools, chosen: Any, safe: Bools | None = None) -> Ints:
+        """Allowed columns in place of forbidden actions, one a row.
+
+        ``safe`` is what the shield alone allows, if the environment has a mask of its own.
+        """
         if self.on_forbidden == "raise":
-            actions = self.choices.actions
-            name = actions.names[self.choices.columns(chosen, len(masks))[0]]
+            actions, column = self.choices.actions, self.choices.columns(chosen, len(masks))[0]
+            own = safe is not None and safe[0, column]
+            by = " by the environment's own mask, not by the shield," if own else ""
             raise ForbiddenActionError(
-                f"Action {name} is forbidden in state ({self._describe(states[0].tolist())}), "
-                f"which allows {actions.describe(masks[0])}. Choose within action_masks(), "
+                f"Action {actions.names[column]} is forbidden{by} in state "
+                f"({self._describe(states[0].tolist())}), which allows "
+                f"{actions.describe(masks[0])}. Choose within action_masks(), "
                 "or use on_forbidden='replace'."
             )
         if not callable(self.replacement):
@@ -82,12 +94,11 @@ class Guard:
                 )
         return columns
 
-    def meet_empty(self, state: Sequence[float]) -> None:
-        """Raise, or warn once, about a state that allows nothing."""
+    def meet_empty(self, state: Sequence[float], label: int, safe: Bools) -> None:
+        """Raise, or warn once, about a state that allows nothing. ``safe`` is the shield's mask."""
         if self.on_empty == "truncate" or (self._warned and self.on_empty == "warn"):
             return
-        label = self.shield.label(list(state))
-        if self.shield.allows_any[label]:
+        if safe.any():
             cause = "the environment's own mask forbids every safe action"
         else:
             inside = "the run started outside the safe set, or the shield leaks"
@@ -104,12 +115,13 @@ class Guard:
         return describe_state(self.shield.frame.variables, state)
 
 
-def warn_of_action_changers(env: Env) -> None:
+def warn_of_action_changers(inside: Iterable[Any]) -> None:
     """Warn of wrappers under a shield that could turn a safe action into another."""
-    for layer in layers(env):
-        if isinstance(layer, gym.ActionWrapper) or type(layer).__name__ in _REPEATERS:
+    kinds = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+    for kind in dict.fromkeys(map(type, inside)):
+        if issubclass(kind, kinds) or any(base.__name__ in _REPEATERS for base in kind.__mro__):
             warnings.warn(
-                f"{type(layer).__name__} changes or repeats actions after the shield has checked "
+                f"{kind.__name__} changes or repeats actions after the shield has checked "
                 "them, so they may be unsafe. Put it outside the shield.",
                 ShieldGymWarning,
                 stacklevel=3,

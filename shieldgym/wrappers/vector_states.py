@@ -1,41 +1,48 @@
-"""Getting at the true states inside a Gymnasium vector environment."""
+"""Getting at the environments, and their true states, inside a Gymnasium vector environment."""
 
+import operator
+import pickle
+import warnings
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 
 from shieldgym.arrays import Floats
-from shieldgym.errors import ShieldGymError
+from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.models.vector import ModelVectorEnv
+from shieldgym.reading.layers import Env, layers
 from shieldgym.reading.state import StateSource, as_state, state_names, state_reader
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
-from shieldgym.wrappers.guard import warn_of_action_changers
+from shieldgym.wrappers.tap import Tap, is_bare
+
+
+def vector_layers(env: Any) -> list[Any]:
+    """The vector wrappers from the outside in, and last the vector environment itself."""
+    return [env, *vector_layers(env.env)] if isinstance(env, VectorWrapper) else [env]
 
 
 class VectorStates:
     """Reads the ``(num_envs, k)`` true states of an unwrapped vector environment."""
 
+    _by_copies = False
+    """Whether other processes must send their whole environments, since a name would mislead."""
+
     def __init__(self, core: Any, given: StateSource, shield: Shield) -> None:
         self._core, self._of_all = core, given if callable(given) else None
         self._source: Any = None if callable(given) else recall(shield, "state", given)
-        self.sample: Any = core
-        """One of its environments, to check the shield against."""
         self._has_masks = False
-        if isinstance(core, SyncVectorEnv | AsyncVectorEnv):
-            one = core.envs[0] if isinstance(core, SyncVectorEnv) else core.env_fns[0]()
-            self.sample, self._has_masks = one.unwrapped, one.has_wrapper_attr("action_masks")
-            warn_of_action_changers(one)
-            if isinstance(core, AsyncVectorEnv):
-                one.reset()
-                self._source = state_names(self.sample, self._source)
-                one.close()
-                if not self._source and not self._of_all:
-                    raise ShieldGymError(
-                        "The states are in other processes, and can only be read by name. Pass "
-                        "state='name', or put a ShieldWrapper on each environment."
-                    )
+
+    @property
+    def can_tap(self) -> bool:
+        return isinstance(self._core, SyncVectorEnv) and self._of_all is None
+
+    @property
+    def sees_finals(self) -> bool:
+        """Whether `finals` knows the states that same-step autoreset has replaced."""
+        return self.can_tap or isinstance(self._core, ModelVectorEnv)
 
     def __call__(self) -> Floats:
         core, source = self._core, self._source
@@ -43,13 +50,15 @@ class VectorStates:
             return np.array(self._of_all(core), dtype=np.float64).reshape(core.num_envs, -1)
         if isinstance(core, ModelVectorEnv):
             return core.states.copy()
-        if isinstance(core, AsyncVectorEnv):
-            return np.hstack([[*map(as_state, core.get_attr(name))] for name in source])
-        read = state_reader(self.sample, source)
         if isinstance(core, SyncVectorEnv):
-            return np.array([as_state(read(env.unwrapped)) for env in core.envs])
+            return _states_of([env.unwrapped for env in core.envs], source)
+        if isinstance(core, AsyncVectorEnv):
+            if self._by_copies:
+                return _states_of(core.get_attr("unwrapped"), source)
+            return np.hstack([self._fetch(name) for name in source])
         if type(core).__module__.startswith("gymnasium.envs.classic_control"):
-            return np.array(read(core), dtype=np.float64).T.copy()  # It has a column an episode.
+            states = state_reader(core, source)(core)
+            return np.array(states, dtype=np.float64).T.copy()  # It has a column an episode.
         raise ShieldGymError(
             f"Cannot tell how {type(core).__name__} lays out its states. "
             "Pass state=lambda envs: ..., returning an array with a row an environment."
@@ -58,3 +67,107 @@ class VectorStates:
     def own_masks(self) -> Any:
         """The results of the environments' own ``action_masks`` methods, if they have them."""
         return self._core.call("action_masks") if self._has_masks else None
+
+    def taps(self, steps: bool, resets: bool) -> list[Tap]:
+        """A tap for each environment, where one can be had and something wants to know."""
+        if not (steps or resets) or not self.can_tap:
+            return []
+        cores = [env.unwrapped for env in self._core.envs]
+        read = state_reader(cores[0], self._source)
+        return [Tap(core, read, steps) for core in cores]
+
+    def finals(self, states: Floats, infos: dict[str, Any], taps: list[Tap]) -> Floats | None:
+        """Where the last step led each episode, before any reset within that step."""
+        if not self.sees_finals:
+            return None
+        finals = np.array(states if taps else infos.get("final_info", {}).get("state", states))
+        for index, tap in enumerate(taps):
+            if tap.final is not None:
+                finals[index] = tap.final
+        return finals
+
+    def learn(self, envs: list[Env], copies_travel: bool) -> None:
+        """Find out how to read these environments, or others like them in other processes."""
+        self._has_masks = all(env.has_wrapper_attr("action_masks") for env in envs)
+        if not isinstance(self._core, AsyncVectorEnv) or self._of_all:
+            return
+        self._source = state_names(envs[0].unwrapped, self._source)
+        if not self._source:
+            raise ShieldGymError(
+                "The states are in other processes, and can only be read by name. Pass "
+                "state='name', or put a ShieldWrapper on each environment."
+            )
+        state_reader(envs[0].unwrapped, self._source)
+        names = [name.partition(".")[0] for name in self._source]
+        hidden = [
+            (type(wrapper).__name__, name)
+            for env in envs
+            for wrapper in list(layers(env))[:-1]
+            for name in names
+            if hasattr(wrapper, name)
+        ]
+        self._by_copies = bool(hidden) and copies_travel
+        if hidden and not copies_travel:
+            warnings.warn(
+                "{} has an attribute {!r} of its own, which the shield reads in place of the "
+                "state, from another process. Rename it, or put a ShieldWrapper on each "
+                "environment.".format(*hidden[0]),
+                ShieldGymWarning,
+                stacklevel=5,
+            )
+
+    def _fetch(self, name: str) -> list[Floats]:
+        first, _, rest = name.partition(".")
+        values = self._core.get_attr(first)
+        return [as_state(operator.attrgetter(rest)(value) if rest else value) for value in values]
+
+
+def _states_of(cores: Any, source: StateSource) -> Floats:
+    read = state_reader(cores[0], source)
+    values = [*map(read, cores)]
+    try:
+        return np.array(values, np.float64).reshape(len(cores), -1)
+    except (TypeError, ValueError):
+        return np.array([*map(as_state, values)])
+
+
+def survey(core: Any, reader: VectorStates) -> tuple[list[Any], list[Any]]:
+    """The unwrapped environments of a vector, as they are now, and the wrappers around them."""
+    if isinstance(core, SyncVectorEnv):
+        envs = list(core.envs)
+        cores, travel = [env.unwrapped for env in envs], False
+    elif isinstance(core, AsyncVectorEnv):
+        made = {id(make): make for make in core.env_fns}
+        twins = {key: _tried(make()) for key, make in made.items()}
+        envs = [twins[id(make)] for make in core.env_fns]
+        travel = all(_travels(env.unwrapped) for env in twins.values())
+        cores = list(core.get_attr("unwrapped")) if travel else [env.unwrapped for env in envs]
+    else:
+        return [core], []
+    reader.learn(envs, travel)
+    if isinstance(core, AsyncVectorEnv):
+        for twin in twins.values():
+            twin.close()
+    return cores, [wrapper for env in envs for wrapper in list(layers(env))[:-1]]
+
+
+def _tried(env: Env) -> Env:
+    """Some attributes appear only with the first reset, and a wrapper's with the first step."""
+    env.reset()
+    if not is_bare(env):
+        try:
+            env.step(env.action_space.sample())
+        except Exception:  # It may refuse that action, and then the reset has to do.
+            env.reset()
+    return env
+
+
+def _travels(core: Env) -> bool:
+    """Whether another process can send it whole. An attempt that failed would end that process."""
+    if isinstance(core, gym.utils.EzPickle) or core.render_mode is not None or callable(core):
+        return False
+    try:
+        pickle.loads(pickle.dumps(core))
+    except Exception:
+        return False
+    return True
