@@ -38,6 +38,12 @@ def main(
         "python": ". Call mask(state).",
         "dot": f". Draw it with: dot -Tsvg -O {out}",
     }
+    if shield.frame.memory and written.format != "dot":
+        call = f"{name}_" if written.format == "c" else ""
+        usage[written.format] = (
+            f"{usage[written.format].partition(' Call')[0]} It has memory: call {call}start_memory "
+            f"for each episode, then {call}mask before and {call}next_memory after each step."
+        )
     text = f"Wrote {out}: {written.n_leaves:,} leaves, depth {written.depth}{usage[written.format]}"
     report(as_json, {"out": out, **asdict(written)}, text)
 

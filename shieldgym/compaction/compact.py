@@ -71,9 +71,9 @@ def as_tree(shield: Shield, method: str = "best", progress: bool = False) -> Tre
 
 
 def _in_index_space(shield: GridShield | TreeShield) -> tuple[BoundsMatrix, Ints | Tree]:
-    # Labels that stand for the same actions become one, or their regions could not merge.
+    # Labels that mean the same become one, or their regions could not merge.
     seen: dict[bytes, int] = {}
-    first = [seen.setdefault(row.tobytes(), i) for i, row in enumerate(shield.action_sets)]
+    first = [seen.setdefault(key, label) for label, key in enumerate(shield.label_keys)]
     if isinstance(shield, TreeShield):
         nodes = shield.nodes._replace(label=np.array(first)[shield.nodes.label])
         matrix = BoundsMatrix.of_tree(nodes, shield.frame.grid)

@@ -54,9 +54,8 @@ def leaf_cells(tree: TreeShield) -> Iterator[tuple[tuple[slice, ...], int]]:
 
 
 def agree(source: GridShield | TreeShield, tree: TreeShield) -> bool:
-    """Whether two shields over one grid allow the same actions in every state within it."""
-    ours = [allowed.tobytes() for allowed in tree.action_sets]
-    theirs = [allowed.tobytes() for allowed in source.action_sets]
+    """Whether two shields with one grid and memory do the same in every state within it."""
+    ours, theirs = tree.label_keys, source.label_keys
     if isinstance(source, GridShield):
         for cells, label in leaf_cells(tree):
             box = source.labels[cells]

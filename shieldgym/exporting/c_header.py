@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from shieldgym.arrays import Floats, Ints
+from shieldgym.arrays import Ints
+from shieldgym.exporting.c_memory import c_language, memory_functions
 from shieldgym.exporting.comments import listing, preamble
-from shieldgym.exporting.tables import Program, Tables, tables_of
+from shieldgym.exporting.registers import MemoryCode
+from shieldgym.exporting.tables import (
+    Program,
+    Tables,
+    conditions_of,
+    coordinates_of,
+    tables_of,
+    transform_of,
+)
+from shieldgym.language.expression import COMPARISONS
 from shieldgym.shields.tree import TreeShield
 from shieldgym.space.grid import Axis
 
@@ -16,7 +26,10 @@ Arrays = dict[str, NDArray[Any]]
 
 _TYPES = {"float32": "float", "float64": "double"}
 _OPERATIONS = {
-    **{op: f"{{0}} {op} {{1}}" for op in "+-*/"},
+    **{op: f"{{0}} {op} {{1}}" for op in (*"+-*/", *COMPARISONS)},
+    "and": "{0} && {1}",
+    "or": "{0} || {1}",
+    "not": "!{0}",
     "neg": "-{0}",
     "abs": "fabs({0})",
     "**": "pow({0}, {1})",
@@ -49,6 +62,20 @@ static inline double {name}_wrap(double value, double low, double high)
 }}
 """
 
+_MASK = """
+/* Sets allowed[a] for each action, and returns how many are allowed. */
+static inline int {name}_mask(const double *state, bool *allowed)
+{{
+    const uint8_t *bits = {name}_masks + {name}_row(state) * {row_bytes};
+    int count = 0;
+    for (int action = 0; action < {macro}_N_ACTIONS; action++) {{
+        allowed[action] = (bits[action / 8] >> (action % 8)) & 1;
+        count += allowed[action];
+    }}
+    return count;
+}}
+"""
+
 _HEADER = """\
 /*
 {preamble}
@@ -71,53 +98,52 @@ _HEADER = """\
 
 #define {macro}_N_VARIABLES {n_variables}
 #define {macro}_N_ACTIONS {n_actions}
-{tables}{functions}
+{n_memory}{tables}{functions}
 /* The row of {name}_masks that holds in a state. */
-static inline uint32_t {name}_row(const double *state)
+static inline uint32_t {name}_row(const double *state{memory})
 {{
 {body}
 }}
-
-/* Sets allowed[a] for each action, and returns how many are allowed. */
-static inline int {name}_mask(const double *state, bool *allowed)
-{{
-    const uint8_t *bits = {name}_masks + {name}_row(state) * {row_bytes};
-    int count = 0;
-    for (int action = 0; action < {macro}_N_ACTIONS; action++) {{
-        allowed[action] = (bits[action / 8] >> (action % 8)) & 1;
-        count += allowed[action];
-    }}
-    return count;
-}}
-
+{interface}
 #endif
 """
 
 
 def c_header(tree: TreeShield, name: str) -> tuple[str, int]:
     """The header, all of whose names start with ``name``, and the bytes that its tables take."""
-    tables, program, axes = tables_of(tree), Program(tree.frame), tree.frame.grid.axes
-    arrays = _arrays(tables)
+    frame, tables, axes = tree.frame, tables_of(tree), tree.frame.grid.axes
+    program, conditions = transform_of(frame), conditions_of(frame)
+    memory, steps = MemoryCode(frame, tables, c_language(name)), program.steps + conditions.steps
+    arrays = _arrays(tables) | {key: _narrow_exactly(x) for key, x in memory.arrays.items()}
+    row_bytes = math.ceil(tree.n_actions / 8)
+    interface = _MASK.format(name=name, macro=name.upper(), row_bytes=row_bytes)
+    if frame.memory:
+        letter = _statements(conditions, name)
+        letter += [f"if ({x}) letter += {1 << bit};" for bit, x in enumerate(conditions.outputs)]
+        interface = memory_functions(frame, memory, letter, name, row_bytes)
     periodic = any(axis.periodic for axis in axes)
-    functions = _MOD * any(step.op == "%" for step in program.steps) + _WRAP * periodic
+    functions = _MOD * any(step.op == "%" for step in steps) + _WRAP * periodic
     body = [
+        *["(void)memory;"] * (bool(frame.memory) and not frame.memory_axes),
         *_coordinates(tree, program, tables, name),
         *(line for index, axis in enumerate(axes) for line in _bounds(index, axis, tables)),
         *_descent(tables, "test" in arrays, name),
     ]
     size = sum(array.nbytes for array in arrays.values())
     text = _HEADER.format(
-        preamble="\n".join(f" * {line}" for line in preamble(tree, program)),
+        preamble="\n".join(f" * {line}" for line in preamble(tree)),
         size=size,
         name=name,
         macro=name.upper(),
-        math="#include <math.h>\n" if periodic or program.steps else "",
+        math="#include <math.h>\n" if periodic or steps else "",
         n_variables=len(tree.variables),
         n_actions=tree.n_actions,
         tables="".join(_definition(f"{name}_{key}", array) for key, array in arrays.items()),
         functions=functions.format(name=name),
         body="\n".join(f"    {line}" for line in body),
-        row_bytes=math.ceil(tree.n_actions / 8),
+        n_memory=f"#define {name.upper()}_N_MEMORY {len(frame.memory)}\n" if frame.memory else "",
+        memory=", const double *memory" if frame.memory else "",
+        interface=interface,
     )
     return text, size
 
@@ -142,8 +168,9 @@ def _narrow(values: Ints) -> Ints:
     return values.astype(np.min_scalar_type(values.max()))
 
 
-def _narrow_exactly(values: Floats) -> NDArray[Any]:
-    for kind in (np.uint8, np.int8, np.uint16, np.int16, np.float32, np.int32):
+def _narrow_exactly(values: NDArray[Any]) -> NDArray[Any]:
+    wide = (np.float32, np.int32) if values.dtype.kind == "f" else (np.int32,)
+    for kind in (np.uint8, np.int8, np.uint16, np.int16, *wide):
         with np.errstate(all="ignore"):
             narrowed = values.astype(kind)
         if (narrowed.astype(np.float64) == values).all():
@@ -156,18 +183,23 @@ def _definition(name: str, array: NDArray[Any]) -> str:
     return f"\nstatic const {kind} {name}[{len(array)}] = {{\n{listing(array.tolist())}}};\n"
 
 
-def _coordinates(tree: TreeShield, program: Program, tables: Tables, name: str) -> list[str]:
+def _statements(program: Program, name: str) -> list[str]:
     lines = []
     if program.steps:
         lines.append("/* volatile rounds every step, and keeps a*b + c from being fused. */")
     for target, op, args in program.steps:
         template = _OPERATIONS.get(op, f"{op}({', '.join(['{}'] * len(args))})")
         lines.append(f"volatile double {target} = {template.format(*args, name=name)};")
+    return lines
+
+
+def _coordinates(tree: TreeShield, program: Program, tables: Tables, name: str) -> list[str]:
+    lines, coordinates = _statements(program, name), coordinates_of(tree.frame, program)
     point = [
         f"{name}_wrap({value}, {float(axis.low)!r}, {float(axis.high)!r})"
         if axis.periodic
         else value
-        for axis, value in zip(tree.frame.grid.axes, program.coordinates, strict=True)
+        for axis, value in zip(tree.frame.grid.axes, coordinates, strict=True)
     ]
     lines.append(f"const double point[{len(point)}] = {{{', '.join(point)}}};")
     computed = {step.target for step in program.steps}.intersection(program.outputs)

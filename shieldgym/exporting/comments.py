@@ -4,7 +4,8 @@ import re
 import textwrap
 from collections.abc import Iterable
 
-from shieldgym.exporting.tables import Program
+from shieldgym.exporting.tables import conditions_of, transform_of
+from shieldgym.shields.frame import Frame
 from shieldgym.shields.summary import guarantee
 from shieldgym.shields.tree import TreeShield
 
@@ -14,28 +15,37 @@ def harmless(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9 _.,:;()\[\]<>=+'-]", lambda m: f"{{{ord(m[0]):02x}}}", text)
 
 
-def preamble(tree: TreeShield, program: Program) -> list[str]:
+def preamble(tree: TreeShield) -> list[str]:
     """The lines of the comment at the top of a source file."""
     frame = tree.frame
     beyond = "every action" if frame.outside == "safe" else "nothing"
+    proviso = ", unless the memory says otherwise" if frame.memory else ""
+    grid = str(frame.grid).replace("@", "")
     paragraphs = [
         f"A safety shield of {tree.n_leaves:,} leaves and depth {tree.depth}, from shieldgym.",
         f"State, in order: {', '.join(frame.names)}",
         f"Actions, in order: {', '.join(frame.actions.names)}",
-        f"Grid: {frame.grid}. Outside it, {beyond} is allowed. A NaN allows nothing.",
+        f"Grid: {grid}. Outside it, {beyond} is allowed{proviso}. A NaN allows nothing.",
         f"Guarantee: {guarantee(tree)}",
     ]
-    if program.inexact:
-        paragraphs.append(caveat(program))
+    if frame.memory:
+        held = "; ".join(register.summary() for register in frame.memory)
+        paragraphs.append(
+            f"Memory, in order: {held}. It belongs to the caller, who sets it at the start of "
+            "each episode and updates it after every step. The guarantee depends on that."
+        )
+    paragraphs += caveats(frame)
     return [line for text in paragraphs for line in textwrap.wrap(harmless(text), 92)]
 
 
-def caveat(program: Program) -> str:
-    """What to know of a transform that calls the maths library."""
-    return (
-        f"The transform uses {', '.join(program.inexact)}, whose last bit varies between maths "
+def caveats(frame: Frame) -> list[str]:
+    """What to know of formulas that call the maths library."""
+    return [
+        f"The {what} uses {', '.join(program.inexact)}, whose last bit varies between maths "
         "libraries, so a state within rounding of a threshold may land on its other side."
-    )
+        for what, program in (("transform", transform_of(frame)), ("rule", conditions_of(frame)))
+        if program.inexact
+    ]
 
 
 def listing(values: Iterable[object]) -> str:

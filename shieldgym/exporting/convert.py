@@ -17,6 +17,7 @@ from shieldgym.language.grid_text import parse_grid
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
 from shieldgym.shields.grid import GridShield, label_type
+from shieldgym.shields.snapshot import snapshot
 from shieldgym.shields.tree import TreeShield
 from shieldgym.space.grid import Axis, Grid
 
@@ -48,8 +49,8 @@ def convert(
     """Write a shield as ``"shieldgym"``, ``"gridshielding"`` or ``"stratetrees"``.
 
     By default ``path`` decides: ``.json``, ``.zip`` or ``.tree.json``. What the format cannot
-    hold, such as a transform, is an error, or with ``lossy`` a warning. ``grid`` gives cells to
-    a tree that has none, for a zip. Returns the grid or tree that was written.
+    hold, such as a transform or a memory, is an error, or with ``lossy`` a warning. ``grid``
+    gives cells to a tree that has none, for a zip. Returns the grid or tree that was written.
     """
     format = format_for(path, format)
     check_writable(path)
@@ -60,6 +61,7 @@ def convert(
     if format == "shieldgym":
         source.save(path)
         return source
+    source = snapshot(source, source.start_memory())
     if format == "stratetrees":
         foreign.accept_losses(losses, lossy, stratetrees.TOOL)
         tree = with_bounds_tests(as_tree(source, progress=progress))

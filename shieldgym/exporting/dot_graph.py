@@ -4,9 +4,11 @@ import math
 import re
 
 from shieldgym.shields.frame import Frame
+from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.tree import TreeShield
 
 _MAX_LABEL = 1000
+_MOST_STATES_NAMED = 32
 
 
 def dot_graph(tree: TreeShield) -> str:
@@ -15,6 +17,11 @@ def dot_graph(tree: TreeShield) -> str:
     formulas = frame.transform.forward if frame.transform else {}
     caption = [f"{name} = {formula}" for name, formula in formulas.items()]
     caption += [f"Outside {frame.grid}: {frame.actions.describe(tree.masks[-2])}"]
+    for register in frame.memory:
+        caption.append(f"It remembers {register.summary()}.")
+        if isinstance(register, Monitor):
+            words = register.automaton.words[:_MOST_STATES_NAMED]
+            caption += [f"{register.name} = {state}: {text}" for state, text in enumerate(words)]
     lines = [
         "digraph shield {",
         f"  label={_label(*caption)};",
@@ -31,7 +38,7 @@ def dot_graph(tree: TreeShield) -> str:
             continue
         allowed = tree.action_sets[label]
         fill = "white" if allowed.all() else "lightyellow" if allowed.any() else "lightgray"
-        text = _label(frame.actions.describe(allowed))
+        text = _label(frame.actions.describe(allowed), *tree.describe_label(label))
         lines.append(f'  n{node} [label={text}, style="rounded,filled", fillcolor={fill}];')
     return "\n".join([*lines, "}", ""])
 

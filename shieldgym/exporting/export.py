@@ -8,10 +8,9 @@ from pathlib import Path
 from shieldgym.compaction.compact import as_tree
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted, require_choice
 from shieldgym.exporting.c_header import c_header
-from shieldgym.exporting.comments import caveat
+from shieldgym.exporting.comments import caveats
 from shieldgym.exporting.dot_graph import dot_graph
 from shieldgym.exporting.python_module import python_module
-from shieldgym.exporting.tables import Program
 from shieldgym.formats.load import as_shield
 from shieldgym.runtime.files import PathLike, check_writable, write_text
 from shieldgym.shields.base import Shield
@@ -41,7 +40,8 @@ def export(
     """Write a shield as a ``"c"`` header, a ``"python"`` module or a ``"dot"`` graph.
 
     By default ``path`` decides: ``.h``, ``.py`` or ``.dot``. A grid is compacted first. Every name
-    in a C header starts with ``name``, so that one program can hold several shields.
+    in a C header starts with ``name``, so that one program can hold several shields. The code
+    of a shield with memory also has ``start_memory`` and ``next_memory``.
     """
     if format is None and (format := _SUFFIXES.get(Path(path).suffix.lower())) is None:
         raise ShieldGymError(
@@ -62,6 +62,6 @@ def export(
     else:
         text = python_module(tree) if format == "python" else dot_graph(tree)
     write_text(path, text)
-    if format != "dot" and (program := Program(tree.frame)).inexact:
-        warnings.warn(caveat(program), ShieldGymWarning, stacklevel=2)
+    for caveat in caveats(tree.frame) if format != "dot" else ():
+        warnings.warn(caveat, ShieldGymWarning, stacklevel=2)
     return Exported(format, tree.n_leaves, tree.depth, size)

@@ -3,12 +3,23 @@
 import math
 
 from shieldgym.exporting.comments import listing, preamble
-from shieldgym.exporting.tables import Program, tables_of
+from shieldgym.exporting.registers import Language, MemoryCode
+from shieldgym.exporting.tables import (
+    Program,
+    conditions_of,
+    coordinates_of,
+    tables_of,
+    transform_of,
+)
+from shieldgym.language.expression import COMPARISONS
+from shieldgym.shields.frame import Frame
+from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.tree import TreeShield
 
 # Python raises where IEEE 754, and so the shield, gives an infinity or a NaN.
 _OPERATIONS = {
-    **{op: f"{{0}} {op} {{1}}" for op in "+-*"},
+    **{op: f"{{0}} {op} {{1}}" for op in (*"+-*", *COMPARISONS, "and", "or")},
+    "not": "not {0}",
     "neg": "-{0}",
     "abs": "abs({0})",
     "/": "{0} / {1} if {1} else {0} * math.copysign(math.inf, {1})",
@@ -51,7 +62,7 @@ def _wrap(value, low, high):
     return value if low <= value < high else low
 """
 
-_MODULE = '''\
+_MODULE = """\
 {preamble}
 
 import math
@@ -63,7 +74,7 @@ _BOUNDS = ({bounds})
 # A row an inner node. A child past the last row is a row of _MASKS, which has a bit an action.
 {tables}{functions}
 
-def _row(state):
+def _row(state{memory}):
 {steps}    point = ({point})
     if any(map(math.isnan, (*state, *point{outputs}))):
         return {nothing}
@@ -73,7 +84,9 @@ def _row(state):
     while node < len(_AXIS):
         node = _LOW[node] if point[_AXIS[node]] < _THRESHOLD[node] else _HIGH[node]
     return node - len(_AXIS)
+{interface}"""
 
+_MASK = '''
 
 def mask(state):
     """For each of ACTIONS, whether it is allowed in a state, which has a number a variable."""
@@ -84,42 +97,120 @@ def mask(state):
     return tuple(bool(bits >> action & 1) for action in range(len(ACTIONS)))
 '''
 
+_WITH_MEMORY = '''
+
+def _state(values):
+    state = [float(value) for value in values]
+    if len(state) != len(VARIABLES):
+        raise ValueError("Expected a state of %r, not %d numbers." % (VARIABLES, len(state)))
+    return state
+
+
+def _memory(values):
+    memory, ranges = [float(value) for value in values], ({ranges})
+    fit = [low <= x <= high and x % 1 == 0 for x, (low, high) in zip(memory, ranges)]
+    if len(memory) != len(ranges) or not all(fit):
+        raise ValueError("%r is not a memory of this shield." % (memory,))
+    return memory
+
+
+def start_memory():
+    """The memory at the start of an episode."""
+    return ({start})
+
+
+def mask(state, memory=start_memory()):
+    """For each of ACTIONS, whether it is allowed in a state, which has a number a variable."""
+    state, memory, allowed = _state(state), _memory(memory), []
+    row = _row(state, memory)
+    for action in range(len(ACTIONS)):
+        on = _MASKS[row] >> action & 1
+{allow}        allowed.append(bool(on))
+    return tuple(allowed)
+
+
+def next_memory(memory, state, action, successor, reward=0.0, terminated=False):
+    """The memory after a step. The action is an index into ACTIONS."""
+    memory, state, successor = _memory(memory), _state(state), _state(successor)
+    if action not in range(len(ACTIONS)):
+        raise ValueError("%r is not an index into ACTIONS." % (action,))
+    action, row = int(action), _row(state, memory)
+{letter}{advance}    return tuple(map(float, memory))
+
+
+def after_jump(memory):
+    """The memory once the state was set from outside in mid-episode: a plan no longer holds."""
+    memory = _memory(memory)
+{jump}    return tuple(memory)
+'''
+
+_LANGUAGE = Language(
+    lambda table: f"_{table.upper()}",
+    "({1} if {0} else {2})",
+    "({0} and {1})",
+    "({0} or {1})",
+    "int({0})",
+)
+
 
 def python_module(tree: TreeShield) -> str:
     """The source of a module with ``mask(state)``, ``VARIABLES`` and ``ACTIONS``."""
-    tables, program, axes = tables_of(tree), Program(tree.frame), tree.frame.grid.axes
+    frame, tables, axes = tree.frame, tables_of(tree), tree.frame.grid.axes
+    program, conditions = transform_of(frame), conditions_of(frame)
+    memory = MemoryCode(frame, tables, _LANGUAGE)
     columns = {
         "_AXIS": tables.axis.tolist(),
         "_THRESHOLD": tables.threshold.tolist(),
         "_LOW": tables.low.tolist(),
         "_HIGH": tables.high.tolist(),
         "_MASKS": [sum(on << bit for bit, on in enumerate(row)) for row in tables.masks.tolist()],
+        **{_LANGUAGE.table(name): array.tolist() for name, array in memory.arrays.items()},
     }
     bounds = [f"{_number(axis.low)}, {_number(axis.high)}" for axis in axes]
     point = [
         f"_wrap({value}, {ends})" if axis.periodic else value
-        for axis, value, ends in zip(axes, program.coordinates, bounds, strict=True)
+        for axis, value, ends in zip(axes, coordinates_of(frame, program), bounds, strict=True)
     ]
     # "coding:" in one of the first two lines would choose how Python decodes the file.
-    first, *rest = preamble(tree, program)
+    first, *rest = preamble(tree)
     return _MODULE.format(
         preamble="\n".join(f"# {line}".rstrip() for line in [first, "", *rest]),
         variables=ascii(tree.variables),
         actions=ascii(tree.action_names),
         bounds=" ".join(f"({ends})," for ends in bounds),
         tables="".join(f"{name} = (\n{listing(values)})\n" for name, values in columns.items()),
-        functions=_POWER * any(step.op == "**" for step in program.steps)
+        functions=_POWER * any(step.op == "**" for step in program.steps + conditions.steps)
         + _WRAP * any(axis.periodic for axis in axes),
-        steps="".join(
-            f"    {target} = {_OPERATIONS[op].format(*args)}\n"
-            for target, op, args in program.steps
-        ),
+        steps=_statements(program),
+        memory=", memory" if frame.memory else "",
+        interface=_memory_functions(frame, memory, conditions) if frame.memory else _MASK,
         point=" ".join(f"{value}," for value in point),
         outputs="".join(f", {value}" for value in program.outputs),
         nothing=tables.nothing,
         outside=tables.outside,
         root=tables.root,
     )
+
+
+def _memory_functions(frame: Frame, memory: MemoryCode, conditions: Program) -> str:
+    bits = [f"{1 << bit} * bool({x})" for bit, x in enumerate(conditions.outputs)]
+    inputs = "    taken, reward, ended = float(action), float(reward), float(bool(terminated))\n"
+    letter = inputs + _statements(conditions) if bits else ""
+    if any(isinstance(register, Monitor) for register in frame.memory):
+        letter += f"    letter = {' + '.join(bits) or 0}\n"
+    registers = memory.registers
+    return _WITH_MEMORY.format(
+        ranges=" ".join(f"({r.least}, {r.most})," for r in registers),
+        start=" ".join(f"{float(register.start)!r}," for register in frame.memory),
+        allow="".join(f"        on = {r.allow}\n" for r in registers if r.allow),
+        letter=letter,
+        advance="".join(f"    memory[{i}] = {r.advance}\n" for i, r in enumerate(registers)),
+        jump="".join(f"    {r.after_jump}\n" for r in registers if r.after_jump),
+    )
+
+
+def _statements(program: Program) -> str:
+    return "".join(f"    {x} = {_OPERATIONS[op].format(*args)}\n" for x, op, args in program.steps)
 
 
 def _number(value: float) -> str:

@@ -1,12 +1,14 @@
-"""A tree as the tables that exported code walks, and its transform as single steps."""
+"""A tree as the tables that exported code walks, and its formulas as single steps."""
 
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.language.expression import Expression
+from shieldgym.language.expression import ACTION, Expression
 from shieldgym.shields.frame import Frame
+from shieldgym.shields.monitor import Monitor, before
 from shieldgym.shields.tree import TreeShield
 
 _LIBRARY_DEPENDENT = frozenset({"**", "atan2", "cos", "exp", "log", "sin", "tan", "tanh"})
@@ -26,24 +28,28 @@ class Tables(NamedTuple):
     nothing: int
     """The row of ``masks`` for a state with a NaN."""
     root: int
+    labels: Ints
+    """A label of the tree for each row of ``masks``."""
 
 
 def tables_of(tree: TreeShield) -> Tables:
-    """Lay a tree out, with only the action sets that it uses."""
+    """Lay a tree out, with only the labels that it uses."""
     nodes = tree.nodes
     inner = nodes.axis >= 0
     used, row = np.unique(np.append(nodes.label[~inner], [-2, -1]), return_inverse=True)
-    masks, distinct = np.unique(tree.masks[used], axis=0, return_inverse=True)
-    row = distinct.reshape(-1)[row]
+    if not tree.frame.memory:  # A memory tells labels apart that allow the same actions.
+        _, first, same = np.unique(tree.masks[used], True, True, axis=0)
+        used, row = used[first], same.reshape(-1)[row]
     code = np.cumsum(inner) - 1
     code[~inner] = inner.sum() + row[:-2]
     children = code[nodes.low[inner]], code[nodes.high[inner]]
     tests = nodes.axis[inner], nodes.threshold[inner]
-    return Tables(*tests, *children, masks, int(row[-2]), int(row[-1]), int(code[0]))
+    codes = int(row[-2]), int(row[-1]), int(code[0])
+    return Tables(*tests, *children, tree.masks[used], *codes, used)
 
 
 class Step(NamedTuple):
-    """``target = op(args)``. An argument is a number, ``state[i]`` or an earlier target."""
+    """``target = op(args)``. An argument is a number, an input or an earlier target."""
 
     target: str
     op: str
@@ -51,16 +57,15 @@ class Step(NamedTuple):
 
 
 class Program:
-    """A frame's transform, one rounding a step, so that no language can regroup it."""
+    """Formulas, one rounding a step, so that no language can regroup them.
 
-    def __init__(self, frame: Frame) -> None:
+    ``entries`` has the code that reads each variable.
+    """
+
+    def __init__(self, formulas: Iterable[Expression], entries: Mapping[str, str]) -> None:
         self.steps: list[Step] = []
-        self._entries = {name: f"state[{index}]" for index, name in enumerate(frame.names)}
-        formulas = frame.transform.forward.values() if frame.transform else ()
+        self._entries = entries
         self.outputs = [self._value(formula) for formula in formulas]
-        values = [*self._entries.values(), *self.outputs]
-        self.coordinates = [values[column] for column in frame.columns]
-        """The value on each of the grid's axes."""
 
     @property
     def inexact(self) -> list[str]:
@@ -86,3 +91,28 @@ class Program:
     def _step(self, op: str, *args: str) -> str:
         self.steps.append(Step(f"t{len(self.steps)}", op, args))
         return self.steps[-1].target
+
+
+def entries_of(array: str, names: Iterable[str]) -> dict[str, str]:
+    return {name: f"{array}[{index}]" for index, name in enumerate(names)}
+
+
+def transform_of(frame: Frame) -> Program:
+    formulas = frame.transform.forward.values() if frame.transform else ()
+    return Program(formulas, entries_of("state", frame.names))
+
+
+def coordinates_of(frame: Frame, transform: Program) -> list[str]:
+    """The code for the value on each of the grid's axes."""
+    values = entries_of("state", frame.names)
+    values.update(zip(frame.coordinate_names[len(values) :], transform.outputs, strict=False))
+    values |= entries_of("memory", (register.name for register in frame.memory))
+    return [values[name] for name in frame.grid.names]
+
+
+def conditions_of(frame: Frame) -> Program:
+    """The bits of the letter that a monitor reads, if there is one."""
+    monitors = [register for register in frame.memory if isinstance(register, Monitor)]
+    entries = entries_of("successor", frame.names) | entries_of("state", map(before, frame.names))
+    entries |= {ACTION: "taken", "reward": "reward", "terminated": "ended"}
+    return Program([c for monitor in monitors for c in monitor.conditions], entries)

@@ -113,6 +113,10 @@ def frame_losses(frame: Frame) -> list[str]:
         for axis in frame.grid.axes
         if axis.periodic
     ]
+    losses += [
+        f"the memory ({register.summary()}) that every step but an episode's first depends on"
+        for register in frame.memory
+    ]
     if frame.actions.values != Actions.named(frame.actions.names).values:
         losses.append("the actions' values (it numbers them from 0)")
     return losses

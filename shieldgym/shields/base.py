@@ -142,6 +142,29 @@ class Shield(ABC):
         outside = np.full(self.n_actions, self.frame.outside == "safe")
         return np.vstack([self.action_sets, outside, np.zeros_like(outside)])
 
+    def masks_with(self, memory: Floats) -> Bools:
+        """`masks`, as a run with this memory finds them."""
+        labels, masks = np.append(np.arange(len(self.action_sets)), [-2, -1]), self.masks
+        for register, value in zip(self.frame.memory, memory, strict=True):
+            masks = register.allow(np.full(len(labels), value), labels, masks)
+        return masks
+
+    def describe_label(self, label: int) -> list[str]:
+        """What each action that a label allows does to the memory, where that depends on it."""
+        return [
+            f"{self.action_names[action]}: {words}"
+            for action in np.flatnonzero(self.action_sets[label]).tolist()
+            for register in self.frame.memory
+            if (words := register.describe_label(label, action))
+        ]
+
+    @cached_property
+    def label_keys(self) -> list[bytes]:
+        """Equal for two labels only if they allow the same and do the same to the memory."""
+        data = [register.label_data for register in self.frame.memory]
+        tables = [self.action_sets, *(table for table in data if table is not None)]
+        return [b"".join(row.tobytes() for row in rows) for rows in zip(*tables, strict=True)]
+
     @cached_property
     def allows_any(self) -> Bools:
         """For each label, whether it is in the safe set."""

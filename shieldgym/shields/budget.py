@@ -34,6 +34,10 @@ class Budget(Register):
     def label_data(self) -> Floats:
         return np.column_stack([self.openings, self.prices, self.gains])
 
+    def describe_label(self, label: int, action: int) -> str:
+        price, gain = self.prices[label, action], float(self.gains[label, action])
+        return f"costs {price} (of {self.openings[label]} at the start), with a gain of {gain!r}"
+
     def holds(self, values: Floats) -> Bools:
         return (values >= UNOPENED) & (values <= self.most) & (values == np.floor(values))
 

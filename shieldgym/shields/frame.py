@@ -63,8 +63,12 @@ class Frame:
     @cached_property
     def coordinate_names(self) -> tuple[str, ...]:
         """The state's variables, then the transform's, then the registers that are axes."""
-        registers = [r.name for r in self.memory if r.name in self.grid.names]
-        return (*self.names, *(self.transform.forward if self.transform else ()), *registers)
+        return (*self.names, *(self.transform.forward if self.transform else ()), *self.memory_axes)
+
+    @cached_property
+    def memory_axes(self) -> tuple[str, ...]:
+        """The names of the registers that are axes of the grid."""
+        return tuple(register.name for register in self.memory if register.name in self.grid.names)
 
     @cached_property
     def columns(self) -> tuple[int, ...]:

@@ -56,6 +56,10 @@ class Register(ABC):
         """An array with a row for each label, if labels with equal masks can differ here."""
         return None
 
+    def describe_label(self, label: int, action: int) -> str:
+        """All that `label_data` says of an action that the label allows, exactly and in words."""
+        return ""
+
     @abstractmethod
     def holds(self, values: Floats) -> Bools:
         """Which numbers are values that it can have."""

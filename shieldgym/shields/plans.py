@@ -35,6 +35,10 @@ class Plans(Register):
     def label_data(self) -> Ints:
         return self.follow_ups
 
+    def describe_label(self, label: int, action: int) -> str:
+        plan = self.follow_ups[label, action]
+        return f"then {self.describe(plan)}" if plan > NO_PLAN else ""
+
     def holds(self, values: Floats) -> Bools:
         return np.isin(values, np.arange(len(self.actions)))
 
