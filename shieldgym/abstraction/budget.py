@@ -23,19 +23,27 @@ class Budget:
     """Checks three times: from the grid alone, after the pilot tasks, and as results arrive."""
 
     def __init__(
-        self, grid: Grid, n_actions: int, samples: int, limit: str | float | None, say: bool
+        self,
+        grid: Grid,
+        n_actions: int,
+        samples: int,
+        limit: str | float | None,
+        say: bool,
+        modes: int = 1,
     ) -> None:
         self._grid, self._say, self._chosen = grid, say, limit is not None
         self._limit = available() if limit is None else parse_size(limit)
+        self._in_modes = f" in each of {modes:,} monitor states" * (modes > 1)
+        cells = -(-grid.n_cells // BLOCK) * BLOCK * modes if modes > 1 else grid.n_cells
         labels = 3 if n_actions <= 8 else 24
         per_cell = math.prod(1 if axis.integer else samples for axis in grid.axes)
         batch = min(BLOCK, grid.n_cells) * per_cell * _SAMPLE_BYTES
-        self._fixed = grid.n_cells * (labels * BLOCK + 40 * n_actions + 48) // BLOCK + batch
+        self._fixed = cells * (labels * BLOCK + 40 * n_actions + 48) // BLOCK + batch
         self._check(self._fixed, f"with {per_cell:,} samples each needs at least")
-        if grid.n_cells > MAX_CELLS:
+        if cells > MAX_CELLS:
             raise ShieldGymError(
-                f"The grid has {grid.n_cells:,} cells, past the limit of {MAX_CELLS:,}. "
-                "Use fewer cells or fewer axes."
+                f"The grid has {grid.n_cells:,} cells{self._in_modes}, past the limit of "
+                f"{MAX_CELLS:,}. Use fewer cells or fewer axes."
             )
         self._times: list[float] = []
 
@@ -64,7 +72,7 @@ class Budget:
         if size > self._limit:
             limit = "the limit is" if self._chosen else "this machine has free"
             raise ShieldGymError(
-                f"A grid of {self._grid.n_cells:,} cells {verb} {format_size(size)} of memory, "
-                f"and {limit} {format_size(self._limit)}. Use fewer cells, axes or samples, "
-                "or raise max_memory (--max-memory)."
+                f"A grid of {self._grid.n_cells:,} cells{self._in_modes} {verb} "
+                f"{format_size(size)} of memory, and {limit} {format_size(self._limit)}. "
+                "Use fewer cells, axes or samples, or raise max_memory (--max-memory)."
             )

@@ -73,7 +73,8 @@ def _explore(rule: Expression, counters: Counters) -> tuple[Ints, Ints]:
     size = max(len(counters.operations), 1)
     most = min(_MAX_EXPLORED, min(MAX_ENTRIES, _MAX_VALUES // size) // counters.width)
     reached = [bytes(2 * size)]
-    numbers, rows, done = {reached[0]: 0}, [], 0
+    rows: list[Ints] = []
+    numbers, done = {reached[0]: 0}, 0
     while done < len(reached):
         if len(reached) > most or len(rows) > 2 * MAX_STATES:
             raise _too_many(rule, counters.most_states, MAX_ENTRIES // max(most, 1))

@@ -18,7 +18,9 @@ from shieldgym.runtime.workers import Workers
 def solve(problem: Problem, request: Request) -> Solution:
     """The most permissive shield on the problem's grid."""
     n_actions, progress = len(problem.frame.actions), request.progress
-    budget = Budget(problem.grid, n_actions, samples_of(request), request.max_memory, progress)
+    budget = Budget(
+        problem.grid, n_actions, samples_of(request), request.max_memory, progress, problem.n_modes
+    )
     job = plan_sampling(problem, request)
     frame = sampled_frame(job)
     if request.certified:
