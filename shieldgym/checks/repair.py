@@ -8,6 +8,7 @@ import numpy as np
 
 from shieldgym.abstraction.labels import to_shield
 from shieldgym.abstraction.problem import Problem
+from shieldgym.arrays import Floats, Ints
 from shieldgym.checks.search import default_budget, search
 from shieldgym.checks.subject import Subject
 from shieldgym.games.safety_game import Game
@@ -17,6 +18,14 @@ _MARGIN = 4
 _STAGES = (64, 16, 4, 1)
 """Each search has the budget over one of these. A clean one moves up a stage, and one that
 finds leaks moves back, since a small search finds enough of them while they are common."""
+
+
+def forbid_steps(problem: Problem, game: Game, states: Floats, actions: Ints) -> None:
+    """Rule out the actions in the cells of ``(N, k)`` states, and all that relied on them."""
+    cells = problem.cells_of(states.T)
+    for action in np.unique(actions).tolist():
+        game.forbid(action, cells[(actions == action) & (cells >= 0)])
+    game.solve()
 
 
 def refine_game(

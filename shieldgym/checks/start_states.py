@@ -1,22 +1,25 @@
 """Whether a shield holds its environment's start states."""
 
-import warnings
-
 import numpy as np
 
 from shieldgym.abstraction.problem import Problem
-from shieldgym.errors import ShieldGymWarning
+from shieldgym.checks import light
+from shieldgym.checks.reality import Finding
+from shieldgym.models.noise import Choice
 from shieldgym.shields.grid import GridShield
 
 
-def check_starts(shield: GridShield, problem: Problem) -> None:
-    """Warn if the shield is empty, or misses a start state."""
+def missed_starts(shield: GridShield, problem: Problem, shortfall: str | None) -> Finding | None:
+    """Whether the shield is empty, or misses a start state. A ``shortfall`` says why."""
     starts = problem.simulator.starts
-    labels = np.array([shield.label(start) for start in starts.tolist()], np.intp)
-    lost = ~shield.allows_any[labels]
+    labels, masks = light.look(shield, starts, np.tile(shield.start_memory(), (len(starts), 1)))
+    lost = ~masks.any(axis=1)
     remedy = "Try a finer grid, wider bounds"
     remedy += " or out_of_bounds='safe'" if shield.frame.outside == "unsafe" else ""
-    remedy += ", and check `safe`; `shieldgym explain` shows why a state is lost."
+    remedy = "Check `safe`" if problem.is_finite else remedy + ", and check `safe`"
+    remedy = shortfall or f"{remedy}; `shieldgym explain` shows why a state is lost."
+    if shield.risk is None and "risk=" not in remedy:
+        remedy += risk_hint(problem)
     if not shield.action_sets.any():
         message = f"The shield is empty: no cell allows any action. {remedy}"
     elif lost.any():
@@ -30,5 +33,13 @@ def check_starts(shield: GridShield, problem: Problem) -> None:
             "where the shield checks nothing. Widen the bounds."
         )
     else:
-        return
-    warnings.warn(message, ShieldGymWarning, stacklevel=4)
+        return None
+    return Finding("starts", message)
+
+
+def risk_hint(problem: Problem) -> str:
+    """A sentence to append, if the model is random and gives its chances."""
+    noise = problem.simulator.noise or ()
+    if all(isinstance(variable, Choice) and len(variable.values) == 1 for variable in noise):
+        return ""
+    return " It holds against the worst luck; risk=0.05 (--risk) accepts a small chance of harm."

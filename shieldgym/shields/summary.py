@@ -19,8 +19,25 @@ def guarantee(shield: Shield) -> str:
     method, assumptions = shield.frame.provenance.method, shield.frame.provenance.assumptions
     if method is None or method not in _PROMISES:
         return "unknown: the file does not say how the shield was made"
+    if (shield.frame.provenance.check or {}).get("result") == "failed":
+        return f"{method}: it failed the reality check, so it promises nothing"
     listed = f" ({'; '.join(map(str, assumptions))})" if assumptions else ""
     return f"{method}: {_PROMISES[method]}{listed}"
+
+
+def reality(shield: Shield) -> str:
+    """One line on what the reality check found."""
+    check = shield.frame.provenance.check or {}
+    result = str(check.get("result", "not run"))
+    if "steps" in check:
+        result += f": {check.get('unsafe_runs')} of {check.get('runs')} runs unsafe"
+        result += f", in {check['steps']} steps"
+    result += f", since {check['reason']}" if "reason" in check else ""
+    result += f", after {check['repaired']} repairs" if "repaired" in check else ""
+    findings = check.get("findings")
+    return ". ".join(
+        [result, " ".join(map(str, findings))] if isinstance(findings, list) else [result]
+    )
 
 
 def summarize(shield: Shield) -> dict[str, Any]:
@@ -42,6 +59,7 @@ def summarize(shield: Shield) -> dict[str, Any]:
         "transform": frame.transform.text() if frame.transform else None,
         "safe": None if frame.safe is None else str(frame.safe),
         "guarantee": guarantee(shield),
+        "reality_check": reality(shield),
         "provenance": shield.provenance,
     }
 
@@ -65,8 +83,9 @@ def summary_rows(shield: Shield) -> list[tuple[str, str]]:
     ]
     rows += [("Transform", _inline(facts["transform"]["forward"]))] if facts["transform"] else []
     rows += [("Safe", facts["safe"] or "not recorded"), ("Guarantee", facts["guarantee"])]
+    rows += [("Reality check", facts["reality_check"])]
     for key, value in sorted(facts["provenance"].items()):
-        if key not in ("method", "assumptions") and value != {}:
+        if key not in ("method", "assumptions", "check", "probes") and value != {}:
             rows.append((key.replace("_", " ").capitalize(), _inline(value)))
     return rows
 

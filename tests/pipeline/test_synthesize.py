@@ -73,7 +73,9 @@ def test_an_omitted_variable_takes_its_start_value():
         seen.add(state[1])
         return state
 
-    shield = shieldgym.synthesize(HookedCart(), "x[0,10]:5", simulate=simulate, safe="x < 8")
+    shield = shieldgym.synthesize(
+        HookedCart(), "x[0,10]:5", simulate=simulate, safe="x < 8", check=False
+    )
     assert seen == {0.1}
     assert shield.mask([[1, 99], [9, 0.1]]).any(axis=1).tolist() == [True, False]
 

@@ -1,0 +1,126 @@
+"""Why a real step differs from the model's: the wrapper or the attribute that is to blame."""
+
+import contextlib
+import copy
+import pickle
+from typing import Any
+
+import numpy as np
+
+from shieldgym.checks.real_runs import Player, Tap
+from shieldgym.checks.runs import Runs
+from shieldgym.reading import generators
+from shieldgym.reading.environment import Environment
+from shieldgym.reading.layers import layers
+from shieldgym.reading.state import state_names
+from shieldgym.reading.wrapped_copy import active_wrappers
+
+_MOST_ATTRIBUTES = 12
+_USUAL = {
+    "table": "`step` does something that the table P does not list. Complete P, or pass "
+    "simulate= with a function that does what `step` does.",
+    "compiled": "`step` does not do what `dynamics` does. Put all of the step in `dynamics`.",
+    "hook": "The hook does not do what `step` does. Make both call one function.",
+    "function": "`simulate` does not do what `step` does. Make both call one function.",
+}
+_HIDDEN = "`step` reads something that the state does not hold. Add it to state= and to the grid."
+
+
+def cause_of(environment: Environment, runs: Runs, row: int, seed: int) -> str:
+    """The likely cause and its remedy, found by playing the episode again up to the step."""
+    number = int(runs.run[row])
+    *earlier, action = runs.actions[runs.run.searchsorted(number) : row + 1].tolist()
+    for find in (_wrapper, _attribute):
+        with contextlib.suppress(Exception):  # The finding stands without its cause.
+            player = Player(environment, seed)
+            with player.private():
+                if words := find(environment, player, number, earlier, action):
+                    return words
+    usual = _USUAL.get(environment.simulator.way, _HIDDEN)
+    if names := [type(layer).__name__ for layer in active_wrappers(environment.real)]:
+        return f"A wrapper ({', '.join(names)}) may change the step. Otherwise: {usual}"
+    return usual
+
+
+class _Watch(Tap):
+    """A tap that also keeps the true state before and after the calls."""
+
+    def __init__(self, layer: Any, player: Player) -> None:
+        super().__init__(layer)
+        self._player = player
+        self.states: list[list[float]] = []
+
+    def __call__(self, action: Any) -> Any:
+        self.states.append(self._player.state())
+        result = super().__call__(action)
+        self.states.append(self._player.state())
+        return result
+
+
+def _wrapper(_: Environment, player: Player, number: int, earlier: list[int], action: int) -> str:
+    player.replay(number, earlier)
+    stack = list(layers(player.env))
+    watches = [_Watch(layer, player) for layer in stack]
+    player.step(action)
+    for layer, outer, inner in zip(stack, watches, watches[1:], strict=False):
+        name = f"The wrapper {type(layer).__name__}"
+        if vars(layer).get("step") is outer and outer._step is player.tap:
+            break  # Its own hook models it, and all that is inside it.
+        if len(inner.calls) != 1 or not np.array_equal(outer.calls[0][0], inner.calls[0][0]):
+            verb = "changes" if len(inner.calls) == 1 else "repeats" if inner.calls else "skips"
+            return (
+                f"{name} {verb} actions. Synthesise without it and put it outside the shield, or "
+                "give it a simulate_from(state, action) that does the same."
+            )
+        if outer.states != inner.states:
+            return (
+                f"{name} changes the state. Give it a simulate_from(state, action) that does too."
+            )
+    return ""
+
+
+def _attribute(
+    environment: Environment, player: Player, number: int, earlier: list[int], action: int
+) -> str:
+    """Give one attribute at a time the value that the model has, and see whether the step moves."""
+    core = player.core
+    model = Player(environment, 0).core
+    with generators.seeded(generators.find_generators(model), [0]):
+        model.reset(seed=0)
+    modelled, at_start = _data(model), (player.reset(number), _data(core))[1]
+    player.replay(number, earlier)
+    held = {name.partition(".")[0] for name in state_names(core, environment.options.state)}
+    now = _data(core)
+    names = [
+        name for name in now if name not in held and modelled.get(name, now[name]) != now[name]
+    ]
+    real = player.step(action)[:2], player.state()
+    for name in names[:_MOST_ATTRIBUTES]:
+        before = player.replay(number, earlier)
+        kept = vars(core)[name]
+        vars(core)[name] = copy.deepcopy(vars(model)[name])
+        try:
+            matters = player.state() == before and (player.step(action)[:2], player.state()) != real
+        except Exception:
+            matters = False
+        vars(core)[name] = kept
+        if matters and at_start.get(name) != modelled[name]:
+            return (
+                f"`reset` sets `{name}` anew, and the model holds just one of its values. Keep it "
+                "fixed, add it to state= and to the grid, or draw it in a hook at every step."
+            )
+        if matters:
+            return (
+                f"`{name}` changes during an episode and `step` reads it, but the state does not "
+                "hold it. Add it to state= and to the grid."
+            )
+    return ""
+
+
+def _data(core: Any) -> dict[str, bytes]:
+    found = {}
+    for name, value in vars(core).items():
+        if not callable(value) and "np_random" not in name and name not in ("P", "spec"):
+            with contextlib.suppress(Exception):
+                found[name] = pickle.dumps(value)
+    return found

@@ -1,0 +1,176 @@
+"""The reality check: run the user's environment under a shield, and hold the model against it."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.abstraction.problem import Problem
+from shieldgym.arrays import Bools
+from shieldgym.checks.causes import cause_of
+from shieldgym.checks.comparison import Comparison
+from shieldgym.checks.model_runs import model_runs
+from shieldgym.checks.real_runs import RealRuns
+from shieldgym.checks.runs import Runs, judged
+from shieldgym.checks.troubles import omission, trouble_in
+from shieldgym.errors import ShieldGymError
+from shieldgym.reading.environment import Environment
+from shieldgym.reading.wrapped_copy import active_wrappers, is_own_model
+from shieldgym.shields.base import Shield
+from shieldgym.space.variables import describe_state
+
+_REAL_STEPS, _TABLE_STEPS = 6000, 16_000
+_MODEL_LENGTH, _PROVEN_LENGTH = 160, 16
+
+
+class Finding(NamedTuple):
+    kind: str
+    """``differs``, ``omitted``, ``unsafe``, ``leak`` or ``error`` fail the check. ``useless``,
+    ``goal`` and ``starts`` do not."""
+    message: str
+
+
+@dataclass(frozen=True)
+class Report:
+    findings: list[Finding] = field(default_factory=list)
+    runs: Runs | None = None
+    unsafe: Bools | None = None
+    """For each step of the runs."""
+    skipped: str | None = None
+    """Why there are no runs."""
+
+    def record(self) -> dict[str, Any]:
+        """As a file keeps it."""
+        if self.runs is None or self.unsafe is None:
+            result = {"result": "failed" if self.findings else "not run"}
+            return result | ({"reason": self.skipped} if self.skipped else {})
+        return {
+            "result": "failed" if self.findings else "passed",
+            "runs": len(np.unique(self.runs.run)),
+            "steps": len(self.runs.run),
+            "unsafe_runs": int(self.unsafe.sum()),
+        }
+
+
+def check_reality(
+    environment: Environment, problem: Problem | None, shield: Shield | None, seed: int
+) -> Report:
+    """What fails. With no shield, every action is tried, and only the model is judged."""
+    simulator = environment.simulator
+    if not len(simulator.starts):
+        return Report(skipped="the environment does not show its state")
+    if shield is not None and problem is not None and _is_its_model(environment):
+        made = shield.frame.provenance
+        closed = made.method in ("exact", "certified") and shield.frame.outside == "unsafe"
+        length = _PROVEN_LENGTH if closed else _MODEL_LENGTH
+        played = model_runs(shield, problem, length, np.random.default_rng([seed, 2]))
+        runs, unsafe = judged(played, environment.safety)
+        return _report([_trouble(problem, shield, runs, unsafe)], runs, unsafe)
+    if finding := _other_actions(environment):
+        return Report([finding])
+    with warnings.catch_warnings(action="ignore"):  # The user's own runs will show those.
+        return _check_copy(environment, problem, shield, seed)
+
+
+def _is_its_model(environment: Environment) -> bool:
+    return environment.simulator.way == "compiled" and is_own_model(environment.real)
+
+
+def _check_copy(
+    environment: Environment, problem: Problem | None, shield: Shield | None, seed: int
+) -> Report:
+    simulator = environment.simulator
+    try:
+        player = RealRuns(environment, shield, seed)
+    except ShieldGymError as error:
+        message = f"The reality check could not run, so only the model was checked. {error}"
+        return Report([Finding("error", message)])
+    played = player.play(_TABLE_STEPS if simulator.way == "table" else _REAL_STEPS)
+    if isinstance(player.error, NotImplementedError) and not len(played.run):
+        return Report(skipped="the environment has no step")
+    runs, unsafe = judged(played, environment.safety)
+    with simulator.seeded([seed, 4]):
+        found = [_difference(environment, problem, runs, unsafe, seed)]
+        if problem is not None and shield is not None and not any(found):
+            found = [_trouble(problem, shield, runs, unsafe)]
+    # A run that was already unsafe may well break the environment.
+    if player.error is not None and not any(found) and not unsafe[-1:].any():
+        found.append(_failure(environment, player.error, player.last))
+    return _report(found, runs, unsafe)
+
+
+def _report(found: list[Finding | None], runs: Runs, unsafe: Bools) -> Report:
+    findings = [finding for finding in found if finding]
+    if not len(runs.run):
+        return Report(findings, skipped=None if findings else "no start state allows anything")
+    return Report(findings, runs, unsafe)
+
+
+def _difference(
+    environment: Environment, problem: Problem | None, runs: Runs, unsafe: Bools, seed: int
+) -> Finding | None:
+    simulator = environment.simulator
+    grid = None if problem is None else problem.frame.grid
+    comparison = Comparison(simulator, environment.safety, grid, seed)
+    harmful = np.flatnonzero(runs.allowed & (unsafe | runs.stranded))
+    try:
+        found = comparison.first_difference(runs, harmful)
+        found = found or comparison.first_difference(runs, np.flatnonzero(runs.allowed))
+    except ShieldGymError as error:
+        return Finding("error", f"The model fails in a state that a real run reached. {error}")
+    if found is None:
+        return None
+    before, after = (
+        describe_state(simulator.variables, states[found.row].tolist())
+        for states in (runs.before, runs.after)
+    )
+    harm = f" {_share(runs, unsafe)} were unsafe." if problem and unsafe.any() else ""
+    return Finding(
+        "differs",
+        f"The environment differs from its model: from ({before}), action "
+        f"{simulator.actions.names[runs.actions[found.row]]} led to ({after}), but {found.words}."
+        f"{harm} {cause_of(environment, runs, found.row, seed)}",
+    )
+
+
+def _trouble(problem: Problem, shield: Shield, runs: Runs, unsafe: Bools) -> Finding | None:
+    trouble = omission(problem, shield, runs, unsafe) or trouble_in(problem, shield, runs, unsafe)
+    if trouble is None:
+        return None
+    harm = f"{_share(runs, unsafe)} were unsafe. " if unsafe.any() else ""
+    return Finding(trouble.kind, harm + trouble.words)
+
+
+def _share(runs: Runs, unsafe: Bools) -> str:
+    return f"{unsafe.sum()} of {len(np.unique(runs.run))} runs under the shield"
+
+
+def _other_actions(environment: Environment) -> Finding | None:
+    """A wrapper that does not take the actions which the shield is about."""
+    space = environment.real.unwrapped.action_space
+    actions = environment.simulator.actions.for_env(space)
+    for layer in active_wrappers(environment.real)[::-1]:
+        if layer.action_space != space and not all(map(layer.action_space.contains, actions)):
+            return Finding(
+                "differs",
+                f"The wrapper {type(layer).__name__} changes actions: it takes "
+                f"{layer.action_space}, and the shield is about {space}. Synthesise without it, "
+                "and put it outside the shield.",
+            )
+    return None
+
+
+def _failure(
+    environment: Environment, error: Exception, last: tuple[list[float], int] | None
+) -> Finding:
+    simulator, where = environment.simulator, "in `reset`"
+    if last is not None:
+        state = describe_state(simulator.variables, last[0])
+        where = f"in state ({state}) with action {simulator.actions.names[last[1]]}"
+    text = " ".join(str(error).split()).rstrip(".")
+    return Finding(
+        "error",
+        f"A copy of the environment raised {type(error).__name__} {where}: {text}. The reality "
+        "check ended there. Mend that, or pass check=False if only a copy fails.",
+    )

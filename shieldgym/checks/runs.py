@@ -1,0 +1,59 @@
+"""The steps of runs under a shield, and which of them went wrong."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.reading.safety import Safety
+from shieldgym.shields.memory import Step
+
+RANDOM, STUBBORN, HUGGING = 1.0, 0.05, 0.0
+"""A policy ranks the actions and takes the first that is allowed. These are its chances, at each
+step, of ranking them anew. One that never does pushes against the safe set's edge and stays."""
+
+
+class Runs(NamedTuple):
+    """A row for each step. The steps of one run are together, and in order."""
+
+    run: Ints
+    before: Floats
+    actions: Ints
+    after: Floats
+    reward: Floats
+    terminated: Bools
+    allowed: Bools
+    """Whether the shield allowed the action, in a state within its grid."""
+    outside: Bools
+    """Whether the step began outside the grid."""
+    stranded: Bools
+    """Whether the run goes on from a state that allows nothing."""
+
+    def at(self, rows: Any) -> "Runs":
+        return Runs._make(column[rows] for column in self)
+
+    @property
+    def step(self) -> Step:
+        return Step(self.before, self.actions, self.after, self.reward, self.terminated)
+
+    @property
+    def times(self) -> Ints:
+        """Each step's place in its run, from 0."""
+        return np.arange(len(self.run)) - self.run.searchsorted(self.run)
+
+
+def judged(runs: Runs, safety: Safety) -> tuple[Runs, Bools]:
+    """The runs, each cut after its first unsafe step, and which steps are unsafe."""
+    if not len(runs.run):
+        return runs, np.zeros(0, bool)
+    unsafe = ~safety.of_steps(runs.after.T, runs.reward, runs.terminated)
+    unsafe |= np.isnan(runs.after).any(axis=1)
+    if (monitor := safety.monitor) is not None:
+        mode, table = 0, monitor.table
+        columns = runs.times, runs.actions, monitor.letters(runs.step)
+        for row, (time, action, letter) in enumerate(np.column_stack(columns).tolist()):
+            mode = table.item(max(mode, 0) if time else 0, action, letter)
+            unsafe[row] |= mode < 0
+    earlier = np.cumsum(unsafe) - unsafe
+    kept = earlier == earlier[runs.run.searchsorted(runs.run)]
+    return runs.at(kept), unsafe[kept]

@@ -1,0 +1,146 @@
+"""Whether a shield is of no use: it never has a say, or it keeps every run from the goal."""
+
+import itertools
+
+import numpy as np
+
+from shieldgym.abstraction.problem import Problem
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.checks import light
+from shieldgym.checks.reality import Finding
+from shieldgym.checks.runs import Runs
+from shieldgym.checks.start_states import risk_hint
+from shieldgym.errors import ShieldGymError
+from shieldgym.models.noise import Choice, noise_at
+from shieldgym.reading.simulator import Outcome
+from shieldgym.shields.grid import GridShield
+from shieldgym.shields.monitor import Monitor
+
+_PLAIN_STEPS, _FAST_STEPS = 24_000, 1_000_000
+_SURVEY_SHARE = 24
+_MOST_MIXES, _PLAIN_DRAWS = 64, 16
+_INSIDE = 1e-9
+
+
+def uselessness(shield: GridShield, problem: Problem, runs: Runs | None) -> Finding | None:
+    """For a shield that holds the start states."""
+    if any(not isinstance(register, Monitor) for register in shield.frame.memory):
+        return None  # Its cells alone do not say what it allows.
+    sets = shield.action_sets
+    if shield.n_actions > 1 and (sets.all(axis=1) == sets.any(axis=1)).all():
+        where = "every cell" if sets.all() else "every cell in which it allows any"
+        return Finding(
+            "useless",
+            f"The shield allows every action in {where}, so it never steps in. Check that `safe` "
+            "says what you mean, and that a step within the grid can break it.",
+        )
+    if (
+        runs is None
+        or problem.omitted
+        or (problem.simulator.way == "compiled" and not problem.simulator.goal)
+    ):
+        return None
+    try:
+        with problem.simulator.seeded([0]):
+            barred = _GoalSearch(shield, problem).is_barred(runs)
+    except ShieldGymError:  # The model need not work in unsafe cells, which synthesis leaves out.
+        return None
+    if not barred:
+        return None
+    return Finding(
+        "goal",
+        "The shield is safe, but no run under it can reach the goal: every way there has a step "
+        f"that it forbids. Loosen `safe`{'' if problem.is_finite else ', or try a finer grid'}."
+        + risk_hint(problem),
+    )
+
+
+class _GoalSearch:
+    """A goal is a safe end of an episode that pays more than going on does."""
+
+    def __init__(self, shield: GridShield, problem: Problem) -> None:
+        self._shield, self._problem, simulator = shield, problem, problem.simulator
+        self._step, self._rng = light.stepper(simulator), np.random.default_rng(0)
+        self._budget = _PLAIN_STEPS if simulator.noise is None else _FAST_STEPS
+        self._least = -np.inf
+
+    def is_barred(self, runs: Runs) -> bool:
+        """Whether there is a goal, and the cells that runs can reach have no step to one."""
+        problem = self._problem
+        if problem.simulator.goal is None and not self._survey(runs):
+            return False
+        if self._is_goal(Outcome(runs.after.T, runs.reward, runs.terminated)).any():
+            return False
+        reached = np.zeros(problem.frame.grid.n_cells, bool)
+        cells = light.cells_at(problem.frame, np.vstack([problem.simulator.starts, runs.before]))
+        labels = self._shield.labels.reshape(problem.n_modes, -1)
+        shares, noise = self._corners(), self._mixes()
+        while not (cells < 0).any() or problem.frame.outside == "unsafe":
+            cells = np.unique(cells[cells >= 0])
+            if not len(cells := cells[~reached[cells]]):
+                return True
+            reached[cells] = True
+            rows, actions = self._shield.action_sets[labels[:, cells]].any(axis=0).nonzero()
+            tries = shares.shape[1] * noise.shape[1]
+            self._budget -= len(rows) * tries
+            if self._budget < 0:
+                break
+            outcome = self._simulate(
+                cells[rows].repeat(tries),
+                actions.repeat(tries),
+                np.tile(shares.repeat(noise.shape[1], axis=1), len(rows)),
+                np.tile(noise, shares.shape[1] * len(rows)),
+            )
+            if self._is_goal(outcome).any():
+                break
+            cells = light.cells_at(problem.frame, outcome.states.T[outcome.terminated == 0])
+        return False
+
+    def _survey(self, runs: Runs) -> bool:
+        """Step from all over the grid, to learn what a goal pays. Says whether there is one."""
+        problem, count = self._problem, min(self._budget // _SURVEY_SHARE, 8192)
+        grid, declared, rng = problem.frame.grid, problem.simulator.noise or (), self._rng
+        pairs = grid.n_cells * self._shield.n_actions
+        picks = np.arange(count) % pairs if pairs <= count else rng.integers(pairs, size=count)
+        outcome = self._simulate(
+            *np.divmod(picks, self._shield.n_actions),
+            rng.random((len(grid.axes), count)),
+            noise_at(declared, rng.random((len(declared), count))),
+        )
+        assert outcome.reward is not None
+        usual = np.append(outcome.reward[outcome.terminated == 0], runs.reward[~runs.terminated])
+        if not len(usual) or np.isnan(best := usual.max()):
+            return False
+        # Where every step costs, to end at the usual cost is a gain. Elsewhere it must stand out.
+        self._least = best if best < 0 else np.nextafter(2 * best - np.median(usual), np.inf)
+        return bool(self._is_goal(outcome).any())
+
+    def _is_goal(self, outcome: Outcome) -> Bools:
+        states, reward, ended, _ = outcome
+        assert reward is not None
+        assert ended is not None
+        found: Bools = ended & ~(reward < self._least)
+        return (
+            found & self._problem.safety.of_steps(states, reward, ended) if found.any() else found
+        )
+
+    def _simulate(self, cells: Ints, actions: Ints, shares: Floats, noise: Floats) -> Outcome:
+        states, real = light.states_in(self._problem, cells, shares)
+        real = real & self._problem.safety.of_states(np.nan_to_num(states))
+        return light.step_each(self._step, states[:, real], actions[real], noise[:, real])
+
+    def _corners(self) -> Floats:
+        """The corners of a cell and its middle, as shares."""
+        axes = self._problem.frame.grid.axes
+        ends = [(0.5,) if axis.integer else (_INSIDE, 1 - _INSIDE) for axis in axes]
+        corners = itertools.islice(itertools.product(*ends), _MOST_MIXES)
+        return np.unique([*corners, (0.5,) * len(axes)], axis=0).T
+
+    def _mixes(self) -> Floats:
+        declared = self._problem.simulator.noise
+        if declared is None:
+            repeats = (self._shield.frame.provenance.settings or {}).get("repeats", 1)
+            return np.empty((0, min(repeats, _PLAIN_DRAWS)))
+        sweeps = [v.sweep() if isinstance(v, Choice) else v.sweep(3) for v in declared]
+        mixes = list(itertools.islice(itertools.product(*sweeps), self._budget))
+        return np.array(mixes).reshape(len(mixes), len(declared)).T
