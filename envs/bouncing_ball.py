@@ -79,8 +79,12 @@ class BouncingBall(CompiledModel):
     presets: ClassVar[Mapping[str, Preset]] = {
         "default": Preset(PAPER_GRID, out_of_bounds="safe"),
         "paper": Preset(PAPER_GRID, noise="random", out_of_bounds="safe"),
+        "closed": Preset("v[-20,20]:2000, p[0,20]:1000, location", out_of_bounds="unsafe"),
         "energy": Preset(
-            "e[0,100]:25, v[-13,13]:26, location", out_of_bounds="safe", transform="energy"
+            "e[0,100]:25, v[-13,13]:26, location",
+            out_of_bounds="safe",
+            transform="energy",
+            certified=False,  # Intervals cannot show that flight keeps the energy in its cell.
         ),
     }
 
@@ -139,6 +143,7 @@ class RandomPeriodBall(BouncingBall):
             samples=6,  # The reach cuts across these cells, and 3 samples miss its corners.
             out_of_bounds="safe",
             transform="energy",
+            certified=False,
         ),
         "paper": BouncingBall.presets["paper"],
     }

@@ -47,8 +47,9 @@ def main(
         Option(metavar="N", help="Refine, with this many transitions in the last search."),
     ] = None,
     certified: Annotated[
-        bool, Option("--certified", help="Prove the shield by interval arithmetic.")
-    ] = False,
+        bool | None,
+        Option(help="Insist on a proof, or skip it.", show_default="prove where possible"),
+    ] = None,
     check: Annotated[
         bool, Option(help="End by running the real environment under the shield.")
     ] = True,
@@ -94,7 +95,7 @@ def main(
         transform=transform if inverse is None else (transform, inverse),
         domain=domain,
         refine=refine if refine_budget is None else options.as_count(refine_budget),
-        certified=certified,
+        certified="auto" if certified is None else certified,
         check=check,
         seed=seed,
         workers=workers,

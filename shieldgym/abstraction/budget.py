@@ -4,6 +4,7 @@ import math
 import sys
 import time
 
+from shieldgym.abstraction.problem import Problem
 from shieldgym.errors import ShieldGymError
 from shieldgym.games.edges import BLOCK
 from shieldgym.games.transitions import EDGE_BYTES
@@ -19,31 +20,49 @@ _SAMPLE_BYTES = 160
 _WORTH_SAYING_SECONDS, _WORTH_SAYING_BYTES = 5.0, 2**29
 
 
+class TooLarge(ShieldGymError):
+    """A job needs more memory or more cells than there are."""
+
+
+class Allowance:
+    """The memory that a job on a grid may take."""
+
+    def __init__(self, grid: Grid, limit: str | float | None) -> None:
+        self._grid, self._chosen = grid, limit is not None
+        self._limit = available() if limit is None else parse_size(limit)
+
+    def check(self, size: int, verb: str) -> None:
+        if size > self._limit:
+            limit = "the limit is" if self._chosen else "this machine has free"
+            raise TooLarge(
+                f"A grid of {self._grid.n_cells:,} cells {verb} {format_size(size)} of memory, "
+                f"and {limit} {format_size(self._limit)}. Use fewer cells, axes or samples, "
+                "or raise max_memory (--max-memory)."
+            )
+        if self._grid.n_cells > MAX_CELLS:
+            raise TooLarge(
+                f"The grid has {self._grid.n_cells:,} cells, past the limit of {MAX_CELLS:,}. "
+                "Use fewer cells or fewer axes."
+            )
+
+
 class Budget:
-    """Checks three times: from the grid alone, after the pilot tasks, and as results arrive."""
+    """Checks sampling three times: from the grid, after the pilot tasks, and as results arrive."""
 
     def __init__(
-        self,
-        grid: Grid,
-        n_actions: int,
-        samples: int,
-        limit: str | float | None,
-        say: bool,
-        modes: int = 1,
+        self, problem: Problem, samples: int, limit: str | float | None, say: bool
     ) -> None:
-        self._grid, self._say, self._chosen = grid, say, limit is not None
-        self._limit = available() if limit is None else parse_size(limit)
-        self._in_modes = f" in each of {modes:,} monitor states" * (modes > 1)
-        cells = -(-grid.n_cells // BLOCK) * BLOCK * modes if modes > 1 else grid.n_cells
-        labels = 3 if n_actions <= 8 else 24
+        grid, n_actions = problem.grid, len(problem.frame.actions)
+        self._grid, self._say, self._check = grid, say, Allowance(grid, limit).check
+        labels, cells = 3 if n_actions <= 8 else 24, grid.n_cells * problem.n_modes
         per_cell = math.prod(1 if axis.integer else samples for axis in grid.axes)
         batch = min(BLOCK, grid.n_cells) * per_cell * _SAMPLE_BYTES
         self._fixed = cells * (labels * BLOCK + 40 * n_actions + 48) // BLOCK + batch
         self._check(self._fixed, f"with {per_cell:,} samples each needs at least")
         if cells > MAX_CELLS:
-            raise ShieldGymError(
-                f"The grid has {grid.n_cells:,} cells{self._in_modes}, past the limit of "
-                f"{MAX_CELLS:,}. Use fewer cells or fewer axes."
+            raise TooLarge(
+                f"The rule's monitor has {problem.n_modes:,} states, which makes {cells:,} cells, "
+                f"past the limit of {MAX_CELLS:,}. Use fewer cells, or shorter bounds in the rule."
             )
         self._times: list[float] = []
 
@@ -66,13 +85,4 @@ class Budget:
                 f"Estimate for {self._grid.n_cells:,} cells: {seconds:,.0f} s of simulation and "
                 f"{format_size(size)} of memory.",
                 file=sys.stderr,
-            )
-
-    def _check(self, size: int, verb: str) -> None:
-        if size > self._limit:
-            limit = "the limit is" if self._chosen else "this machine has free"
-            raise ShieldGymError(
-                f"A grid of {self._grid.n_cells:,} cells{self._in_modes} {verb} "
-                f"{format_size(size)} of memory, and {limit} {format_size(self._limit)}. "
-                "Use fewer cells, axes or samples, or raise max_memory (--max-memory)."
             )

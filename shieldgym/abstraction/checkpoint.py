@@ -3,13 +3,13 @@
 import json
 import os
 import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from shieldgym.errors import ShieldGymError
-from shieldgym.games.transitions import Part
 from shieldgym.runtime.files import (
     PathLike,
     check_writable,
@@ -21,8 +21,12 @@ from shieldgym.runtime.files import (
 )
 
 
+class OtherJob(ShieldGymError):
+    """The folder holds the work of another job."""
+
+
 class Checkpoint:
-    """``job.json`` says what is being computed, and each ``part-N.npz`` is one finished task."""
+    """``job.json`` says what is being computed, and each ``part-N.npz`` is one finished piece."""
 
     def __init__(self, folder: PathLike, job: dict[str, Any]) -> None:
         if not isinstance(folder, str | os.PathLike):
@@ -47,23 +51,23 @@ class Checkpoint:
         else:
             write_text(record, json.dumps(job, indent=2) + "\n")
 
-    def of_another_job(self, reason: str) -> ShieldGymError:
-        return ShieldGymError(
+    def of_another_job(self, reason: str) -> OtherJob:
+        return OtherJob(
             f"The checkpoint {self._folder} is of another job: {reason}. "
             "Use a new folder, or delete this one."
         )
 
-    def load(self, first_block: int) -> Part | None:
-        """A finished task. A missing or damaged one is None, and is simply computed again."""
+    def load(self, piece: int | str, names: Sequence[str]) -> list[Any] | None:
+        """A piece's arrays. A missing or damaged one is None, and is simply computed again."""
         try:
-            with open(self._path(first_block), "rb") as file, np.load(file) as arrays:
-                return Part(*(arrays[name] for name in Part._fields))
+            with open(self._path(piece), "rb") as file, np.load(file) as arrays:
+                return [arrays[name] for name in names]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
-    def save(self, first_block: int, part: Part) -> None:
-        with replacing(self._path(first_block)) as file:
-            np.savez(file, **part._asdict())
+    def save(self, piece: int | str, arrays: Mapping[str, Any]) -> None:
+        with replacing(self._path(piece)) as file:
+            np.savez(file, **arrays)
 
-    def _path(self, first_block: int) -> Path:
-        return self._folder / f"part-{first_block}.npz"
+    def _path(self, piece: int | str) -> Path:
+        return self._folder / f"part-{piece}.npz"

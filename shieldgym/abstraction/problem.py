@@ -23,6 +23,10 @@ _NO_ENDS = np.empty(0, bool)
 _LONG_AXIS = 16
 
 
+class BadStep(ShieldGymError):
+    """A simulation gave a successor that the grid cannot take."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """What synthesis, verification and explanation all work on."""
@@ -170,19 +174,19 @@ class Problem:
             f"From state ({before}), action {self.frame.actions.names[action]} leads to ({after})"
         )
 
-    def _invalid(self, step: str, point: Floats) -> ShieldGymError:
+    def _invalid(self, step: str, point: Floats) -> BadStep:
         for axis, value in zip(self.grid.axes, point[self.rows], strict=True):
             if axis.integer and np.isfinite(value) and value % 1:
-                return ShieldGymError(
+                return BadStep(
                     f"{step}, but the axis {axis} holds whole numbers only. If {axis.name} is "
                     f"real, give its cells, as in {axis.name}[{axis.low:g},{axis.high - 1:g}]:100."
                 )
-        return ShieldGymError(
+        return BadStep(
             f"{step}, which has a NaN. Make the simulator and the transform return numbers for "
             "every state in the grid, or narrow the grid."
         )
 
-    def _outside(self, step: str, point: Floats) -> ShieldGymError:
+    def _outside(self, step: str, point: Floats) -> BadStep:
         axis, value = next(
             (axis, value)
             for axis, value in zip(self.grid.axes, point[self.rows], strict=True)
@@ -191,7 +195,7 @@ class Problem:
         side, bound = (
             ("lower", axis.low) if value < axis.low else ("upper", axis.high - axis.integer)
         )
-        return ShieldGymError(
+        return BadStep(
             f"{step}, which is out of bounds. Widen the {side} bound of {axis.name} from {bound:g} "
             f"past {value:.6g}, or set out_of_bounds (--out-of-bounds) to safe, unsafe or auto."
         )

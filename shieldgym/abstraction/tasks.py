@@ -7,7 +7,7 @@ from shieldgym.abstraction.checkpoint import Checkpoint
 from shieldgym.abstraction.initial import initially_safe
 from shieldgym.abstraction.sampler import Sampler, Task
 from shieldgym.arrays import Words
-from shieldgym.games.transitions import Transitions
+from shieldgym.games.transitions import Part, Transitions
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
 
@@ -16,17 +16,17 @@ def abstract(
     job: Sampler, workers: Workers, budget: Budget, checkpoint: Checkpoint | None, progress: bool
 ) -> tuple[Transitions, Words]:
     """The transition system, and the cells that are safe in zero steps."""
-    initial = initially_safe(job.problem, type(job).decide, job.samples, workers, progress)
+    initial = initially_safe(job.problem, Sampler.decide, job.samples, workers, progress)
     modes = job.problem.n_modes
     transitions = Transitions(len(initial), len(job.problem.frame.actions), modes)
     tasks = split_into_tasks(initial, job.blocks_a_task)
     waiting = tasks if checkpoint is None else _resume(job, tasks, transitions, checkpoint, workers)
     with Progress("Simulating", len(waiting), progress) as bar:
-        results = zip(waiting, workers.map(type(job).explore, waiting), strict=True)
+        results = zip(waiting, workers.map(Sampler.explore, waiting), strict=True)
         for done, (task, part) in enumerate(results, len(tasks) - len(waiting) + 1):
             transitions.add(task.first_block, part)
             if checkpoint is not None:
-                checkpoint.save(task.first_block, part)
+                checkpoint.save(task.first_block, part._asdict())
             budget.note(done, len(tasks), transitions.n_edges)
             bar.advance()
     return transitions, np.tile(initial, modes)
@@ -57,11 +57,12 @@ def _resume(
     """Take in the finished tasks, and return the others."""
     waiting, checked = [], False
     for task in tasks:
-        if (part := checkpoint.load(task.first_block)) is None:
+        if (arrays := checkpoint.load(task.first_block, Part._fields)) is None:
             waiting.append(task)
             continue
+        part = Part(*arrays)
         if not checked:  # This catches a changed model that its description does not show.
-            (again,) = workers.map(type(job).explore, [task])
+            (again,) = workers.map(Sampler.explore, [task])
             if not all(map(np.array_equal, part, again)):
                 raise checkpoint.of_another_job("the model now gives other transitions")
             checked = True

@@ -52,12 +52,6 @@ class Game:
         _solve(*self._edges, *self._readers, self.allowed, self._safe, self.lost_at)
 
 
-def leaking_lanes(transitions: Transitions, cells: Words) -> Words:
-    """``(n_blocks, n_actions)``: the cells from which an action can lead out of ``cells``."""
-    edges = transitions.first, transitions.counts, transitions.starts, transitions.masks
-    return _all_leaking(*edges, np.pad(cells, 1)).reshape(transitions.doomed.shape)
-
-
 @kernel
 def _reached(starts: Ints, masks: Words, n_words: int) -> Words:
     reached = np.zeros(n_words, np.uint64)
@@ -102,14 +96,6 @@ def _leaking(first: int, count: int, starts: Ints, masks: Words, safe: Words) ->
         word, shift = starts[edge] >> np.uint32(6), np.uint64(starts[edge] & np.uint32(63))
         above = safe[word + np.uint32(1)] << np.uint64(1) << (np.uint64(63) - shift)
         lanes |= masks[edge] & ~(safe[word] >> shift | above)
-    return lanes
-
-
-@kernel
-def _all_leaking(first: Ints, counts: Ints, starts: Ints, masks: Words, safe: Words) -> Words:
-    lanes = np.empty(len(first), np.uint64)
-    for pair in range(len(first)):
-        lanes[pair] = _leaking(first[pair], counts[pair], starts, masks, safe)
     return lanes
 
 

@@ -14,3 +14,5 @@ class Preset:
     out_of_bounds: str = "error"
     transform: str | None = None
     """The name of one of the model's transforms."""
+    certified: bool = True
+    """Whether ``certified="auto"`` tries a proof on this preset's own grid."""

@@ -23,7 +23,7 @@ class Request:
     noise: str | None = None
     noise_levels: int | None = None
     refine: bool | int = False
-    certified: bool = False
+    certified: bool | str = "auto"
     check: bool = True
     seed: int = 0
     workers: int | None = None

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from shieldgym.abstraction.checkpoint import Checkpoint
 from shieldgym.abstraction.problem import Problem
 from shieldgym.abstraction.sampler import Sampler, default_repeats
 from shieldgym.compiling.function_copies import fingerprint
@@ -58,7 +59,20 @@ def sampled_frame(job: Sampler) -> Frame:
     return frame
 
 
-def describe_job(job: Sampler, frame: Frame) -> dict[str, Any]:
+def proven_frame(job: Sampler) -> Frame:
+    """The problem's frame, with what a proof promises."""
+    return sampled_frame(job).noting(method="certified", assumptions=job.problem.assumptions())
+
+
+def open_checkpoint(job: Sampler, request: Request) -> Checkpoint | None:
+    """Under ``certified="auto"``, one folder serves both the proof and the samples."""
+    if request.checkpoint is None:
+        return None
+    frame = proven_frame(job) if request.certified is True else sampled_frame(job)
+    return Checkpoint(request.checkpoint, _describe_job(job, frame.noting(untraced=None)))
+
+
+def _describe_job(job: Sampler, frame: Frame) -> dict[str, Any]:
     """All that decides a job's transitions, for its checkpoint."""
     problem = job.problem
     function = getattr(problem.safety.function, "__func__", problem.safety.function)

@@ -1,8 +1,14 @@
 """What solving a problem gives."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from shieldgym.abstraction.problem import Problem
+from shieldgym.arrays import Bools
 from shieldgym.games.safety_game import Game
 from shieldgym.shields.grid import GridShield
 
@@ -15,3 +21,21 @@ class Solution:
     """The solved game of a sampled shield with no memory, from which more can be ruled out."""
     shortfall: str | None = None
     """If it misses a start state: why, and what would hold it."""
+
+    @cached_property
+    def held(self) -> Bools:
+        """Whether each start state allows an action; with none known, whether any state does."""
+        shield, starts = self.shield, self.problem.simulator.starts.tolist()
+        if not starts:
+            return np.array([shield.action_sets.any()])
+        return shield.allows_any[[shield.label(start) for start in starts]]
+
+    @property
+    def holds_starts(self) -> bool:
+        return bool(self.held.all())
+
+    def noting(self, **facts: Any) -> "Solution":
+        """A copy with more fields of its shield's provenance set."""
+        shield = copy.copy(self.shield)
+        shield.frame = shield.frame.noting(**facts)
+        return replace(self, shield=shield)

@@ -1,40 +1,92 @@
-"""From a problem to a shield: transitions, the game, and then proof or repair."""
+"""From a problem to a shield: by proof where that can be done, and otherwise by samples."""
 
-from shieldgym.abstraction.budget import Budget
-from shieldgym.abstraction.certifier import Certifier, certify, check_certifiable
-from shieldgym.abstraction.checkpoint import Checkpoint
-from shieldgym.abstraction.labels import to_shield
+import contextlib
+import functools
+import warnings
+
+import numpy as np
+
+from shieldgym.abstraction.budget import TooLarge
+from shieldgym.abstraction.labels import shield_of_bits
 from shieldgym.abstraction.problem import Problem
-from shieldgym.abstraction.tasks import abstract
-from shieldgym.checks.repair import refine_game
-from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.games.safety_game import Game
+from shieldgym.abstraction.sampler import Sampler
+from shieldgym.errors import ShieldGymError, ShieldGymWarning
+from shieldgym.pipeline.proven import prove
 from shieldgym.pipeline.request import Request
-from shieldgym.pipeline.sampling_plan import describe_job, plan_sampling, sampled_frame, samples_of
+from shieldgym.pipeline.sampled import solve_by_samples
+from shieldgym.pipeline.sampling_plan import open_checkpoint, plan_sampling, proven_frame
 from shieldgym.pipeline.solution import Solution
-from shieldgym.runtime.workers import Workers
+from shieldgym.programs.program import Unreadable
+from shieldgym.proofs.pilot import Pilot, fly_pilot, omissions_matter
 
 
 def solve(problem: Problem, request: Request) -> Solution:
     """The most permissive shield on the problem's grid."""
-    n_actions, progress = len(problem.frame.actions), request.progress
-    budget = Budget(
-        problem.grid, n_actions, samples_of(request), request.max_memory, progress, problem.n_modes
-    )
     job = plan_sampling(problem, request)
-    frame = sampled_frame(job)
-    if request.certified:
-        if request.refine:
+    if not _wants_proof(job, request):
+        return solve_by_samples(job, request)
+    try:
+        pilot = fly_pilot(problem)
+    except Unreadable as error:
+        reason = problem.frame.provenance.untraced or str(error)
+        if request.certified is True and not problem.is_finite:
+            raise ShieldGymError(
+                f"Cannot certify: {reason}. Or use refine, which samples."
+            ) from None
+        solution = solve_by_samples(job, request)
+        if problem.is_finite or problem.frame.provenance.untraced:
+            return solution
+        return solution.noting(unproven=reason)
+    return _proven_or_sampled(job, pilot, request)
+
+
+def _wants_proof(job: Sampler, request: Request) -> bool:
+    if request.certified != "auto":
+        if request.certified and request.refine:
             raise ShieldGymError("A certified shield has no leaks to repair. Leave out `refine`.")
-        frame, job = frame.noting(**check_certifiable(problem)), Certifier(**vars(job))
-    folder = request.checkpoint
-    store = None if folder is None else Checkpoint(folder, describe_job(job, frame))
-    with Workers(job, request.workers, problem.threaded, request.client) as pool:
-        game = Game(*abstract(job, pool, budget, store, progress))
-        if request.certified:
-            certify(game, pool, progress)
-    if request.refine:
-        trials = None if request.refine is True else require_count("refine", request.refine)
-        record = refine_game(problem, game, trials, request.seed, request.workers, progress)
-        frame = frame.noting(**record)
-    return Solution(problem, to_shield(problem, game.allowed, frame), game)
+        return bool(request.certified)
+    papers_way = not job.systematic and job.problem.simulator.way == "compiled"
+    exact = job.systematic and job.problem.is_finite
+    preset_skips = request.grid is None and not request.defaults.certified
+    return not (papers_way or request.noise == "random" or request.refine or exact or preset_skips)
+
+
+def _proven_or_sampled(job: Sampler, pilot: Pilot, request: Request) -> Solution:
+    problem = job.problem
+
+    @functools.cache
+    def sampled() -> Solution | None:
+        with contextlib.suppress(TooLarge):
+            return solve_by_samples(job, request)
+        return None
+
+    # A proof takes a NaN, or a step out of bounds, as unsafe. Sampling tells the user of it.
+    if pilot.suspicious:
+        sampled()
+    prover = prove(problem, pilot.program, request, open_checkpoint(job, request))
+    if prover.may_leave and problem.must_stay_inside:
+        sampled()
+    groups = np.moveaxis(prover.allowed, 1, 0)
+    proven = Solution(problem, shield_of_bits(problem, groups, proven_frame(job)))
+    if proven.holds_starts:
+        return proven
+    cause = "Try a finer grid"
+    if omissions_matter(problem, pilot.program):
+        cause = (
+            f"The grid omits {', '.join(problem.omitted)}, on which safety or the successors "
+            "depend. Add it to the grid"
+        )
+        if request.certified is True:
+            raise ShieldGymError(f"Cannot certify: t{cause[1:]}.")
+    if request.certified is True or (other := sampled()) is None:
+        return proven
+    if not (other.held & ~proven.held).any():
+        return proven
+    reason = "a proof loses start states that sampling keeps"
+    warnings.warn(
+        f"The shield is sampled, not proven, since {reason}. {cause}, or pass certified=False "
+        "(--no-certified) to skip the proof.",
+        ShieldGymWarning,
+        stacklevel=5,
+    )
+    return other.noting(unproven=reason)

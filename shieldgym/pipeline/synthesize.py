@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from shieldgym.errors import require_count
+from shieldgym.errors import require_choice, require_count
 from shieldgym.pipeline.last_check import checked
 from shieldgym.pipeline.problem_statement import state_problem
 from shieldgym.pipeline.request import Request, picked
@@ -37,7 +37,7 @@ def synthesize(
     transform: TransformOption = None,
     domain: str | None = None,
     refine: bool | int = False,
-    certified: bool = False,
+    certified: bool | str = "auto",
     check: bool = True,
     seed: int = 0,
     workers: int | None = None,
@@ -72,7 +72,8 @@ def synthesize(
         transform: A `Transform`, or the name of one of the model's.
         domain: Which vectors are states at all, as in ``"p >= 0"``. Other samples are skipped.
         refine: Repair leaks until a search finds none; a number is that search's budget.
-        certified: Prove the shield by interval arithmetic. It needs a `CompiledModel`.
+        certified: ``"auto"`` proves the shield by interval arithmetic where it can, and samples
+            otherwise. True insists on a proof, and False skips it.
         check: Whether to end by running a copy of the environment under the shield.
         seed: The same seed gives the same shield, however the work is spread.
         workers: Threads or processes. The default is every core.
@@ -82,10 +83,14 @@ def synthesize(
         progress: Whether to show progress and estimates on standard error.
     """
     keywords = dict(locals())
+    if isinstance(certified, str):
+        require_choice("value of certified, which may also be True or False,", certified, ["auto"])
+    else:
+        certified = bool(certified)
     environment = read_environment(env, picked(ModelOptions, keywords))
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
-    request = picked(Request, keywords, seed=seed, defaults=defaults)
+    request = picked(Request, keywords, seed=seed, certified=certified, defaults=defaults)
     problem = state_problem(environment, request)
     solution = solve(problem, request)
     return checked(environment, request, solution)

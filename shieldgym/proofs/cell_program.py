@@ -7,7 +7,6 @@ import numpy as np
 from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Floats
 from shieldgym.language.expression import ACTION, Expression
-from shieldgym.models.noise import Choice
 from shieldgym.programs.conditions import decide, value_of
 from shieldgym.programs.program import BAD, HARMLESS, UNKNOWN, Graph, Leaf, Program, Tree, branch
 from shieldgym.shields.monitor import before
@@ -25,9 +24,9 @@ def cell_program(problem: Problem, trust_domain: bool = True) -> Program:
 
     A leaf's tag is twice the monitor's letter, plus 1 if the episode ends there. An unsafe step
     ends in `BAD`. After the actions' trees comes one that judges a state by itself. Unless the
-    domain is trusted, whatever is outside it is unsafe.
+    domain is trusted, a step that leaves it is unsafe.
     """
-    builder = _Builder(problem, Graph(), _HARMLESS if trust_domain else _BAD)
+    builder = _Builder(problem, Graph(), trust_domain)
     actions = range(len(problem.frame.actions))
     trees = tuple(builder.tree(action) for action in [*actions, None])
     n_axes, n_noise = len(problem.grid.axes), len(problem.simulator.noise or ())
@@ -40,10 +39,7 @@ def whole_box(problem: Problem) -> Floats:
     omitted = [
         (0, labels[n] - 1) if labels[n] else (-ANY_VALUE, ANY_VALUE) for n in problem.omitted
     ]
-    noise = [
-        (v.values[0], v.values[-1]) if isinstance(v, Choice) else (v.low, v.high)
-        for v in problem.simulator.noise or ()
-    ]
+    noise = [variable.bounds for variable in problem.simulator.noise or ()]
     return np.array([(0, 0)] * len(problem.grid.axes) + omitted + noise, np.float64)
 
 
@@ -51,7 +47,7 @@ def whole_box(problem: Problem) -> Floats:
 class _Builder:
     problem: Problem
     graph: Graph
-    no_state: Leaf
+    trust_domain: bool
 
     def tree(self, action: int | None) -> Tree:
         names, goal = self._state(), self.problem.simulator.goal
@@ -64,7 +60,7 @@ class _Builder:
             )
             if goal is not None:  # A safe goal is absorbing.
                 inner = decide(self.graph, goal, names, _HARMLESS, inner)
-        return self._in_domain(names, inner)
+        return self._in_domain(names, inner, _HARMLESS)
 
     def _state(self) -> Names:
         problem, graph, transform = self.problem, self.graph, self.problem.frame.transform
@@ -75,9 +71,9 @@ class _Builder:
         inverse = transform.inverse if transform else {}
         return names | {name: value_of(graph, formula, names) for name, formula in inverse.items()}
 
-    def _in_domain(self, names: Names, inner: Tree) -> Tree:
+    def _in_domain(self, names: Names, inner: Tree, beyond: Leaf) -> Tree:
         domain = self.problem.simulator.domain
-        return inner if domain is None else decide(self.graph, domain, names, inner, self.no_state)
+        return inner if domain is None else decide(self.graph, domain, names, inner, beyond)
 
     def _if_safe(self, condition: Expression | None, names: Names, inner: Tree) -> Tree:
         graph = self.graph
@@ -112,8 +108,8 @@ class _Builder:
         for axis, node in zip(axes, point, strict=True):
             if axis.integer and not graph.whole[node]:
                 going = branch(graph, "==", node, graph.apply("floor", node), going, _UNKNOWN)
-        if self.no_state == _BAD:
-            going = self._in_domain(names, going)
+        if not self.trust_domain:
+            going = self._in_domain(names, going, _BAD)
         nowhere = (graph.number(0),) * len(axes)
         ended = Leaf(nowhere, 2 * letter + 1) if self.problem.monitor else _HARMLESS
         return branch(graph, "==", names["terminated"], graph.number(0), going, ended)

@@ -171,7 +171,7 @@ def _decide(
     until every piece is proven. The pieces always cover it, so the cuts decide only whether a
     proof is found.
     """
-    pieces, at, reads, corners = own.pieces, 0, result >> NOISE_SHIFT, 0
+    pieces, at, reads, corners, whole = own.pieces, 0, result >> NOISE_SHIFT, 0, 0
     for tried in range(MAX_PIECES):
         images = own.images[1 if tried else 0]
         if tried:
@@ -182,6 +182,7 @@ def _decide(
         if not tried:
             if level or not seen & doubts:
                 return not seen & doubts, seen & doubts != 0
+            whole = seen
             corners = _n_corners(claim, pieces, len(geometry.axes), reads)
         elif corners >= 0:
             if seen & doubts:
@@ -195,7 +196,7 @@ def _decide(
         if corners >= 0:
             corners, at, own.depths[1] = corners - 1, 1, 0
             _put_corner(claim, pieces, len(geometry.axes), reads, corners)
-    own.causes[0] |= seen
+    own.causes[0] |= seen | whole
     return False, False
 
 

@@ -17,7 +17,7 @@ from shieldgym.programs.box_function import box_function, most_images
 from shieldgym.programs.program import Program
 from shieldgym.proofs.box_cells import Geometry
 from shieldgym.proofs.cell_program import whole_box
-from shieldgym.proofs.descent import AT_FIRST, LATER, Claim, Scratch, judge
+from shieldgym.proofs.descent import AT_FIRST, LATER, LEAVES, Claim, Scratch, judge
 from shieldgym.proofs.pyramid import Pyramid, commit
 
 _WORTH_THREADS = 4000
@@ -49,6 +49,8 @@ class Prover:
         self.pyramid = Pyramid.full(problem.grid.shape, len(self._claim.table), bits)
         self._most_images = most_images(program)
         self._work = _WORTH_THREADS * (self._n_cells > _WORTH_THREADS)
+        self.may_leave = False
+        """Whether an action has been taken away that might leave the bounds."""
 
     @property
     def allowed(self) -> Ints:
@@ -82,6 +84,7 @@ class Prover:
                 work = everywhere(play)
                 self._work = work if done else self._work
                 lost = everywhere(lambda own, blocks: commit(self.pyramid, *blocks, own.stack))
+                self.may_leave |= any(own.causes[0] & LEAVES for own in rooms)
                 yield lost
                 if done and not lost:
                     return

@@ -1,1 +1,0 @@
-"""Interval arithmetic that runs a model's own step function."""

@@ -1,0 +1,45 @@
+"""The proven way to a shield: the game on intervals, one step at a time."""
+
+import time
+
+from shieldgym.abstraction.budget import Allowance
+from shieldgym.abstraction.checkpoint import Checkpoint
+from shieldgym.abstraction.problem import Problem
+from shieldgym.pipeline.request import Request
+from shieldgym.programs.program import Program
+from shieldgym.proofs.prover import Prover, proof_bytes
+from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.workers import count_workers
+
+_SAVE_SECONDS = 10.0
+_PIECE, _ARRAYS = "proof", ("key", "done", "may_leave", "flags", "allowed")
+
+
+def prove(
+    problem: Problem, program: Program, request: Request, store: Checkpoint | None = None
+) -> Prover:
+    """A prover that has played all of its rounds."""
+    Allowance(problem.grid, request.max_memory).check(proof_bytes(problem), "needs about")
+    prover = Prover(problem, program, count_workers(request.workers))
+    first, saved = _resume(prover, program, store), time.monotonic()
+    with Progress("Proving", None, request.progress) as bar:
+        for done, lost in enumerate(prover.rounds(first), first + 1):
+            bar.advance(note=f"round {done}, which lost {lost:,} cells")
+            last = done > 1 and not lost
+            if store is not None and (last or time.monotonic() > saved + _SAVE_SECONDS):
+                state = program.key, done, prover.may_leave, *prover.pyramid[2:]
+                store.save(_PIECE, dict(zip(_ARRAYS, state, strict=True)))
+                saved = time.monotonic()
+    return prover
+
+
+def _resume(prover: Prover, program: Program, store: Checkpoint | None) -> int:
+    """Take in a saved proof, and return how many rounds it had played."""
+    if store is None or (arrays := store.load(_PIECE, _ARRAYS)) is None:
+        return 0
+    key, done, may_leave, flags, allowed = arrays
+    if key != program.key:
+        raise store.of_another_job("the model now gives other transitions")
+    prover.pyramid.flags[:], prover.pyramid.allowed[:] = flags, allowed
+    prover.may_leave = bool(may_leave)
+    return int(done)
