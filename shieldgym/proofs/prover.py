@@ -4,14 +4,14 @@ Nothing is sampled and no transition is stored. Each round takes away the action
 proven to avoid the cells that the round before lost, until a round loses none.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from shieldgym.abstraction.labels import action_bits
 from shieldgym.abstraction.problem import Problem
-from shieldgym.arrays import Floats, Ints
+from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.models.noise import Choice
 from shieldgym.programs.box_function import box_function, most_images
 from shieldgym.programs.program import Program
@@ -57,7 +57,12 @@ class Prover:
         """``[mode, group, cell]``, with the bits of `action_bits`."""
         return self.pyramid.allowed[:, :, : self._n_cells]
 
-    def rounds(self, done: int = 0) -> Iterator[int]:
+    @property
+    def live(self) -> Bools:
+        """The cells that allow an action, at the start of an episode."""
+        return np.asarray(self.allowed[0].any(axis=0))
+
+    def rounds(self, done: int = 0) -> Generator[int, None, None]:
         """Play the rounds after the first ``done``, and yield how many cells each loses.
 
         Round 0 loses the cells that hold an unsafe state.

@@ -15,8 +15,8 @@ class Progress:
     Work that ends within half a second shows nothing.
     """
 
-    def __init__(self, title: str, total: float, show: bool = True) -> None:
-        self._title, self._total, self._show = title, max(total, 1e-9), show
+    def __init__(self, title: str, total: float | None, show: bool = True) -> None:
+        self._title, self._total, self._show = title, total, show
         self._done = 0.0
         self._first: tuple[float, float] | None = None
         self._next_line = time.monotonic() + _QUIET_SECONDS
@@ -37,6 +37,9 @@ class Progress:
         title = f"{self._title} {note}".strip()
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
             self._draw(title)
+        elif self._total is None:
+            print(title, file=sys.stderr, flush=True)
+            self._next_line = now + _LOG_SECONDS
         elif self._done < self._total:
             left = (now - since) * (self._total - self._done) / (self._done - base)
             share = self._done / self._total
