@@ -50,6 +50,12 @@ def main(
         bool | None,
         Option(help="Insist on a proof, or skip it.", show_default="prove where possible"),
     ] = None,
+    lookahead: Annotated[
+        int | None, Option(metavar="K", help="Use recovery plans of up to K steps.")
+    ] = None,
+    max_cells: Annotated[
+        float | None, Option(metavar="N", help="The most cells that a search for a grid tries.")
+    ] = None,
     check: Annotated[
         bool, Option(help="End by running the real environment under the shield.")
     ] = True,
@@ -96,6 +102,8 @@ def main(
         domain=domain,
         refine=refine if refine_budget is None else options.as_count(refine_budget),
         certified="auto" if certified is None else certified,
+        lookahead=lookahead,
+        max_cells=None if max_cells is None else options.as_count(max_cells),
         check=check,
         seed=seed,
         workers=workers,

@@ -24,6 +24,11 @@ from shieldgym.shields.plans import NO_PLAN, Plans
 def check_plans(problem: Problem, request: Request) -> None:
     """Refuse, before any long work, a problem that cannot have plans."""
     depth, grid = request.lookahead or 1, problem.grid
+    if request.certified is False or request.refine:
+        raise ShieldGymError(
+            "Plans are found by proof, not from samples. Leave out `lookahead`, or else "
+            "certified=False and `refine`."
+        )
     if problem.monitor is not None:
         raise ShieldGymError(
             "`lookahead` does not work with a rule over time. Leave it out, and use a finer grid."
@@ -39,7 +44,11 @@ def check_plans(problem: Problem, request: Request) -> None:
 
 
 def play_plans(
-    problem: Problem, program: Program, request: Request, one_step: Prover, sure: Bools | None = None
+    problem: Problem,
+    program: Program,
+    request: Request,
+    one_step: Prover,
+    sure: Bools | None = None,
 ) -> PlanGame:
     """The solved game. It keeps the cells that one step at a time can, and the ``sure`` ones."""
     threads = count_workers(request.workers)

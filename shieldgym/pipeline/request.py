@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
+from shieldgym.errors import require_choice, require_count
 from shieldgym.models.preset import Preset
 from shieldgym.reading.environment import TransformOption
 from shieldgym.runtime.files import PathLike
@@ -24,6 +25,8 @@ class Request:
     noise_levels: int | None = None
     refine: bool | int = False
     certified: bool | str = "auto"
+    lookahead: int | None = None
+    max_cells: int | None = None
     check: bool = True
     seed: int = 0
     workers: int | None = None
@@ -32,6 +35,20 @@ class Request:
     max_memory: str | float | None = None
     progress: bool = True
     defaults: Preset = field(default_factory=Preset)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.certified, str):
+            require_choice("value of certified, besides True and False,", self.certified, ["auto"])
+        else:
+            object.__setattr__(self, "certified", bool(self.certified))
+        for name in ("lookahead", "max_cells"):
+            if (count := getattr(self, name)) is not None:
+                whole = int(count) if isinstance(count, float) and count.is_integer() else count
+                object.__setattr__(self, name, require_count(name, whole))
+
+    @property
+    def looks_ahead(self) -> bool:
+        return (self.lookahead or 1) > 1
 
 
 def picked(kind: type[Record], arguments: Mapping[str, Any], **others: Any) -> Record:

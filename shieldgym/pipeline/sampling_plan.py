@@ -59,16 +59,21 @@ def sampled_frame(job: Sampler) -> Frame:
     return frame
 
 
-def proven_frame(job: Sampler) -> Frame:
+def proven_frame(job: Sampler, request: Request) -> Frame:
     """The problem's frame, with what a proof promises."""
-    return sampled_frame(job).noting(method="certified", assumptions=job.problem.assumptions())
+    frame = sampled_frame(job).noting(method="certified", assumptions=job.problem.assumptions())
+    if not request.looks_ahead:
+        return frame
+    return frame.noting(
+        settings={**(frame.provenance.settings or {}), "lookahead": request.lookahead}
+    )
 
 
 def open_checkpoint(job: Sampler, request: Request) -> Checkpoint | None:
     """Under ``certified="auto"``, one folder serves both the proof and the samples."""
     if request.checkpoint is None:
         return None
-    frame = proven_frame(job) if request.certified is True else sampled_frame(job)
+    frame = proven_frame(job, request) if request.certified is True else sampled_frame(job)
     return Checkpoint(request.checkpoint, _describe_job(job, frame.noting(untraced=None)))
 
 

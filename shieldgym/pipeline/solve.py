@@ -4,13 +4,12 @@ import contextlib
 import functools
 import warnings
 
-import numpy as np
-
 from shieldgym.abstraction.budget import TooLarge
 from shieldgym.abstraction.labels import shield_of_bits
 from shieldgym.abstraction.problem import Problem
 from shieldgym.abstraction.sampler import Sampler
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
+from shieldgym.pipeline.planned import check_plans, play_plans, shield_of_plans
 from shieldgym.pipeline.proven import prove
 from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.sampled import solve_by_samples
@@ -23,12 +22,19 @@ from shieldgym.proofs.pilot import Pilot, fly_pilot, omissions_matter
 def solve(problem: Problem, request: Request) -> Solution:
     """The most permissive shield on the problem's grid."""
     job = plan_sampling(problem, request)
-    if not _wants_proof(job, request):
+    if request.looks_ahead:
+        check_plans(problem, request)
+    elif not wants_proof(job, request):
         return solve_by_samples(job, request)
     try:
         pilot = fly_pilot(problem)
     except Unreadable as error:
         reason = problem.frame.provenance.untraced or str(error)
+        if request.looks_ahead:
+            raise ShieldGymError(
+                f"Plans follow boxes of states, which needs a proof, but {reason}. "
+                "Leave out `lookahead`."
+            ) from None
         if request.certified is True and not problem.is_finite:
             raise ShieldGymError(
                 f"Cannot certify: {reason}. Or use refine, which samples."
@@ -40,7 +46,8 @@ def solve(problem: Problem, request: Request) -> Solution:
     return _proven_or_sampled(job, pilot, request)
 
 
-def _wants_proof(job: Sampler, request: Request) -> bool:
+def wants_proof(job: Sampler, request: Request) -> bool:
+    """Whether a proof is to be tried."""
     if request.certified != "auto":
         if request.certified and request.refine:
             raise ShieldGymError("A certified shield has no leaks to repair. Leave out `refine`.")
@@ -66,8 +73,15 @@ def _proven_or_sampled(job: Sampler, pilot: Pilot, request: Request) -> Solution
     prover = prove(problem, pilot.program, request, open_checkpoint(job, request))
     if prover.may_leave and problem.must_stay_inside:
         sampled()
-    groups = np.moveaxis(prover.allowed, 1, 0)
-    proven = Solution(problem, shield_of_bits(problem, groups, proven_frame(job)))
+    if request.looks_ahead:
+        game = play_plans(problem, pilot.program, request, prover)
+        shield = shield_of_plans(
+            problem, proven_frame(job, request), game, prover, request.progress
+        )
+        assert shield is not None
+    else:
+        shield = shield_of_bits(problem, prover.groups, proven_frame(job, request))
+    proven = Solution(problem, shield)
     if proven.holds_starts:
         return proven
     cause = "Try a finer grid"
@@ -78,7 +92,7 @@ def _proven_or_sampled(job: Sampler, pilot: Pilot, request: Request) -> Solution
         )
         if request.certified is True:
             raise ShieldGymError(f"Cannot certify: t{cause[1:]}.")
-    if request.certified is True or (other := sampled()) is None:
+    if request.certified is True or request.looks_ahead or (other := sampled()) is None:
         return proven
     if not (other.held & ~proven.held).any():
         return proven

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from shieldgym.errors import require_choice, require_count
+from shieldgym.errors import require_count
 from shieldgym.pipeline.last_check import checked
 from shieldgym.pipeline.problem_statement import state_problem
 from shieldgym.pipeline.request import Request, picked
@@ -38,6 +38,8 @@ def synthesize(
     domain: str | None = None,
     refine: bool | int = False,
     certified: bool | str = "auto",
+    lookahead: int | None = None,
+    max_cells: int | None = None,
     check: bool = True,
     seed: int = 0,
     workers: int | None = None,
@@ -74,6 +76,9 @@ def synthesize(
         refine: Repair leaks until a search finds none; a number is that search's budget.
         certified: ``"auto"`` proves the shield by interval arithmetic where it can, and samples
             otherwise. True insists on a proof, and False skips it.
+        lookahead: Use recovery plans of up to this many steps, which gives the shield a memory.
+            The search for a grid turns them on where one step is not enough, unless this is 1.
+        max_cells: The most cells of any grid that a search tries.
         check: Whether to end by running a copy of the environment under the shield.
         seed: The same seed gives the same shield, however the work is spread.
         workers: Threads or processes. The default is every core.
@@ -83,14 +88,10 @@ def synthesize(
         progress: Whether to show progress and estimates on standard error.
     """
     keywords = dict(locals())
-    if isinstance(certified, str):
-        require_choice("value of certified, which may also be True or False,", certified, ["auto"])
-    else:
-        certified = bool(certified)
     environment = read_environment(env, picked(ModelOptions, keywords))
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
-    request = picked(Request, keywords, seed=seed, certified=certified, defaults=defaults)
+    request = picked(Request, keywords, seed=seed, defaults=defaults)
     problem = state_problem(environment, request)
     solution = solve(problem, request)
     return checked(environment, request, solution)

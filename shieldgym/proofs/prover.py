@@ -58,6 +58,11 @@ class Prover:
         return self.pyramid.allowed[:, :, : self._n_cells]
 
     @property
+    def groups(self) -> Ints:
+        """`allowed` as ``[group, mode, cell]``."""
+        return np.moveaxis(self.allowed, 1, 0)
+
+    @property
     def live(self) -> Bools:
         """The cells that allow an action, at the start of an episode."""
         return np.asarray(self.allowed[0].any(axis=0))

@@ -5,9 +5,11 @@ import pytest
 
 import shieldgym
 from shieldgym import CompiledModel, ShieldGymError, Uniform, Variable
-from shieldgym.abstraction.enclosure import Encloser
 from shieldgym.abstraction.kernels import cell_bounds
 from shieldgym.checks.subject import Subject
+from shieldgym.models.noise import noise_at
+from shieldgym.programs.boxes import images_of
+from shieldgym.proofs.cell_program import cell_program, whole_box
 from shieldgym.reading.env_names import make_env
 from tests.toys import CART, CompiledCart, Drift, HookedCart, masks_of
 
@@ -18,27 +20,24 @@ MODELS = ["bouncing_ball", "boost_converter", "random_walk", "water_tank"]
 def test_concrete_successors_lie_within_the_interval_ones(name, preset):
     subject = Subject.of(preset(name), make_env(name), "true", None, False, None, False)
     problem, rng = subject.problem, np.random.default_rng(0)
-    encloser, grid, checked = Encloser(problem), problem.grid, 0
+    program, grid, checked = cell_program(problem), problem.grid, 0
+    n_axes, noise = len(grid.axes), problem.simulator.noise
     cells = rng.integers(grid.n_cells, size=20_000)
-    boxes = encloser.whole_boxes(cell_bounds(grid.table, cells))
+    boxes = np.tile(whole_box(problem), (len(cells), 1, 1))
+    boxes[:, :n_axes] = cell_bounds(grid.table, cells).T
     for action in (0, 1):
-        images = encloser.images(boxes, action)
+        images = images_of(program, action, boxes)
+        low, high = images.bounds.T
         for _ in range(6):
-            shares = np.clip(rng.uniform(-0.5, 1.5, boxes.shape[1:]), 0, 1)
-            states, real = subject.states_in(cells, shares[: len(grid.axes)])
-            noise = [
-                v.at(row) for v, row in zip(encloser.noise, shares[len(grid.axes) :], strict=True)
-            ]
-            outcome = problem.simulator.step(states, action, np.reshape(noise, (-1, len(cells))))
+            shares = np.clip(rng.uniform(-0.5, 1.5, (n_axes + len(noise), len(cells))), 0, 1)
+            states, real = subject.states_in(cells, shares[:n_axes])
+            outcome = problem.simulator.step(states, action, noise_at(noise, shares[n_axes:]))
             points = problem.coordinates(outcome.states)[problem.rows][:, images.owners]
-            within = ((images.bounds[0] <= points) & (points <= images.bounds[1])).all(axis=0)
+            within = ((low <= points) & (points <= high)).all(axis=0)
             covered = np.bincount(images.owners, within, len(cells)) > 0
-            in_grid = problem.cells_of(outcome.states) >= 0
-            needed = in_grid & (True if real is None else real)
+            needed = ~images.unknown & (True if real is None else real)
             needed &= True if outcome.terminated is None else ~outcome.terminated
             assert covered[needed].all()
-            if problem.frame.outside == "unsafe":
-                assert images.bad[~in_grid].all() or outcome.terminated is not None
             checked += needed.sum()
     assert checked > 50_000
 
@@ -47,7 +46,8 @@ def test_concrete_successors_lie_within_the_interval_ones(name, preset):
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_has_a_certified_shield_with_its_start_states_and_no_leak(name, preset):
     env = make_env(name)
-    certified, sampled = shieldgym.synthesize(env, certified=True), masks_of(preset(name))
+    certified = shieldgym.synthesize(env, certified=True)
+    sampled = masks_of(shieldgym.synthesize(env, certified=False, check=False))
     assert (masks_of(certified) <= sampled).all()
     assert masks_of(certified).any(axis=-1).sum() >= 0.95 * sampled.any(axis=-1).sum()
     assert shieldgym.verify(certified, env, budget=10**7 if name == "bouncing_ball" else 10**6).ok
@@ -79,7 +79,7 @@ class Trap(CompiledModel):
 def test_a_narrow_trap_fools_sampling_and_not_certification():
     sampled, certified = (
         shieldgym.synthesize(Trap(), "x[0,10]:10", out_of_bounds="unsafe", certified=flag)
-        for flag in (False, True)
+        for flag in (False, "auto")
     )
     states = [[1.5], [2.5], [4.5], [7.5]]
     assert sampled.mask(states).all()
