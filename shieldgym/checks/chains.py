@@ -43,7 +43,7 @@ class Referee:
     def __init__(self, subject: Subject, workers: int | None, progress: bool) -> None:
         problem = self.problem = subject.problem
         self._sampler = sampler = _sampler(subject)
-        budget = Budget(problem.grid, len(problem.frame.actions), sampler.samples, None, progress)
+        budget = Budget(problem, sampler.samples, None, progress)
         with Workers(sampler, workers, problem.threaded) as pool:
             transitions, self._initial = abstract(sampler, pool, budget, None, progress)
         game = Game(transitions, self._initial, timed=True)

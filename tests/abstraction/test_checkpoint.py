@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 import time
@@ -9,12 +10,15 @@ import shieldgym
 from shieldgym import ShieldGymError
 from shieldgym.abstraction.sampler import Sampler
 from shieldgym.envs.bouncing_ball import BouncingBall
-from tests.toys import CART, HookedCart, same
+from shieldgym.pipeline import proven
+from shieldgym.proofs.prover import Prover
+from tests.toys import CART, CompiledCart, HookedCart, same
 
-COMMAND = [sys.executable, "-m", "shieldgym.scripts.cli", "synthesize", "--env", "boost_converter"]
+SAMPLED = ["--env", "boost_converter", "--no-certified", "--no-check"]
+COMMAND = [sys.executable, "-m", "shieldgym.scripts.cli", "synthesize", *SAMPLED]
 
 
-def test_a_killed_run_goes_on_to_the_same_bytes(tmp_path, preset, cli, monkeypatch):
+def test_a_killed_run_goes_on_to_the_same_bytes(tmp_path, cli, monkeypatch):
     folder = tmp_path / "work"
     process = subprocess.Popen([*COMMAND, "--checkpoint", folder, "--workers", "1"], cwd=tmp_path)
     while len(list(folder.glob("part-*.npz"))) < 3:
@@ -23,10 +27,10 @@ def test_a_killed_run_goes_on_to_the_same_bytes(tmp_path, preset, cli, monkeypat
     process.kill()
     process.wait()
     assert not (tmp_path / "shield.json").exists()
-    preset("boost_converter").save(tmp_path / "whole.json")
+    assert cli("synthesize", *SAMPLED, "--out", "whole.json").code == 0
     finished, explored, explore = len(list(folder.glob("part-*.npz"))), [], Sampler.explore
     monkeypatch.setattr(Sampler, "explore", lambda *a: explored.append(1) or explore(*a))
-    assert cli("synthesize", "--env", "boost_converter", "--checkpoint", folder).code == 0
+    assert cli("synthesize", *SAMPLED, "--checkpoint", folder).code == 0
     assert (tmp_path / "shield.json").read_bytes() == (tmp_path / "whole.json").read_bytes()
     # One finished task is computed again, as a check.
     assert len(explored) == len(list(folder.glob("part-*.npz"))) - finished + 1
@@ -60,13 +64,14 @@ def test_a_change_that_only_shows_in_the_transitions_is_refused(tmp_path):
 
 
 def test_a_damaged_part_is_computed_again(tmp_path):
-    first = shieldgym.synthesize(HookedCart(), checkpoint=tmp_path, **CART)
+    options = CART | {"checkpoint": tmp_path, "certified": False}
+    first = shieldgym.synthesize(HookedCart(), **options)
     cut, flipped, *_ = sorted(tmp_path.glob("part-*.npz"))
     cut.write_bytes(cut.read_bytes()[:300])
     data = bytearray(flipped.read_bytes())
     data[len(data) // 2] ^= 1
     flipped.write_bytes(data)
-    assert same(shieldgym.synthesize(HookedCart(), checkpoint=tmp_path, **CART), first)
+    assert same(shieldgym.synthesize(HookedCart(), **options), first)
 
 
 JOB = """
@@ -105,3 +110,22 @@ def test_a_checkpoint_survives_a_comment_and_annotations_may_be_postponed(tmp_pa
     for comment in ("", "\n# Classes now start on other lines.\n"):
         (tmp_path / "job.py").write_text(JOB.format(comment=comment))
         subprocess.run([sys.executable, "job.py"], cwd=tmp_path, check=True)
+
+
+def test_an_interrupted_proof_goes_on_to_the_same_shield(tmp_path, monkeypatch):
+    rounds, played = Prover.rounds, []
+
+    def interrupted(prover, done):
+        yield from itertools.islice(rounds(prover, done), 4)
+        raise KeyboardInterrupt
+
+    whole = shieldgym.synthesize(CompiledCart(), **CART)
+    monkeypatch.setattr(proven, "_SAVE_SECONDS", -1)
+    monkeypatch.setattr(Prover, "rounds", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        shieldgym.synthesize(CompiledCart(), checkpoint=tmp_path, **CART)
+    monkeypatch.setattr(Prover, "rounds", lambda *a: played.append(a[1]) or rounds(*a))
+    for _ in range(2):
+        resumed = shieldgym.synthesize(CompiledCart(), checkpoint=tmp_path, **CART)
+        assert resumed.document() == whole.document()
+    assert played[0] == 4 < played[1]

@@ -32,6 +32,7 @@ DRIFT = {"grid": "x[-1,1]:70, y[-1.1,1.03]:30", "out_of_bounds": "unsafe"}
 def test_both_paths_agree(model, options, monkeypatch):
     env, parts, explore = make_env(model) if isinstance(model, str) else model, [], fused.explore
     monkeypatch.setattr(fused, "explore", lambda *a: parts.append(explore(*a)) or parts[-1])
+    options = options | {"certified": False, "check": False}
     fast = shieldgym.synthesize(env, workers=1, **options)
     assert parts
     assert None not in parts

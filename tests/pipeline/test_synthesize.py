@@ -154,7 +154,8 @@ def test_an_empty_shield_and_a_missed_start_are_reported():
 
 
 def test_a_shield_records_how_it_was_made(preset):
-    assert preset("bouncing_ball").provenance["method"] == "sampled"
+    assert preset("bouncing_ball").provenance["method"] == "certified"
+    assert preset("bouncing_ball", "energy").provenance["method"] == "sampled"
     assert preset("water_tank").provenance["method"] == "exact"
     assert shieldgym.synthesize(Line(), **LINE).provenance["method"] == "sampled"
 

@@ -11,7 +11,7 @@ from shieldgym.models.noise import noise_at
 from shieldgym.programs.boxes import images_of
 from shieldgym.proofs.cell_program import cell_program, whole_box
 from shieldgym.reading.env_names import make_env
-from tests.toys import CART, CompiledCart, Drift, HookedCart, masks_of
+from tests.toys import CART, CompiledCart, Drift, masks_of
 
 MODELS = ["bouncing_ball", "boost_converter", "random_walk", "water_tank"]
 
@@ -156,7 +156,5 @@ def test_what_cannot_be_certified_is_explained():
 
     with pytest.raises(ShieldGymError, match=r"math\.erf is not supported"):
         shieldgym.synthesize(Special(), certified=True, **CART)
-    with pytest.raises(ShieldGymError, match="needs a CompiledModel"):
-        shieldgym.synthesize(HookedCart(), certified=True, **CART)
     with pytest.raises(ShieldGymError, match="omits v"):
         shieldgym.synthesize(CompiledCart(), certified=True, **CART | {"grid": "x[0,10]:40"})

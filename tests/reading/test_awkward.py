@@ -258,16 +258,16 @@ def test_an_action_wrapper_inside_a_vector_is_reported():
         shieldgym.ShieldVectorWrapper(envs, synthesize(Line(), **LINE))
 
 
-@pytest.mark.parametrize(
-    ("safe", "message"),
-    [
-        (lambda s: ~((s[0] > 6.2) & (s[0] < 6.3)), "operator ~"),
-        (lambda s: math.remainder(s[0], 9) < 4, "math.remainder"),
-    ],
-)
-def test_what_python_reads_otherwise_than_numba_is_not_certified(safe, message):
-    with pytest.raises(ShieldGymError, match=message):
-        synthesize(CompiledCart(), certified=True, **CART | {"safe": safe})
+def test_a_safety_function_is_proven_as_numpy_reads_it():
+    def safe(s):
+        return ~((s[0] > 6.21) & (s[0] < 6.22))
+
+    shield = synthesize(CompiledCart(), certified=True, check=False, **CART | {"safe": safe})
+    assert shield.mask([[6.215, 0], [5, 0]]).any(axis=1).tolist() == [False, True]
+    with pytest.raises(ShieldGymError, match=r"math\.remainder"):
+        synthesize(
+            CompiledCart(), certified=True, **CART | {"safe": lambda s: math.remainder(s[0], 9) < 4}
+        )
 
 
 def test_the_backstop_notices_when_intervals_and_the_compiled_model_differ():
