@@ -9,7 +9,6 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.games.edges import BLOCK
 from shieldgym.games.transitions import EDGE_BYTES
 from shieldgym.runtime.memory import available, format_size, parse_size
-from shieldgym.space.grid import Grid
 
 MAX_CELLS = 2**31 - 2 * BLOCK
 PILOT_TASKS = 24
@@ -25,23 +24,26 @@ class TooLarge(ShieldGymError):
 
 
 class Allowance:
-    """The memory that a job on a grid may take."""
+    """The memory that a job on a problem may take."""
 
-    def __init__(self, grid: Grid, limit: str | float | None) -> None:
-        self._grid, self._chosen = grid, limit is not None
+    def __init__(self, problem: Problem, limit: str | float | None) -> None:
+        self._chosen, modes = limit is not None, problem.n_modes
         self._limit = available() if limit is None else parse_size(limit)
+        self._size = f"{problem.grid.n_cells:,} cells"
+        self._size += f" in each of {modes:,} monitor states" * (modes > 1)
+        self.cells = -(-problem.grid.n_cells // BLOCK) * BLOCK * modes
 
     def check(self, size: int, verb: str) -> None:
         if size > self._limit:
             limit = "the limit is" if self._chosen else "this machine has free"
             raise TooLarge(
-                f"A grid of {self._grid.n_cells:,} cells {verb} {format_size(size)} of memory, "
-                f"and {limit} {format_size(self._limit)}. Use fewer cells, axes or samples, "
-                "or raise max_memory (--max-memory)."
+                f"A grid of {self._size} {verb} {format_size(size)} of memory, and {limit} "
+                f"{format_size(self._limit)}. Use fewer cells, axes or samples, or raise "
+                "max_memory (--max-memory)."
             )
-        if self._grid.n_cells > MAX_CELLS:
+        if self.cells > MAX_CELLS:
             raise TooLarge(
-                f"The grid has {self._grid.n_cells:,} cells, past the limit of {MAX_CELLS:,}. "
+                f"The grid has {self._size}, past the limit of {MAX_CELLS:,}. "
                 "Use fewer cells or fewer axes."
             )
 
@@ -53,17 +55,13 @@ class Budget:
         self, problem: Problem, samples: int, limit: str | float | None, say: bool
     ) -> None:
         grid, n_actions = problem.grid, len(problem.frame.actions)
-        self._grid, self._say, self._check = grid, say, Allowance(grid, limit).check
-        labels, cells = 3 if n_actions <= 8 else 24, grid.n_cells * problem.n_modes
+        allowance = Allowance(problem, limit)
+        self._grid, self._say, self._check = grid, say, allowance.check
+        labels, cells = 3 if n_actions <= 8 else 24, allowance.cells
         per_cell = math.prod(1 if axis.integer else samples for axis in grid.axes)
         batch = min(BLOCK, grid.n_cells) * per_cell * _SAMPLE_BYTES
         self._fixed = cells * (labels * BLOCK + 40 * n_actions + 48) // BLOCK + batch
         self._check(self._fixed, f"with {per_cell:,} samples each needs at least")
-        if cells > MAX_CELLS:
-            raise TooLarge(
-                f"The rule's monitor has {problem.n_modes:,} states, which makes {cells:,} cells, "
-                f"past the limit of {MAX_CELLS:,}. Use fewer cells, or shorter bounds in the rule."
-            )
         self._times: list[float] = []
 
     def note(self, done: int, total: int, n_edges: int) -> None:

@@ -38,7 +38,7 @@ def check_plans(problem: Problem, request: Request) -> None:
             f"Plans need at most {MAX_AXES} axes, and `lookahead` times the number of actions at "
             f"most {MAX_CODES**0.5:.0f}. Use fewer."
         )
-    Allowance(grid, request.max_memory).check(plan_bytes(problem), "needs, for plans, about")
+    Allowance(problem, request.max_memory).check(plan_bytes(problem), "needs, for plans, about")
     if np.prod([1.0 + axis.cells * (1 + axis.periodic) for axis in grid.axes]) > MAX_CELLS:
         raise TooLarge(f"A grid of {grid.n_cells:,} cells is too large for plans. Use fewer.")
 

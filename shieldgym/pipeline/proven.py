@@ -19,7 +19,7 @@ def prove(
     problem: Problem, program: Program, request: Request, store: Checkpoint | None = None
 ) -> Prover:
     """A prover that has played all of its rounds."""
-    Allowance(problem.grid, request.max_memory).check(proof_bytes(problem), "needs about")
+    Allowance(problem, request.max_memory).check(proof_bytes(problem), "needs about")
     prover = Prover(problem, program, count_workers(request.workers))
     first, saved = _resume(prover, program, store), time.monotonic()
     with Progress("Proving", None, request.progress) as bar:
