@@ -39,7 +39,8 @@ def main(
         lines = ["The shields differ."]
         lines += _described(first, found.first_allows_more)
         lines += _described(second, found.second_allows_more)
-    report(as_json, asdict(found), "\n".join([*lines, *found.notes]))
+    facts = asdict(found, dict_factory=lambda pairs: dict(x for x in pairs if x != ("memory", "")))
+    report(as_json, facts, "\n".join([*lines, *found.notes]))
     return int(not found.equivalent)
 
 
@@ -61,7 +62,8 @@ def _where(example: "Example") -> str:
         start = f"{ends[0]} <= " if math.isfinite(low) else ""
         stop = f" < {ends[1]}" if math.isfinite(high) else ""
         sides += [start + name + stop] if start or stop else []
-    return ", ".join(sides) or "the state is anything"
+    memory = f", remembering {example.memory}" if example.memory else ""
+    return (", ".join(sides) or "the state is anything") + memory
 
 
 if __name__ == "__main__":

@@ -28,6 +28,10 @@ def main(
         str | None,
         Option(metavar="RANGES", help="What to show: 'v[-5,5], p[4,8]'. [default: the grid]"),
     ] = None,
+    memory: Annotated[
+        str | None,
+        Option(metavar="STATE", help="A monitor's state, or a plan. [default: an episode's start]"),
+    ] = None,
     regions: Annotated[bool, Option("--regions", help="Outline a tree's leaves.")] = False,
     env: options.OptionalEnvName = None,
     runs: Annotated[
@@ -56,6 +60,7 @@ def main(
     """
     from shieldgym.evaluation.traces import Trace, simulate
     from shieldgym.plots.figures import check_picture, save_figure
+    from shieldgym.plots.memories import monitor_states
     from shieldgym.plots.shield_map import draw_slice, new_figure
     from shieldgym.plots.slices import cut
 
@@ -63,7 +68,7 @@ def main(
     if env is None and any(x is not None for x in (runs, agent, policy, max_steps, env_kwargs)):
         raise ShieldGymError("Runs need an environment to run in. Give --env too.")
     shield = open_shield(file, outside, action_sets)
-    view = cut(shield, axes, at, limits)
+    view = cut(shield, axes, at, limits, memory)
     if view.ignored:
         message = f"--at {', '.join(view.ignored)} is not used: it is drawn, or this map omits it."
         warnings.warn(message, ShieldGymWarning, stacklevel=1)
@@ -88,6 +93,11 @@ def main(
     data = {"out": out, "axes": names, "at": view.fixed, "legend": legend, "runs": len(traces)}
     where = f" at {view.describe()}" if view.fixed else ""
     text = f"Wrote {out}: {' and '.join(names)}{where}."
+    if view.memory:
+        data["memory"] = view.memory
+        text += f"\nMemory: {view.memory}"
+        if memory is None and len(states := monitor_states(shield)) > 1:
+            text += "\n  ".join(["\nThe monitor's states, for --memory:", *states])
     report(as_json, {**data, "notes": notes}, "\n".join([text, *notes]))
 
 

@@ -12,10 +12,11 @@ from shieldgym.space.grid import Axis, Grid
 def with_bounds_tests(tree: TreeShield) -> TreeShield:
     """An equivalent tree over an unbounded space. Periodic axes stay as they are.
 
-    A bound gets no test if every leaf along it already says what holds outside.
+    A bound gets no test if every leaf along it already says what holds outside. A memory may
+    tell any label from the outside, so there the outside gets a new one, which is the last.
     """
     axes, outside = tree.frame.grid.axes, tree.masks[-2]
-    like_outside = (tree.action_sets == outside).all(axis=1)
+    like_outside = (tree.action_sets == outside).all(axis=1) & (not tree.frame.memory)
     needed: set[tuple[int, float]] = set()
     for lows, highs, label in tree.regions():
         if not like_outside[label]:

@@ -9,7 +9,14 @@ import numpy as np
 from shieldgym.arrays import Bools
 from shieldgym.compaction.bounds_tests import with_bounds_tests
 from shieldgym.compaction.compact import as_tree
-from shieldgym.compaction.equivalence import Corner, overlay
+from shieldgym.compaction.equivalence import Corner, overlay, rows_of
+from shieldgym.compaction.paired_memories import (
+    effects_of,
+    in_words,
+    memory_notes,
+    paired_memories,
+    value_of,
+)
 from shieldgym.errors import ShieldGymError, quoted, require_count
 from shieldgym.formats.load import as_shield
 from shieldgym.runtime.files import PathLike
@@ -24,6 +31,8 @@ class Example:
 
     box: dict[str, tuple[float, float]]
     actions: tuple[str, ...]
+    memory: str = ""
+    """What the shields remember there, in words."""
 
 
 @dataclass(frozen=True)
@@ -51,18 +60,22 @@ class Difference:
     second_allows_more: Excess
     notes: tuple[str, ...]
     """How the two were matched, where that is not obvious."""
+    remember_differently: int = 0
+    """The boxes in which both allow the same, but go on with different plans or budgets."""
 
 
 def diff(first: Shield | PathLike, second: Shield | PathLike, *, examples: int = 3) -> Difference:
     """Compare two shields exactly, in every finite state, within their bounds and beyond.
 
     They may be grids or trees, over different grids. Variables are matched by name, and one that
-    either shield declares discrete is compared at whole values.
+    either shield declares discrete is compared at whole values. Shields with memory are
+    compared at each memory that one run can give them both.
     """
     examples = require_count("examples", examples, least=0)
     shields = as_shield(first), as_shield(second)
     frames = shields[0].frame, shields[1].frame
-    names = list(dict.fromkeys(frames[0].grid.names + frames[1].grid.names))
+    axes = [name for frame in frames for name in frame.grid.names if name not in frame.memory_axes]
+    names = list(dict.fromkeys(axes))
     for name in names:
         _check_comparable(name, *frames)
     order, notes = _match_actions(*frames)
@@ -72,21 +85,35 @@ def diff(first: Shield | PathLike, second: Shield | PathLike, *, examples: int =
         notes.append("Compared in the transform's coordinates, where a box may hold no real state.")
     whole = {v.name for frame in frames for v in frame.variables if v.discrete}
     whole |= {axis.name for frame in frames for axis in frame.grid.axes if axis.integer}
-    trees = [with_bounds_tests(as_tree(shield, "caap")) for shield in shields]
-    nodes = [_over(names, whole, tree) for tree in trees]
-    periods = {axis.name: (axis.low, axis.high) for axis in trees[0].frame.grid.axes}
+    trees = [as_tree(shield, "caap") for shield in shields]
+    unbounded = [with_bounds_tests(tree) for tree in trees]
+    # Each shield's registers get axes of their own, after those that the two share.
+    held = [(side, name) for side, frame in enumerate(frames) for name in frame.memory_axes]
+    nodes = [_over(names, held, side, whole, tree) for side, tree in enumerate(unbounded)]
+    periods = {axis.name: (axis.low, axis.high) for axis in unbounded[0].frame.grid.axes}
     lows, highs = np.array([periods.get(name, (-math.inf, math.inf)) for name in names]).T.tolist()
     hull = [_extent(name, index, frames, nodes) for index, name in enumerate(names)]
-    sets = trees[0].action_sets, trees[1].action_sets[:, order]
     action_names = frames[0].actions.names, tuple(frames[1].actions.names[i] for i in order)
     tallies = [_Tally(names, hull, actions, examples) for actions in action_names]
-    keys = [[row.tobytes() for row in rows] for rows in sets]
-    for box_lows, box_highs, one, other in overlay(nodes[0], nodes[1], lows, highs):
-        if keys[0][one] != keys[1][other]:
-            tallies[0].add(box_lows, box_highs, sets[0][one] & ~sets[1][other])
-            tallies[1].add(box_lows, box_highs, sets[1][other] & ~sets[0][one])
-    more, less = (tally.excess() for tally in tallies)
-    return Difference(not more and not less, more, less, tuple(notes))
+    effects, rows = effects_of(trees, order), [rows_of(tree) for tree in nodes]
+    pairs, remembered = paired_memories(*shields, order), 0
+    for memories in pairs:
+        sets = [
+            tree.masks_with(memory) if memory.size else open_tree.masks
+            for tree, open_tree, memory in zip(trees, unbounded, memories, strict=True)
+        ]
+        ours, theirs, words = sets[0], sets[1][:, order], in_words(trees, memories)
+        at = [value_of(frames[side], name, memories[side]) for side, name in held]
+        for low, high, one, other in overlay(*rows, lows + at, highs + [x + 1 for x in at]):
+            if ours[one].tobytes() != theirs[other].tobytes():
+                box = low[: len(names)], high[: len(names)]
+                tallies[0].add(*box, ours[one] & ~theirs[other], words)
+                tallies[1].add(*box, theirs[other] & ~ours[one], words)
+            else:
+                remembered += effects[0].get(one) != effects[1].get(other)
+    more, less = (tally.excess(len(pairs)) for tally in tallies)
+    notes += memory_notes(frames, len(pairs), remembered)
+    return Difference(not (more or less or remembered), more, less, tuple(notes), remembered)
 
 
 class _Tally:
@@ -97,9 +124,9 @@ class _Tally:
     ) -> None:
         self._names, self._hull, self._actions, self._keep = names, hull, actions, keep
         self._boxes, self._share, self._outside = 0, 0.0, False
-        self._largest: list[tuple[float, int, Corner, Corner, Bools]] = []
+        self._largest: list[tuple[float, int, Corner, Corner, Bools, str]] = []
 
-    def add(self, lows: Corner, highs: Corner, extra: Bools) -> None:
+    def add(self, lows: Corner, highs: Corner, extra: Bools, memory: str) -> None:
         if not extra.any():
             return
         share = 1.0
@@ -107,19 +134,20 @@ class _Tally:
             self._outside |= low < least or high > most
             share *= max(min(high, most) / 2 - max(low, least) / 2, 0) / (most / 2 - least / 2)
         self._boxes, self._share = self._boxes + 1, self._share + share
-        heapq.heappush(self._largest, (share, -self._boxes, lows, highs, extra))
+        heapq.heappush(self._largest, (share, -self._boxes, lows, highs, extra, memory))
         if len(self._largest) > self._keep:
             heapq.heappop(self._largest)
 
-    def excess(self) -> Excess:
+    def excess(self, memories: int) -> Excess:
         examples = [
             Example(
                 dict(zip(self._names, zip(lows, highs, strict=True), strict=True)),
                 tuple(self._actions[action] for action in np.flatnonzero(extra)),
+                memory,
             )
-            for _, _, lows, highs, extra in sorted(self._largest, reverse=True)
+            for _, _, lows, highs, extra, memory in sorted(self._largest, reverse=True)
         ]
-        return Excess(self._boxes, min(self._share, 1.0), self._outside, tuple(examples))
+        return Excess(self._boxes, min(self._share / memories, 1.0), self._outside, tuple(examples))
 
 
 def _check_comparable(name: str, first: Frame, second: Frame) -> None:
@@ -165,10 +193,13 @@ def _match_actions(first: Frame, second: Frame) -> tuple[list[int], list[str]]:
     return in_place, ["The actions have different names; matched by position."]
 
 
-def _over(names: list[str], whole: set[str], tree: TreeShield) -> Nodes:
-    """The tree's nodes over the axes ``names``, cutting only at whole values on ``whole``."""
+def _over(
+    names: list[str], held: list[tuple[int, str]], side: int, whole: set[str], tree: TreeShield
+) -> Nodes:
+    """The tree's nodes over ``names`` and ``held``, cutting only at whole values on ``whole``."""
     own = tree.frame.grid.names
-    place = np.array([*map(names.index, own), -1])
+    places = {name: i for i, (s, name) in enumerate(held, len(names)) if s == side}
+    place = np.array([*(places[n] if n in places else names.index(n) for n in own), -1])
     rounded = np.array([*(name in whole for name in own), False])[tree.nodes.axis]
     thresholds = np.where(rounded, np.ceil(tree.nodes.threshold), tree.nodes.threshold)
     return tree.nodes._replace(axis=place[tree.nodes.axis], threshold=thresholds)

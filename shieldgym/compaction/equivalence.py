@@ -12,13 +12,18 @@ from shieldgym.shields.grid import GridShield
 from shieldgym.shields.tree import Nodes, TreeShield
 
 Corner = list[float]
+Rows = list[tuple[int, float, int, int, int]]
+
+
+def rows_of(nodes: Nodes) -> Rows:
+    return list(zip(*(column.tolist() for column in nodes), strict=True))
 
 
 def overlay(
-    first: Nodes, second: Nodes, lows: Corner, highs: Corner
+    first: Rows, second: Rows, lows: Corner, highs: Corner
 ) -> Iterator[tuple[Corner, Corner, int, int]]:
     """Divide a box into boxes on which both trees are constant: (lows, highs, label, label)."""
-    trees = [list(zip(*(a.tolist() for a in nodes), strict=True)) for nodes in (first, second)]
+    trees = first, second
     pending = [(0, 0, lows, highs)]
     while pending:
         one, other, lows, highs = pending.pop()
@@ -31,9 +36,7 @@ def overlay(
             pending.append((one, other, lows, [*highs[:axis], threshold, *highs[axis + 1 :]]))
 
 
-def _descend(
-    rows: list[tuple[int, float, int, int, int]], node: int, lows: Corner, highs: Corner
-) -> int:
+def _descend(rows: Rows, node: int, lows: Corner, highs: Corner) -> int:
     """Follow the tests that the whole box answers alike."""
     while True:
         axis, threshold, low, high, _ = rows[node]
@@ -65,5 +68,5 @@ def agree(source: GridShield | TreeShield, tree: TreeShield) -> bool:
                 return False
         return True
     lows, highs = tree.frame.grid.table[:, :2].T.tolist()
-    boxes = overlay(source.nodes, tree.nodes, lows, highs)
+    boxes = overlay(rows_of(source.nodes), rows_of(tree.nodes), lows, highs)
     return all(theirs[other] == ours[label] for _, _, other, label in boxes)

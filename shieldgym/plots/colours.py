@@ -22,7 +22,7 @@ class Colouring(NamedTuple):
     """With more sets than colours: the scale by the number of allowed actions."""
 
 
-def colouring(shield: Shield, shown: Ints) -> Colouring:
+def colouring(shield: Shield, shown: Ints, beyond: Bools) -> Colouring:
     """Colours for the labels in ``shown``. A set keeps its colour from one slice to the next."""
     masks, actions = shield.masks, shield.frame.actions
     counts = masks.sum(axis=1)
@@ -30,7 +30,7 @@ def colouring(shield: Shield, shown: Ints) -> Colouring:
     partial = [label for label in inside if 0 < counts[label] < len(actions)]
     colours = np.tile(to_rgb(palette.DARK), (len(masks), 1))
     colours[counts == len(actions)] = to_rgb(palette.LIGHT)
-    outside = _outside(shield)
+    outside = _outside(shield, beyond)
     colours[OUTSIDE] = to_rgb(*outside.values())
     legend = {}
     if INVALID in shown or any(counts[label] == 0 for label in inside):
@@ -56,19 +56,20 @@ def colouring(shield: Shield, shown: Ints) -> Colouring:
     return Colouring(colours, legend | (outside if OUTSIDE in shown else {}), scale)
 
 
-def colouring_by_action(shield: Shield, labels: Ints) -> tuple[Colouring, Ints]:
+def colouring_by_action(shield: Shield, labels: Ints, beyond: Bools) -> tuple[Colouring, Ints]:
     """For labels along one axis: a picture with a row an action, and its colours."""
-    outside = _outside(shield)
+    outside = _outside(shield, beyond)
     legend = {"no": palette.DARK, "yes": palette.LIGHT}
     colours = np.array([to_rgb(colour) for colour in (legend | outside).values()])
     picture = np.where(labels == OUTSIDE, len(legend), shield.masks[labels].T)
     return Colouring(colours, legend | (outside if OUTSIDE in labels else {}), None), picture
 
 
-def _outside(shield: Shield) -> dict[str, str]:
+def _outside(shield: Shield, allowed: Bools) -> dict[str, str]:
     """The legend's entry for states outside the grid."""
-    if shield.frame.outside == "safe":
-        return {"all (outside the grid)": palette.WHITE}
+    if allowed.any():
+        actions = "all" if allowed.all() else shield.frame.actions.describe(allowed)
+        return {f"{actions} (outside the grid)": palette.WHITE}
     return {"nothing (outside the grid)": palette.GREY}
 
 

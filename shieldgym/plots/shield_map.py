@@ -1,5 +1,6 @@
 """A shield as a map coloured by the allowed actions, as in the paper's figures."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from shieldgym.evaluation.traces import Trace
 from shieldgym.formats.load import as_shield
 from shieldgym.plots.colours import Colouring, colouring, colouring_by_action
 from shieldgym.plots.figures import check_picture, literal, save_figure, tick_whole_numbers
+from shieldgym.plots.memories import Memory
 from shieldgym.plots.slices import AxisNames, FixedValues, Slice, cut, project
 from shieldgym.plots.spans import Limits, Span
 from shieldgym.runtime.files import PathLike
@@ -40,6 +42,7 @@ def plot(
     axes: AxisNames = None,
     at: FixedValues = None,
     limits: Limits = None,
+    memory: Memory = None,
     regions: bool = False,
     runs: Sequence[Trace] = (),
     ax: Axes | None = None,
@@ -55,6 +58,8 @@ def plot(
         at: Where to cut the other axes, as in ``"R=73"`` or a dict. The default is the middle,
             or a location's first value; if that is all one colour, a cut that is not.
         limits: The ranges to draw, as in ``"v[-5,5], p[4,8]"``. The default is the grid's bounds.
+        memory: For a shield with memory: a monitor's state, by its number or its words, or
+            what `Shield.next_memory` returns. The default is the start of an episode.
         regions: Outline a tree's leaves.
         runs: What `simulate` returns, to draw on top, projected onto the two axes.
         ax: Matplotlib axes to draw on. Without these or ``out``, it makes a pyplot figure.
@@ -62,7 +67,7 @@ def plot(
     if out is not None:
         check_picture(out)
     shield = as_shield(shield)
-    view = cut(shield, axes, at, limits)
+    view = cut(shield, axes, at, limits, memory)
     if ax is None and out is None:
         from matplotlib import pyplot
 
@@ -86,9 +91,9 @@ def draw_slice(
     labels, leaves = view.labels(), view.leaves() if regions else None
     across, up = (*view.spans, _action_span(shield))[:2]
     if len(view.spans) == 1:
-        scheme, labels = colouring_by_action(shield, labels[0])
+        scheme, labels = colouring_by_action(view.shield, labels[0], view.outside)
     else:
-        scheme = colouring(shield, np.unique(labels))
+        scheme = colouring(view.shield, np.unique(labels), view.outside)
     extent = (across.low, across.high, up.low, up.high)
     image = np.round(255 * scheme.colours).astype(np.uint8)[labels]
     ax.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
@@ -101,7 +106,9 @@ def draw_slice(
         if span.whole:
             tick_whole_numbers(axis, span.labels)
     ax.set(xlim=extent[:2], ylim=extent[2:])
-    ax.set_title(literal(view.describe()), fontsize="medium")
+    remembered = textwrap.wrap(f"Memory: {view.memory}" * bool(view.memory), 70, max_lines=3)
+    lines = filter(None, [view.describe(), *remembered])
+    ax.set_title("\n".join(map(literal, lines)), fontsize="medium")
     _explain_colours(ax, scheme, marks)
     return dict(scheme.legend)
 

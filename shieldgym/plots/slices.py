@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shieldgym.arrays import Floats, Ints
+from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.language.state_text import parse_values
+from shieldgym.plots.memories import Memory, chosen_memory
 from shieldgym.plots.spans import Limits, Span, spans_of
 from shieldgym.shields.base import Shield
 from shieldgym.shields.frame import Frame
 from shieldgym.shields.grid import GridShield
+from shieldgym.shields.snapshot import memory_in_words, snapshot
 from shieldgym.shields.tree import TreeShield
 from shieldgym.space.variables import Variable, describe_state
 
@@ -31,8 +33,12 @@ class Slice:
     """Its state is the coordinates of the cut: the grid's axes, or the environment's state."""
     spans: tuple[Span, ...]
     fixed: dict[str, float]
-    ignored: tuple[str, ...] = ()
+    ignored: tuple[str, ...]
     """Names that were given a value, but are drawn or make no difference."""
+    outside: Bools
+    """What is allowed outside the grid."""
+    memory: str
+    """What the shield remembers, in words."""
 
     def labels(self, thinning: int = 1) -> Ints:
         """The row of the shield's masks at each pixel, ``(up, across)``."""
@@ -69,9 +75,16 @@ class Slice:
 
 
 def cut(
-    shield: Shield, axes: AxisNames = None, at: FixedValues = None, limits: Limits = None
+    shield: Shield,
+    axes: AxisNames = None,
+    at: FixedValues = None,
+    limits: Limits = None,
+    memory: Memory = None,
 ) -> Slice:
     """Choose a slice. It is in the grid's coordinates, unless a name is only the state's."""
+    held = chosen_memory(shield, memory)
+    remembered = shield.masks_with(held)[-2], memory_in_words(shield, held)
+    shield = snapshot(shield, held)
     frame, spans = shield.frame, spans_of(shield, limits)
     given = _given_values(frame, at)
     chosen = _chosen_names(axes, spans)
@@ -94,7 +107,7 @@ def cut(
     others = [name for name in names if name not in chosen]
     fixed = {name: values.get(name, spans[name].usual()) for name in others}
     ignored = tuple(name for name in given if name not in fixed)
-    view = Slice(viewed, tuple(spans[name] for name in chosen), fixed, ignored)
+    view = Slice(viewed, tuple(spans[name] for name in chosen), fixed, ignored, *remembered)
     return _with_something_to_see(view, [spans[name] for name in others if name not in values])
 
 
