@@ -21,6 +21,7 @@ from shieldgym.formats.load import as_shield
 from shieldgym.models.steps import Steps
 from shieldgym.reading.identity import check_fit
 from shieldgym.reading.layers import Env, layers, require_env
+from shieldgym.reading.probes import warn_of_other_physics
 from shieldgym.reading.safety import SafeOption, Safety
 from shieldgym.reading.state import StateSource
 from shieldgym.reading.variables import Names, name_state
@@ -105,6 +106,8 @@ class Trial:
             names = shield.frame.variables
             finite = check_fit(shield, core, core.action_space, allow_mismatch)
             safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
+            if not allow_mismatch:
+                warn_of_other_physics(shield, [env], state)
         choices = Choices(finite, core.action_space, joint)
         if env.action_space != core.action_space:
             if not joint or env.action_space != choices.space:

@@ -2,9 +2,9 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 from shieldgym.abstraction.labels import to_shield
+from shieldgym.checks.probing import record_probes
 from shieldgym.checks.reality import Report, check_reality
 from shieldgym.checks.repair import forbid_steps, refine_game
 from shieldgym.checks.start_states import missed_starts
@@ -32,14 +32,14 @@ def checked(environment: Environment, request: Request, solution: Solution) -> G
     messages = [finding.message for finding in (remark, *report.findings) if finding]
     for message in messages:
         warnings.warn(message, ShieldGymWarning, stacklevel=3)
-    if not request.check:
-        return shield
-    record = report.record() | ({"findings": messages} if messages else {})
-    record |= {"repaired": repairs} if repairs else {}
-    facts: dict[str, Any] = {"check": record}
-    if report.findings and (method := shield.frame.provenance.method) in ("exact", "certified"):
-        facts = {"check": record | {"withdrawn": method}, "method": "sampled", "assumptions": None}
-    return GridShield(shield.frame.noting(**facts), shield.action_sets, shield.labels)
+    frame = shield.frame.noting(probes=record_probes(environment, problem, shield, request.check))
+    if request.check:
+        record = report.record() | ({"findings": messages} if messages else {})
+        record |= {"repaired": repairs} if repairs else {}
+        if report.findings and (method := frame.provenance.method) in ("exact", "certified"):
+            record["withdrawn"], frame = method, frame.noting(method="sampled", assumptions=None)
+        frame = frame.noting(check=record)
+    return GridShield(frame, shield.action_sets, shield.labels)
 
 
 def _repaired(

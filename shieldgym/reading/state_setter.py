@@ -32,6 +32,13 @@ class StateSetter:
 
     def __call__(self, state: Floats, action: Any) -> tuple[Any, float, bool]:
         core = self.core
+        self.set(state)
+        _, reward, terminated, _, _ = core.step(action)
+        successor = self._read(core)
+        return (successor if self._flat else np.ravel(successor)), reward, terminated
+
+    def set(self, state: Floats) -> None:
+        core = self.core
         # Step counters and "already ended" flags go back to what reset left.
         vars(core).update(self._fresh)
         for owner, attribute, part, example in self._slots:
@@ -44,9 +51,6 @@ class StateSetter:
                     f"({type(error).__name__}: {error}). Name attributes that can be set in "
                     "state=, or pass simulate= with a function that sets the state and steps."
                 ) from error
-        _, reward, terminated, _, _ = core.step(action)
-        successor = self._read(core)
-        return (successor if self._flat else np.ravel(successor)), reward, terminated
 
 
 def _like(example: Any, values: Floats) -> Any:

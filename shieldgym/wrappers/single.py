@@ -12,6 +12,7 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.formats.load import as_shield
 from shieldgym.reading.identity import check_fit
 from shieldgym.reading.layers import Env, layers, require_env
+from shieldgym.reading.probes import warn_of_other_physics
 from shieldgym.reading.state import StateSource, as_state, state_reader
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
@@ -96,6 +97,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self.state_source, self.allow_mismatch = recall(self.shield, "state", state), allow_mismatch
         self._core = env.unwrapped
         actions = check_fit(self.shield, self._core, env.action_space, allow_mismatch)
+        if not allow_mismatch:
+            warn_of_other_physics(self.shield, [env], self.state_source)
         self._choices = Choices(actions, env.action_space, discrete)
         self._guard = Guard(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty

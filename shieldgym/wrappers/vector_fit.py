@@ -9,6 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.reading.identity import check_fit
+from shieldgym.reading.probes import warn_of_other_physics
 from shieldgym.shields.base import Shield
 from shieldgym.space.actions import Actions
 from shieldgym.wrappers.guard import warn_of_action_changers
@@ -18,7 +19,7 @@ from shieldgym.wrappers.vector_states import VectorStates, survey, vector_layers
 
 def check_vector(shield: Shield, env: Any, reader: VectorStates, allow_mismatch: bool) -> Actions:
     """`check_fit` for every environment. Returns their actions."""
-    space, (cores, inside) = env.single_action_space, survey(env.unwrapped, reader)
+    space, (cores, inside, singles) = env.single_action_space, survey(env.unwrapped, reader)
     inside += vector_layers(env)[:-1]
     if any(isinstance(layer, gym.wrappers.vector.DictInfoToList) for layer in inside):
         raise ShieldGymError("The shield needs infos as a dict. Put DictInfoToList outside it.")
@@ -30,6 +31,12 @@ def check_vector(shield: Shield, env: Any, reader: VectorStates, allow_mismatch:
             problem = f"Sub-environment {index} may be unsafe. {error}"
             warnings.warn(problem, ShieldGymWarning, stacklevel=3)
             break
+    else:
+        if not allow_mismatch:
+            made = shield.frame
+            warn_of_other_physics(
+                shield, singles, made.functions.get("state", made.provenance.state)
+            )
     warn_of_action_changers(inside)
     if "reward" in reads(shield) and not reader.can_tap:
         for name in dict.fromkeys(type(w).__name__ for w in inside if _may_change_rewards(w)):

@@ -14,6 +14,7 @@ from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.models.vector import ModelVectorEnv
 from shieldgym.reading.layers import Env, layers
 from shieldgym.reading.state import StateSource, as_state, state_names, state_reader
+from shieldgym.reading.sub_environments import as_in_workers, single_forms
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.tap import Tap, is_bare
@@ -131,8 +132,11 @@ def _states_of(cores: Any, source: StateSource) -> Floats:
         return np.array([*map(as_state, values)])
 
 
-def survey(core: Any, reader: VectorStates) -> tuple[list[Any], list[Any]]:
-    """The unwrapped environments of a vector, as they are now, and the wrappers around them."""
+def survey(core: Any, reader: VectorStates) -> tuple[list[Any], list[Any], list[Env]]:
+    """The unwrapped environments of a vector, as they are now, and the wrappers around them.
+
+    Last come whole single environments that step as they do.
+    """
     if isinstance(core, SyncVectorEnv):
         envs = list(core.envs)
         cores, travel = [env.unwrapped for env in envs], False
@@ -143,12 +147,14 @@ def survey(core: Any, reader: VectorStates) -> tuple[list[Any], list[Any]]:
         travel = all(_travels(env.unwrapped) for env in twins.values())
         cores = list(core.get_attr("unwrapped")) if travel else [env.unwrapped for env in envs]
     else:
-        return [core], []
+        return [core], [], single_forms(core)
     reader.learn(envs, travel)
+    singles = envs
     if isinstance(core, AsyncVectorEnv):
+        singles = as_in_workers(core, envs, cores if travel else None)
         for twin in twins.values():
             twin.close()
-    return cores, [wrapper for env in envs for wrapper in list(layers(env))[:-1]]
+    return cores, [wrapper for env in envs for wrapper in list(layers(env))[:-1]], singles
 
 
 def _tried(env: Env) -> Env:
