@@ -11,33 +11,61 @@ from shieldgym.agents import folder as files
 from shieldgym.agents.config import Config
 from shieldgym.agents.lattice import Table
 from shieldgym.agents.networks import NetworkScores, read_policy
-from shieldgym.agents.task import Futility, count_allowed, flatten, input_size, native_model
+from shieldgym.agents.task import (
+    Futility,
+    bare,
+    count_allowed,
+    input_size,
+    native_model,
+    shows_memory,
+)
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.compaction.difference import diff
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.evaluation.policies import View
+from shieldgym.evaluation.view import View
+from shieldgym.formats.load import as_shield
 from shieldgym.reading.identity import identify
 from shieldgym.reading.layers import Env, require_env
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.space.actions import Actions
 from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.observations import (
+    MASK,
+    MEMORY,
+    OBSERVATIONS,
+    Display,
+    memory_size,
+    network_inputs,
+)
 
 Scores = Callable[[Any, Floats, int, Ints], Any]
-"""From observations, states, the step's number and the wanted rows, to a score for each action."""
+"""From flat inputs, states, the step's number and the wanted rows, to a score for each action."""
 
 
 class Agent:
     """Takes the best-scoring allowed action. `load_agent` makes one; `evaluate` takes it."""
 
-    def __init__(self, config: Config, scores: Scores, env: Env, choices: Choices) -> None:
+    observed: Shield | None = None
+    """The shield whose memory it observes, if any."""
+
+    def __init__(
+        self,
+        config: Config,
+        scores: Scores,
+        env: Env,
+        choices: Choices,
+        observed: Shield | None = None,
+    ) -> None:
         self._scores, self._ignores_masks = scores, config.correct_only
         self._futility = Futility(native_model(env) if config.recipe["futile"] else None)
-        self._choices, self._space = choices, env.observation_space
+        self._choices, self._space, self.observed = choices, bare(env).observation_space, observed
 
     def act(self, view: View) -> Any:
         """An action for each of a batch of runs, as `evaluate` asks for them."""
-        return self._choose(view.observations, view.states, view.masks, view.step)
+        seen = view.observations if view.bare is None else view.bare
+        inputs = network_inputs(self._space, seen, view.memory if self.observed else None)
+        return self._choose(inputs, view.states, view.masks, view.step)
 
     def predict(
         self,
@@ -47,20 +75,34 @@ class Agent:
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """SB3's ``predict``, for one observation or a batch. It is always deterministic."""
-        single = _is_single(self._space, observation)
+        """SB3's ``predict``, for one observation or a batch. It is always deterministic.
+
+        An agent that observes a shield's memory needs ``memory_in_observation=True``.
+        """
+        masked = isinstance(observation, dict) and observation.keys() == {OBSERVATIONS, MASK}
+        if masked and MASK not in getattr(self._space, "spaces", ()):
+            action_masks = observation[MASK] if action_masks is None else action_masks
+            observation = observation[OBSERVATIONS]
+        display = Display(self._space, memory_size(self.observed))
+        if display and not _fits(display.space, observation):
+            raise ShieldGymError(
+                "The agent also observes the shield's memory, which this observation lacks. Use "
+                "ShieldWrapper(env, shield, memory_in_observation=True), or train with it False."
+            )
+        single = _is_single(display.space, observation)
         if single:
-            empty: Any = create_empty_array(self._space)
-            observation = concatenate(self._space, [observation], empty)
+            empty: Any = create_empty_array(display.space)
+            observation = concatenate(display.space, [observation], empty)
+        inputs = display.inputs(observation)
         # Only a compiled model's agent reads states, and it observes them.
-        states = flatten(self._space, observation).astype(np.float64)
+        states = inputs[:, : inputs.shape[1] - display.memory].astype(np.float64)
         masks = np.ones((len(states), len(self._choices.actions)), bool)
         if action_masks is not None:
             masks = np.atleast_2d(np.asarray(action_masks, dtype=bool))
-        actions = self._choose(observation, states, masks, 0)
+        actions = self._choose(inputs, states, masks, 0)
         return (actions[0] if single else actions), state
 
-    def _choose(self, observations: Any, states: Floats, masks: Bools, step: int) -> Any:
+    def _choose(self, inputs: Any, states: Floats, masks: Bools, step: int) -> Any:
         if masks.shape != (len(states), len(self._choices.actions)):
             raise ShieldGymError(
                 f"The agent needs a mask of {len(self._choices.actions)} actions for each of "
@@ -74,7 +116,7 @@ class Agent:
         columns = masks.argmax(axis=1)
         # Under a shield most steps leave no choice, and need no network.
         if len(rows := np.flatnonzero(counts > 1)):
-            scores = np.nan_to_num(self._scores(observations, states, step, rows))
+            scores = np.nan_to_num(self._scores(inputs, states, step, rows))
             columns[rows] = np.where(masks.take(rows, axis=0), scores, -np.inf).argmax(axis=1)
         return self._choices.agent_actions(columns)
 
@@ -94,9 +136,23 @@ def load_agent(folder: PathLike, env: Env) -> Agent:
     if config.algo == "dp":
         scores = Table.read(stored, len(config.scales["low"]), len(config.actions))
     else:
-        scores = NetworkScores(read_policy(config, stored), env.observation_space)
+        scores = NetworkScores(read_policy(config, stored))
     own = env.unwrapped.action_space
-    return Agent(config, scores, env, Choices(config.actions, own, env.action_space != own))
+    choices = Choices(config.actions, own, env.action_space != own)
+    return Agent(config, scores, env, choices, _observed(config, env, path))
+
+
+def _observed(config: Config, env: Env, folder: Path) -> Shield | None:
+    """The run's own shield, if the agent must be given its memory."""
+    if not config.memory or shows_memory(bare(env)):
+        return None
+    shield = as_shield(folder / files.SHIELD)
+    if memory_size(shield) != config.memory:
+        raise ShieldGymError(
+            f"{folder / files.SHIELD} is not the shield whose memory the agent observes. "
+            "Restore the folder, or train again."
+        )
+    return shield
 
 
 def check_env(config: Config, env: Env, folder: Path) -> None:
@@ -107,7 +163,8 @@ def check_env(config: Config, env: Env, folder: Path) -> None:
         raise ShieldGymError(
             f"The agent in {folder} was trained on {config.env or trained}, not on {name}. {remedy}"
         )
-    size, inputs = input_size(env.observation_space), len(config.scales["low"])
+    size, inputs = input_size(bare(env).observation_space), len(config.scales["low"])
+    inputs -= 0 if shows_memory(bare(env)) else config.memory
     if size != inputs:
         raise ShieldGymError(
             f"The agent in {folder} was trained on observations of {inputs} numbers, not {size}. "
@@ -151,6 +208,13 @@ def is_same_shield(config: Config, folder: Path, shield: Shield) -> bool:
         return diff(folder / files.SHIELD, shield, examples=0).equivalent
     except ShieldGymError:
         return False
+
+
+def _fits(space: Any, observation: Any) -> bool:
+    """Whether it has the form of an observation with the memory in it."""
+    if space.shape is None:
+        return isinstance(observation, dict) and MEMORY in observation
+    return not isinstance(observation, dict | tuple) and np.shape(observation)[-1:] == space.shape
 
 
 def _is_single(space: Any, observation: Any) -> bool:

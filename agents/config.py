@@ -1,16 +1,19 @@
 """config.json: all that is needed to rebuild an agent, or to go on training it."""
 
 from dataclasses import asdict, dataclass
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 import shieldgym
 from shieldgym.agents.recipes import ALGORITHMS, Recipe, checked
 from shieldgym.errors import ShieldGymError, require_choice
 from shieldgym.formats.fields import field, items, optional, typed
-from shieldgym.space.actions import Actions
+from shieldgym.space.actions import Actions, Space
 
-FORMAT, VERSION = "shieldgym-run", 1
-"""Every later release reads version 1. A setting added to the recipes must be optional here."""
+FORMAT, VERSION = "shieldgym-run", 2
+"""Version 2 adds ``memory`` and `MultiBinary` actions, and is written only for those.
+
+Every later release reads both. A setting added to the recipes must be optional here.
+"""
 
 _NETWORK_SETTINGS = ("layers", "activation", "ramps")
 
@@ -32,10 +35,13 @@ class Config:
     recipe: Recipe
     scales: dict[str, Any]
     """``low`` and ``high`` for each input, and a typical ``reward``."""
+    memory: int = 0
+    """How many of the inputs, at their end, show the shield's memory."""
 
     def to_document(self) -> dict[str, Any]:
-        header = {"format": FORMAT, "version": VERSION, "written_by": shieldgym.__version__}
-        return header | asdict(self)
+        version = 2 if self.memory or self.actions.space == "multibinary" else 1
+        header = {"format": FORMAT, "version": version, "written_by": shieldgym.__version__}
+        return header | {k: v for k, v in asdict(self).items() if k != "memory" or version > 1}
 
     @classmethod
     def from_document(cls, document: Any) -> "Config":
@@ -52,6 +58,10 @@ class Config:
         for name in ("futile", *(() if algo == "dp" else _NETWORK_SETTINGS)):
             if name not in recipe:
                 raise ShieldGymError(f"The key {name!r} is missing.")
+        scales = _scales(field(document, "scales", dict))
+        memory = field(document, "memory", int) if version > 1 else 0
+        if not 0 <= memory < max(len(scales["low"]), 1):
+            raise ShieldGymError("'memory' must count some of the inputs.")
         return cls(
             algo=algo,
             seed=field(document, "seed", int),
@@ -65,13 +75,13 @@ class Config:
             correct_only=field(document, "correct_only", bool),
             options=field(document, "options", dict),
             recipe=checked(algo, recipe),
-            scales=_scales(field(document, "scales", dict)),
+            scales=scales,
+            memory=memory,
         )
 
 
 def _actions(record: dict[str, Any]) -> Actions:
-    kinds = ("discrete", "multidiscrete", "box")
-    space = require_choice("action space", field(record, "space", str), kinds)
+    space = require_choice("action space", field(record, "space", str), get_args(Space))
     rows = items(record, "values", list)
     values = tuple(tuple(typed(x, float, "An action") for x in row) for row in rows)
     return Actions(tuple(items(record, "names", str)), values, cast(Any, space))

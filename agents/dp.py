@@ -12,6 +12,7 @@ from shieldgym.agents.recipes import Recipe
 from shieldgym.agents.task import count_allowed, native_model
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError
+from shieldgym.evaluation.judge import breaks
 from shieldgym.evaluation.trial import Trial
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import noise_at
@@ -29,6 +30,12 @@ def lattice_for(trial: Trial, recipe: Recipe) -> Lattice:
         raise ShieldGymError(
             "Dynamic programming needs a CompiledModel with no wrapper that changes it, and "
             f"{type(trial.env.unwrapped).__name__} is not one. Use dqn or ppo."
+        )
+    registers = [*(trial.shield.frame.memory if trial.shield else ()), trial.safety.monitor]
+    if registers[0] is not None:
+        raise ShieldGymError(
+            "Dynamic programming (dp) plans on the state alone, and here the best action also "
+            f"depends on a memory: {registers[0].summary()}. Use dqn or ppo."
         )
     Lattice.over(model.variables, recipe["points"])  # This explains a variable with no range.
     # The best policy may leave the usual range, as the ball's does.
@@ -151,7 +158,9 @@ def _tabulate(
     with Progress("Simulating", draws.shape[1], progress) as bar:
         for noise in draws.T:
             steps = model.play(states, actions, np.repeat(noise[:, None], len(states), axis=1))
-            unsafe = trial.unsafe(steps)
+            unsafe = steps.unsafe | breaks(
+                trial.safety, steps.states, steps.rewards, steps.terminated
+            )
             # Under a shield, ending unsafely must not look like a way to save cost.
             ends = steps.terminated | unsafe if trial.shield is None else steps.terminated & ~unsafe
             indices, weights = lattice.corners(steps.states)

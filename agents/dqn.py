@@ -7,13 +7,18 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from sb3_contrib.common.maskable.utils import is_masking_supported
-from stable_baselines3 import DQN
+from stable_baselines3 import DQN, HerReplayBuffer
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import GymEnv
 
-from shieldgym.agents.replay import MaskedDictReplayBuffer, MaskedReplayBuffer, MaskedSamples
+from shieldgym.agents.replay import (
+    MaskedDictReplayBuffer,
+    MaskedHerReplayBuffer,
+    MaskedReplayBuffer,
+    MaskedSamples,
+)
 from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, require_count
 
@@ -21,9 +26,10 @@ from shieldgym.errors import ShieldGymError, require_count
 class MaskableDQN(DQN):
     """Stable-Baselines3's DQN, with masks in warm-up, exploration, the greedy choice and target.
 
-    It takes all of ``DQN``'s arguments, ``n_steps`` included. The environment needs an
-    ``action_masks`` method, as `ShieldWrapper` and `ShieldVecEnv` have. The mask of a truncated
-    episode's last state comes from ``info["action_mask"]``; without it, that step teaches nothing.
+    It takes all of ``DQN``'s arguments, ``n_steps`` and ``HerReplayBuffer`` included. The
+    environment needs an ``action_masks`` method, as `ShieldWrapper` and `ShieldVecEnv` have. The
+    mask of a truncated episode's last state comes from ``info["action_mask"]``; without it, that
+    step teaches nothing.
 
     Args:
         double_q: Let the online network choose the target's action (Double DQN).
@@ -89,13 +95,23 @@ class MaskableDQN(DQN):
 
     def _setup_model(self) -> None:
         require_count("n_steps", self.n_steps)
+        keyed = isinstance(self.observation_space, spaces.Dict)
+        if self.replay_buffer_class is HerReplayBuffer:
+            goals = {"achieved_goal", "desired_goal"}
+            if not keyed or not goals <= set(vars(self.observation_space)["spaces"]):
+                raise ShieldGymError(
+                    "HerReplayBuffer needs Dict observations with achieved_goal and desired_goal. "
+                    "Use ShieldWrapper around a goal environment, with no mask_in_observation."
+                )
+            if self.n_steps > 1:
+                raise ShieldGymError("HerReplayBuffer relabels single steps. Leave out n_steps.")
+            self.replay_buffer_class = MaskedHerReplayBuffer
         if self.replay_buffer_class is None:
-            keyed = isinstance(self.observation_space, spaces.Dict)
             self.replay_buffer_class = MaskedDictReplayBuffer if keyed else MaskedReplayBuffer
         if not issubclass(self.replay_buffer_class, MaskedReplayBuffer):
             raise ShieldGymError(
-                f"{self.replay_buffer_class.__name__} keeps no masks. Leave out "
-                "replay_buffer_class; n_steps works without it."
+                f"{self.replay_buffer_class.__name__} keeps no masks. Use HerReplayBuffer, or "
+                "leave out replay_buffer_class; n_steps works without it."
             )
         with warnings.catch_warnings():
             # SB3 takes any other buffer to ignore n_steps. Ours gets it with each sample.

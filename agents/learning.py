@@ -59,8 +59,9 @@ class Learning(BaseCallback):
         self._trial, self._venv, self._watch = trial, venv, Stopwatch(record)
         # A resumed run must not replay the episodes that it began with.
         self._learner = make_learner(config, venv, (config.seed + 7919 * record.steps) % 2**32)
-        scores = NetworkScores(self._learner.policy, trial.env.observation_space)
-        self._agent = Agent(config, scores, trial.env, trial.choices)
+        scores = NetworkScores(self._learner.policy)
+        observed = trial.shield if config.memory else None
+        self._agent = Agent(config, scores, trial.env, trial.choices, observed)
         self._interval = max(config.recipe["steps"] // config.recipe["checkpoints"], 1)
         self._unsaved_best: bytes | None = None
         self._refilled_at = 0

@@ -18,7 +18,6 @@ from stable_baselines3.dqn.policies import DQNPolicy
 from shieldgym.agents.config import Config
 from shieldgym.agents.dqn import MaskableDQN
 from shieldgym.agents.scaling import ScaledInputs, ScaledRewards
-from shieldgym.agents.task import flatten
 from shieldgym.agents.vec_env import agent_spaces
 from shieldgym.errors import ShieldGymError
 from shieldgym.runtime.files import read_bytes
@@ -81,8 +80,7 @@ def reading(path: Path) -> Iterator[None]:
 class NetworkScores:
     """How much a network likes each action: Q-values or logits."""
 
-    def __init__(self, policy: Any, space: Any) -> None:
-        self._space = space
+    def __init__(self, policy: Any) -> None:
         if isinstance(policy, DQNPolicy):
             parts = policy.q_net.features_extractor, policy.q_net.q_net
             self._network = torch.nn.Sequential(*parts)
@@ -90,10 +88,9 @@ class NetworkScores:
             actor = policy.mlp_extractor.policy_net, policy.action_net
             self._network = torch.nn.Sequential(policy.pi_features_extractor, *actor)
 
-    def __call__(self, observations: Any, states: Any, step: int, rows: Any) -> Any:
-        inputs = flatten(self._space, observations).take(rows, axis=0)
+    def __call__(self, inputs: Any, states: Any, step: int, rows: Any) -> Any:
         with one_thread(), torch.inference_mode():
-            return self._network(torch.from_numpy(inputs)).numpy()
+            return self._network(torch.from_numpy(inputs.take(rows, axis=0)).float()).numpy()
 
 
 @contextlib.contextmanager

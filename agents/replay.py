@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -92,6 +93,44 @@ class MaskedReplayBuffer(ReplayBuffer):
 
 class MaskedDictReplayBuffer(MaskedReplayBuffer, DictReplayBuffer):
     """The same for ``Dict`` observations."""
+
+
+class MaskedHerReplayBuffer(MaskedReplayBuffer, HerReplayBuffer):
+    """Hindsight changes a step's goal and reward. What was safe after it stays as it was."""
+
+    def remember_masks(self, next_masks: Bools) -> None:
+        """A step whose next mask is not known keeps its goals, which hindsight draws on."""
+        row = self.pos - 1
+        terminated = (self.dones[row] != 0) & (self.timeouts[row] == 0)
+        self.next_masks[row], self.void[row] = next_masks, ~terminated & ~next_masks.any(axis=1)
+
+    def sample_masked(
+        self, batch_size: int, n_steps: int, gamma: float, env: VecNormalize | None = None
+    ) -> MaskedSamples:
+        """Draw steps of finished episodes, most of them with another goal."""
+        usable = np.flatnonzero((self.ep_length > 0) & ~self.void)
+        if not len(usable):
+            raise ShieldGymError(
+                "HerReplayBuffer has no finished episode to learn from yet. "
+                "Make learning_starts larger than the steps of an episode."
+            )
+        drawn = np.random.choice(usable, batch_size)
+        virtual, real = np.split(drawn, [int(self.her_ratio * batch_size)])
+        parts = [self._get_real_samples(*np.divmod(real, self.n_envs), env)]
+        if len(virtual):
+            parts.insert(0, self._get_virtual_samples(*np.divmod(virtual, self.n_envs), env))
+        seen, actions, following, ends, rewards = (
+            _joined([part[field] for part in parts]) for field in range(5)
+        )
+        masks = self._tensor(_rows(self.next_masks, drawn))
+        discounts = gamma * (1 - ends.squeeze(1))
+        return MaskedSamples(seen, actions.long(), rewards.squeeze(1), discounts, following, masks)
+
+
+def _joined(parts: list[Any]) -> Any:
+    if isinstance(parts[0], dict):
+        return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+    return torch.cat(parts)
 
 
 def _parts(store: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from shieldgym.agents.task import native_model
+from shieldgym.agents.task import bare, native_model
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError
 from shieldgym.reading.layers import Env
@@ -80,7 +80,10 @@ def measure_scales(env: Env, probe: ShieldVecEnv) -> dict[str, Any]:
             f"{type(env.unwrapped).__name__} gives an observation or a reward that is NaN or "
             "infinite, from which nothing can be learned. Make them finite."
         )
-    low, high = _declared_ranges(env)
+    low, high = _declared_ranges(bare(env))
+    # The rest is the shield's memory, from 0 to 1. Like one-hot inputs, it stays as it is.
+    memory = np.ones(sample.shape[1] - len(low))
+    low, high = np.append(low, -memory), np.append(high, memory)
     declared = (np.abs(low) < _UNBOUNDED) & (np.abs(high) < _UNBOUNDED) & (low < high)
     centre, spread = sample.mean(axis=0), 3 * sample.std(axis=0)
     spread[spread < 1e-9] = 1.0

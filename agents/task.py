@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector.utils import batch_space, iterate
 
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, unknown
 from shieldgym.evaluation.episodes import is_native
+from shieldgym.evaluation.plain_episodes import shield_layer
 from shieldgym.evaluation.trial import Trial
 from shieldgym.models.compiled import CompiledModel
-from shieldgym.reading.layers import Env, layers, require_env
+from shieldgym.reading.layers import Env, require_env
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.wrappers.single import ShieldWrapper
+from shieldgym.wrappers.single import ShieldWrapper, rules_of
 
 
 def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Trial:
@@ -23,11 +23,28 @@ def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Trial
     shielded = shield is not None or has_shield(env)
     if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
         options |= {"safe": _always, "state": _no_state, "variables": "s"}
-    return Trial.prepare(env, None, shield, **options)
+    trial = Trial.prepare(env, None, shield, **options)
+    if trial.direct and (trial.shield is None or env.action_space != trial.choices.space):
+        raise ShieldGymError(
+            f"A wrapper changes the action space from {core.action_space} to {env.action_space}. "
+            "Leave it out: the agent picks among the environment's own actions."
+        )
+    return trial
 
 
 def has_shield(env: Env) -> bool:
-    return any(isinstance(layer, ShieldWrapper) for layer in layers(env))
+    return shield_layer(env) is not None
+
+
+def bare(env: Env) -> Env:
+    """The environment without an outermost `ShieldWrapper`, whose work a batch does itself."""
+    return env.env if isinstance(env, ShieldWrapper) else env
+
+
+def shows_memory(env: Env) -> bool:
+    """Whether a `ShieldWrapper` among its wrappers puts the memory in the observations."""
+    display = (wrapper := shield_layer(env)) and rules_of(wrapper)[1]
+    return bool(display and display.memory)
 
 
 def judges_safety(trial: Trial) -> bool:
@@ -37,9 +54,8 @@ def judges_safety(trial: Trial) -> bool:
 
 def native_model(env: Env) -> CompiledModel | None:
     """The compiled model, if no wrapper but a shield or a time limit changes it."""
-    env = env.env if isinstance(env, ShieldWrapper) else env
     core = env.unwrapped
-    return core if isinstance(core, CompiledModel) and is_native(env) else None
+    return core if isinstance(core, CompiledModel) and is_native(bare(env)) else None
 
 
 def input_size(space: spaces.Space[Any]) -> int:
@@ -50,17 +66,6 @@ def input_size(space: spaces.Space[Any]) -> int:
             "Wrap the environment so that it gives a fixed number of values."
         )
     return spaces.flatdim(space)
-
-
-def flatten(space: spaces.Space[Any], observations: Any) -> Any:
-    """A batch of observations as ``(N, input_size)`` float32; a discrete part is one-hot."""
-    if isinstance(space, spaces.Box):
-        return np.asarray(observations, np.float32).reshape(-1, int(np.prod(space.shape)))
-    if isinstance(space, spaces.Discrete):
-        values = np.reshape(observations, (-1, 1)) - space.start
-        return (values == np.arange(space.n)).astype(np.float32)
-    rows = iterate(batch_space(space), observations)
-    return np.array([spaces.flatten(space, row) for row in rows], np.float32)
 
 
 class Futility:

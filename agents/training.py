@@ -14,10 +14,10 @@ from shieldgym.agents.learning import Learning, plan
 from shieldgym.agents.networks import one_thread
 from shieldgym.agents.recipes import ALGORITHMS, DEFAULT_ALGORITHM, read_overrides, recipe_for
 from shieldgym.agents.scaling import measure_scales
-from shieldgym.agents.task import has_shield, judges_safety, prepare
+from shieldgym.agents.task import has_shield, judges_safety, prepare, shows_memory
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
-from shieldgym.evaluation.trial import Trial
+from shieldgym.evaluation.trial import Trial, warn_of_moving_statistics
 from shieldgym.reading.env_names import short_name
 from shieldgym.reading.identity import identify
 from shieldgym.reading.layers import Env, require_env
@@ -26,6 +26,7 @@ from shieldgym.reading.state import StateSource
 from shieldgym.reading.variables import Names
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
+from shieldgym.wrappers.observations import memory_size
 
 _STORED = ("safe", "variables", "actions", "state", "max_steps", "allow_mismatch")
 """The options that a resumed run takes from its configuration."""
@@ -71,6 +72,7 @@ def train(
     recipe: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
     correct_only: bool = False,
+    memory_in_observation: bool | None = None,
     safe: SafeOption = None,
     variables: Names = None,
     actions: Any = None,
@@ -93,6 +95,8 @@ def train(
         recipe: A TOML file of settings, laid out like the package's recipes.toml.
         settings: Single settings, which win over the recipe: ``{"gamma": 0.995}``.
         correct_only: Show the agent no masks, so that the shield only corrects its actions.
+        memory_in_observation: Let the agent see the shield's memory, if it has one. It does by
+            default, since the best action depends on it.
         safe, variables, actions, state, max_steps, allow_mismatch: As for `evaluate`.
         progress: Whether to show progress on standard error.
     """
@@ -111,13 +115,18 @@ def train(
         options = {k: v for k, v in earlier.options.items() if k in _STORED} | options
         algo, seed = algo or earlier.algo, earlier.seed if seed is None else seed
         correct_only = correct_only or earlier.correct_only
+        if memory_in_observation is None:
+            memory_in_observation = earlier.memory > 0
     algo = algo or DEFAULT_ALGORITHM
     overrides = {} if recipe is None else read_overrides(recipe, short_name(env), algo)
     overrides |= dict(settings or {}) | ({} if steps is None else {"steps": steps})
     if earlier is not None and earlier.algo == algo:
         overrides = earlier.recipe | overrides
     trial = prepare(env, shield, **options)
-    config = _configure(env, trial, algo, seed or 0, overrides, correct_only, options)
+    warn_of_moving_statistics(env)
+    hidden = memory_in_observation is not None and not memory_in_observation
+    memory = 0 if hidden or shows_memory(trial.env) else memory_size(trial.shield)
+    config = _configure(env, trial, algo, seed or 0, overrides, correct_only, memory, options)
     if earlier is None:
         folder = files.create(out, f"{label}-{algo}")
         if trial.shield is not None:
@@ -134,7 +143,7 @@ def train(
             plan(folder, config, record, trial, progress)
         else:
             with one_thread():
-                venv = _vec_env(env, trial, config.recipe, correct_only, options)
+                venv = _vec_env(env, trial, config.recipe, correct_only, memory, options)
                 Learning(folder, config, record, trial, venv).run(progress)
     except KeyboardInterrupt:
         if not record.checkpoints:
@@ -150,6 +159,7 @@ def _configure(
     seed: int,
     overrides: Mapping[str, Any],
     correct_only: bool,
+    memory: int,
     options: dict[str, Any],
 ) -> Config:
     """Check everything, before a folder is made."""
@@ -171,6 +181,7 @@ def _configure(
         stored["python_arguments"] = code  # They cannot be stored, so a resume must repeat them.
     if penalty := getattr(env.unwrapped, "unsafe_penalty", 0.0):
         stored["unsafe_penalty"] = float(penalty)
+    probe = _vec_env(env, trial, recipe | {"envs": 8}, False, memory, options)
     return Config(
         algo=algo,
         seed=int(seed),
@@ -181,7 +192,8 @@ def _configure(
         correct_only=correct_only,
         options=stored,
         recipe=recipe,
-        scales=measure_scales(env, _vec_env(env, trial, recipe | {"envs": 8}, False, options)),
+        scales=measure_scales(env, probe),
+        memory=memory,
     )
 
 
@@ -189,6 +201,7 @@ def _continued(earlier: Config, asked: Config, trial: Trial, folder: Path) -> Co
     """The earlier configuration with the steps now asked for. Any other change is refused."""
     before, now = (
         {"algo": c.algo, "seed": c.seed, "correct_only": c.correct_only}
+        | {"memory_in_observation": c.memory > 0}
         | {"unsafe_penalty": 0.0, "python_arguments": []}
         | {**c.model["parameters"], **c.options, **c.recipe}
         for c in (earlier, asked)
@@ -209,9 +222,15 @@ def _continued(earlier: Config, asked: Config, trial: Trial, folder: Path) -> Co
 
 
 def _vec_env(
-    env: Env, trial: Trial, recipe: Mapping[str, Any], correct_only: bool, options: dict[str, Any]
+    env: Env,
+    trial: Trial,
+    recipe: Mapping[str, Any],
+    correct_only: bool,
+    memory: int,
+    options: dict[str, Any],
 ) -> ShieldVecEnv:
     aids = {"correct_only": correct_only, "futile": recipe["futile"]}
+    aids["memory_in_observation"] = memory > 0
     return ShieldVecEnv(env, trial.shield, recipe["envs"], **aids, **options)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from shieldgym.agents.agent import Agent
 from shieldgym.agents.folder import Checkpoint
+from shieldgym.evaluation.runs import run
 from shieldgym.evaluation.statistics import mean_interval
 from shieldgym.evaluation.trial import Trial
 
@@ -22,12 +23,14 @@ class Verdict(NamedTuple):
 
 def validate(trial: Trial, agent: Agent, runs: int, seed: int) -> Verdict:
     """Every checkpoint of a run meets the same starts and noise, so that they compare well."""
-    trial = replace(trial, policy=agent.act)
+    trial = replace(
+        trial, policy=agent.act, observed=getattr(agent, "observed", None), display=None
+    )
     costs, unsafe = np.zeros(runs), 0
     for first in range(0, runs, trial.batch_size):
         key = (seed, first, _VALIDATION)
         with trial.open(min(trial.batch_size, runs - first), key) as episodes:
-            for tick in trial.run(episodes, key):
+            for tick in run(trial, episodes, key):
                 costs[first + tick.runs] += tick.costs
                 unsafe += int(np.count_nonzero(tick.unsafe))
     margin = mean_interval(costs, 0.99)[1] - costs.mean() if runs > 1 else 0.0

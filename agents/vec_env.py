@@ -1,15 +1,18 @@
 """A shielded Stable-Baselines3 vector environment that steps all its episodes as arrays."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from shieldgym.agents.task import Futility, flatten, input_size, native_model, prepare
+from shieldgym.agents.task import Futility, input_size, native_model, prepare, shows_memory
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.evaluation.episodes import Episodes, PlainEpisodes
+from shieldgym.evaluation.plain_episodes import PlainEpisodes
+from shieldgym.evaluation.runs import Runs
+from shieldgym.evaluation.traces import picture
 from shieldgym.evaluation.trial import Trial
 from shieldgym.reading.layers import Env, layers
 from shieldgym.reading.safety import SafeOption
@@ -18,8 +21,9 @@ from shieldgym.reading.variables import Names
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.space.actions import Actions
-from shieldgym.wrappers.choices import Choices, combine
+from shieldgym.wrappers.choices import Choices
 from shieldgym.wrappers.guard import Guard
+from shieldgym.wrappers.observations import flat_space, memory_size, network_inputs
 
 _TRAINING = 5
 """Marks the random streams of training, so that no seed gives those of `evaluate`."""
@@ -32,8 +36,9 @@ class ShieldVecEnv(VecEnv):
     ``Discrete(n_actions)``, in the shield's order, and a forbidden one is replaced. Observations
     are flat float32 vectors. As in `evaluate`, an episode ends at its first unsafe step, or after
     1,000 steps if the environment has no limit. Each info has ``cost``, ``unsafe``,
-    ``shield_intervened`` and ``action_mask``. The attributes ``episodes``, ``unsafe_episodes`` and
-    ``replaced_actions`` are running totals.
+    ``shield_action``, ``shield_intervened`` and ``action_mask``. The attributes ``episodes``,
+    ``unsafe_episodes`` and ``replaced_actions`` are running totals. It renders if ``env`` has the
+    render mode ``"rgb_array"``.
 
     Args:
         env: One Gymnasium environment. It is copied, not stepped.
@@ -41,6 +46,8 @@ class ShieldVecEnv(VecEnv):
         num_envs: How many episodes run together.
         correct_only: Show the agent no masks, so that the shield only corrects its actions.
         futile: Also mask the actions that a compiled model declares futile.
+        memory_in_observation: End each observation with the shield's memory. By default, only if
+            ``env`` is a `ShieldWrapper` that does so.
         safe, variables, actions, state, max_steps, allow_mismatch: As for `evaluate`.
     """
 
@@ -52,6 +59,7 @@ class ShieldVecEnv(VecEnv):
         *,
         correct_only: bool = False,
         futile: bool = False,
+        memory_in_observation: bool | None = None,
         safe: SafeOption = None,
         variables: Names = None,
         actions: Any = None,
@@ -70,28 +78,37 @@ class ShieldVecEnv(VecEnv):
             allow_mismatch=allow_mismatch,
         )
         choices, guarding = self._trial.choices, self._trial.shield
+        wanted = shows_memory(env) if memory_in_observation is None else memory_in_observation
+        memory = memory_size(guarding) if wanted and not shows_memory(self._trial.env) else 0
+        self._trial = replace(self._trial, observed=guarding if memory else None)
         self._guard = guarding and Guard(guarding, choices, "replace", "warn", "first", 0.0)
         self._correct_only = correct_only
         self._futility = Futility(native_model(env) if futile else None)
-        self._batch: Episodes | None = None
+        self._runs: Runs | None = None
         self.episodes = self.unsafe_episodes = self.replaced_actions = 0
-        self.render_mode = None
+        self.render_mode = "rgb_array" if env.render_mode == "rgb_array" else None
         super().__init__(
             require_count("num_envs", num_envs),
-            *agent_spaces(input_size(env.observation_space), len(choices.actions)),
+            *agent_spaces(
+                input_size(self._trial.env.observation_space) + memory, len(choices.actions)
+            ),
         )
         self._offered = Choices(Actions.of(self.action_space), self.action_space)
-        self._rows = np.arange(num_envs)
+        self.metadata = {**self.metadata, "render_fps": env.metadata.get("render_fps") or 30}
 
     def reset(self) -> Any:
-        seed = self._seeds[0]
+        seed, options = self._seeds[0], self._options
         self._reset_seeds()
-        if seed is None and self._batch is not None:
-            self._batch.restart(np.ones(self.num_envs, bool))
+        self._reset_options()
+        if seed is None and self._runs is not None:
+            self._runs.restart(np.ones(self.num_envs, bool))
         else:
             self.close()
             seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
-            self._batch = self._trial.start(self.num_envs, (seed, 0, _TRAINING))
+            key = seed, 0, _TRAINING
+            self._runs = Runs(self._trial, self._trial.start(self.num_envs, key), key)
+        if any(options):
+            self._runs.restart(np.array([*map(bool, options)]), options)
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._returns: Floats = np.zeros(self.num_envs)
         return self._look(np.zeros(self.num_envs, bool))
@@ -105,25 +122,27 @@ class ShieldVecEnv(VecEnv):
         self._chosen: Ints = self._offered.columns(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
-        batch, trial, columns = self._running(), self._trial, self._chosen
-        replaced = ~self._allowed[self._rows, columns]
-        if replaced.any():
-            allowed = trial.choices.fallback(trial.choices.agent_actions(columns), self._allowed)
-            columns = np.where(replaced, allowed, columns)
-            self.replaced_actions += int(replaced.sum())
-        steps, truncated = batch.step(columns)
-        unsafe = trial.unsafe(steps)
-        terminated = steps.terminated | unsafe
+        runs = self._running()
+        tick = runs.step(self._chosen)
+        self.replaced_actions += int(tick.replaced.sum())
+        unsafe, terminated = tick.unsafe, tick.terminated | tick.unsafe
         self._lengths += 1
-        self._returns += steps.rewards
-        done = terminated | truncated | (self._lengths >= trial.max_steps)
+        self._returns += tick.rewards
+        done = terminated | tick.truncated | (self._lengths >= self._trial.max_steps)
         observations = self._look(terminated)
-        rows = steps.costs.tolist(), unsafe.tolist(), replaced.tolist(), self._shown.astype(np.int8)
+        columns = tick.costs, unsafe, tick.actions, tick.replaced != 0
+        rows = zip(*(c.tolist() for c in columns), self._shown.astype(np.int8), strict=True)
         infos = [
-            {"cost": cost, "unsafe": broke, "shield_intervened": changed, "action_mask": mask}
-            for cost, broke, changed, mask in zip(*rows, strict=True)
+            {
+                "cost": cost,
+                "unsafe": broke,
+                "shield_action": ran,
+                "shield_intervened": changed,
+                "action_mask": mask,
+            }
+            for cost, broke, ran, changed, mask in rows
         ]
-        for index, own in enumerate(batch.infos()):
+        for index, own in enumerate(runs.episodes.infos()):
             infos[index] = own | infos[index]
         if done.any():
             for index in np.flatnonzero(done).tolist():
@@ -135,26 +154,31 @@ class ShieldVecEnv(VecEnv):
             self.episodes += int(done.sum())
             self.unsafe_episodes += int(unsafe.sum())
             self._lengths[done], self._returns[done] = 0, 0.0
-            batch.restart(done)
+            runs.restart(done)
             observations = self._look(np.zeros_like(done))
-        return observations, steps.rewards.astype(np.float32), done, infos
+        return observations, tick.rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
-        if self._batch is not None:
-            self._batch.close()
-        self._batch = None
+        if self._runs is not None:
+            self._runs.episodes.close()
+        self._runs = None
+
+    def get_images(self) -> list[Any]:
+        episodes = self._running().episodes
+        return [picture(self._trial.env, episodes, index) for index in range(self.num_envs)]
 
     def has_attr(self, attr_name: str) -> bool:
         return attr_name == "action_masks" or super().has_attr(attr_name)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name == "render_mode":
-            return [None for _ in self._get_indices(indices)]
+            return [self.render_mode for _ in self._get_indices(indices)]
         return [env.get_wrapper_attr(attr_name) for env in self._envs(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         for env in self._copies(f"set {attr_name}", indices):
             env.set_wrapper_attr(attr_name, value)
+        self._notice_jumps()
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
@@ -163,45 +187,55 @@ class ShieldVecEnv(VecEnv):
             masks = self.action_masks()
             return list(masks if indices is None else masks[list(self._get_indices(indices))])
         copies = self._copies(f"call {method_name}", indices)
-        return [env.get_wrapper_attr(method_name)(*args, **kwargs) for env in copies]
+        results = [env.get_wrapper_attr(method_name)(*args, **kwargs) for env in copies]
+        self._notice_jumps()
+        return results
 
     def env_is_wrapped(self, wrapper_class: type[Any], indices: VecEnvIndices = None) -> list[bool]:
         wrapped = any(isinstance(layer, wrapper_class) for layer in layers(self._trial.env))
         return [wrapped for _ in self._get_indices(indices)]
 
     def _envs(self, indices: VecEnvIndices) -> list[Env]:
-        envs = getattr(self._batch, "envs", [self._trial.env] * self.num_envs)
+        envs = getattr(
+            self._runs and self._runs.episodes, "envs", [self._trial.env] * self.num_envs
+        )
         return [envs[index] for index in self._get_indices(indices)]
 
     def _copies(self, wish: str, indices: VecEnvIndices) -> list[Env]:
-        if not isinstance(self._running(), PlainEpisodes):
+        if not isinstance(self._running().episodes, PlainEpisodes):
             raise ShieldGymError(
                 f"Cannot {wish}: a compiled model's episodes are rows of one array. "
                 "Use a DummyVecEnv of ShieldWrappers for that."
             )
         return self._envs(indices)
 
-    def _running(self) -> Episodes:
-        if self._batch is None:
+    def _running(self) -> Runs:
+        if self._runs is None:
             raise ShieldGymError("Call reset() on the shielded environment first.")
-        return self._batch
+        return self._runs
+
+    def _notice_jumps(self) -> None:
+        self._running().notice_jumps()
+        self._look(np.zeros(self.num_envs, bool))
 
     def _look(self, ended: Bools) -> Any:
-        """Find the masks of the current states, and return their observations."""
-        batch = self._running()
-        everything = np.ones((self.num_envs, len(self._offered.actions)), bool)
-        safe = self._guard.shield.mask(batch.states) if self._guard else everything
-        self._allowed, empty = combine(safe, batch.own_masks())
-        if self._guard and (empty := empty & ~ended).any():
-            self._guard.meet_empty(
-                s := batch.states[empty][0].tolist(), self._guard.shield.label(s), safe[empty][0]
-            )
-        shown = everything if self._correct_only else self._allowed
-        self._shown: Bools = self._futility.narrow(shown, batch.states)
-        return flatten(self._trial.env.observation_space, batch.observations())
+        """Find the masks to show for the current states, and return their observations."""
+        runs = self._running()
+        states = runs.episodes.states
+        if self._guard and (empty := runs.empty & ~ended).any():
+            first = empty.argmax()
+            self._guard.meet_empty(states[first].tolist(), runs.labels[first], runs.safe[first])
+        shown = np.ones_like(runs.masks) if self._correct_only else runs.masks
+        self._shown: Bools = self._futility.narrow(shown, states)
+        space = self._trial.env.observation_space
+        return network_inputs(space, runs.episodes.observations(), runs.features())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_batch" in state:  # As release 1 pickled it.
+            self._runs = (batch := vars(self).pop("_batch")) and Runs(self._trial, batch, (0,))
 
 
 def agent_spaces(inputs: int, n_actions: int) -> tuple[gym.Space[Any], gym.Space[Any]]:
     """The observation and action spaces that a network sees."""
-    limit = np.finfo(np.float32).max
-    return gym.spaces.Box(-limit, limit, (inputs,), np.float32), gym.spaces.Discrete(n_actions)
+    return flat_space(inputs), gym.spaces.Discrete(n_actions)

@@ -45,6 +45,13 @@ def main(
     correct_only: Annotated[
         bool, Option("--correct-only", help="Show no masks; the shield only corrects actions.")
     ] = False,
+    memory_in_observation: Annotated[
+        bool | None,
+        Option(
+            "--memory-in-observation/--no-memory-in-observation",
+            help="Let the agent see the shield's memory, if it has one. [default: yes]",
+        ),
+    ] = None,
     max_steps: Annotated[
         int | None, Option(help="Cut episodes short. [default: the environment's limit, or 1000]")
     ] = None,
@@ -82,6 +89,7 @@ def main(
             recipe=recipe,
             settings={name: value for pair in pairs for name, value in pair.items()},
             correct_only=correct_only,
+            memory_in_observation=memory_in_observation,
             safe=safe,
             variables=variables,
             actions=options.parse_actions(actions),

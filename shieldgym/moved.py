@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 MOVED: dict[str, tuple[str, ...]] = {
-    "agents.restarting": ("evaluation.episodes",),
+    "agents.restarting": ("evaluation.episodes", "evaluation.plain_episodes"),
     "assurance": (),
     "assurance.chains": ("checks.chains",),
     "assurance.explain": ("checks.explain",),

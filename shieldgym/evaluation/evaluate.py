@@ -7,6 +7,7 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import require_count
+from shieldgym.evaluation.runs import run
 from shieldgym.evaluation.statistics import clopper_pearson, mean_interval, require_confidence
 from shieldgym.evaluation.trial import Trial
 from shieldgym.reading.layers import Env
@@ -17,7 +18,7 @@ from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
 from shieldgym.shields.base import Shield
-from shieldgym.shields.summary import guarantee
+from shieldgym.shields.summary import guarantee, reality
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Evaluation:
     max_steps: int
     guarantee: str | None
     """What the shield promises, if there is one."""
+    risk: float | None = None
+    """The shield's bound on the probability of an unsafe run, if it was made with one."""
+    reality_check: str | None = None
+    """What the reality check found when the shield was made, if that is recorded."""
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -58,7 +63,13 @@ class Evaluation:
                 f"Left the bounds    {self.left_bounds_runs:,} runs",
                 f"Replaced actions   {self.replaced_actions:,}",
             ]
-        return "\n".join([*lines, f"Shield             {self.guarantee or 'none'}"])
+        lines.append(f"Shield             {self.guarantee or 'none'}")
+        if self.risk is not None:
+            broken = ", which these runs contradict" * (self.unsafe_interval[0] > self.risk)
+            lines.append(f"Bound on risk      {self.risk:.3g}{broken}")
+        if self.reality_check is not None:
+            lines.append(f"Reality check      {self.reality_check}")
+        return "\n".join(lines)
 
 
 def evaluate(
@@ -81,13 +92,16 @@ def evaluate(
 ) -> Evaluation:
     """Run a policy many times, in batches, and measure its safety and cost.
 
-    A run ends at its first unsafe step. The cost is ``info["cost"]`` for a compiled model, and
-    minus the reward otherwise.
+    The runs are those of the user's own loop, with all the wrappers. Every step of the unwrapped
+    environment is judged, and a run ends at its first unsafe one. The cost is ``info["cost"]`` for
+    a compiled model, and minus the reward otherwise.
 
     Args:
-        env: The environment. It is copied, not stepped. A `ShieldWrapper` supplies its shield.
+        env: The environment. It is copied, not stepped. A `ShieldWrapper` among its wrappers
+            supplies the shield, and keeps its options, but never raises.
         policy: None or ``"random"`` picks uniformly among the allowed actions, and ``"first"``
-            takes the first. It may be an agent with SB3's ``predict``, or
+            takes the first. It may be an agent with SB3's ``predict``, recurrent or not, which
+            gets its `VecNormalize` statistics and frame stack; or
             ``function(observations, masks)`` that returns an action for each row.
         shield: A shield or its path. It replaces a forbidden action by the first allowed one
             (a continuous one by the nearest), and allows everything where it has nothing.
@@ -96,7 +110,7 @@ def evaluate(
         seed: The same seed gives the same result, however the work is spread.
         safe: What must always hold. The default is the shield's property, or else the model's.
         variables: Without a shield: the names of the state's entries.
-        actions: Without a shield: the finite set to pick from a ``Box`` action space.
+        actions: Without a shield: a finite set from a ``Box``, to which actions are rounded.
         state: Where the true state is, as for `ShieldWrapper`.
         max_steps: Cuts runs short. The default is the environment's limit, or else 1,000.
         allow_mismatch: Accept a shield made for another model or other parameters.
@@ -129,6 +143,7 @@ def evaluate(
             bar.advance(batch.shape[1])
     costs, unsafe, lost, outside, replaced = np.hstack(totals)
     unsafe_runs = int(np.count_nonzero(unsafe))
+    used = trial.shield
     return Evaluation(
         runs=runs,
         confidence=confidence,
@@ -136,11 +151,13 @@ def evaluate(
         unsafe_interval=clopper_pearson(unsafe_runs, runs, confidence),
         cost_mean=float(costs.mean()),
         cost_interval=mean_interval(costs, confidence),
-        left_safe_set_runs=0 if trial.shield is None else int(np.count_nonzero(lost)),
+        left_safe_set_runs=int(np.count_nonzero(lost)) if used else 0,
         left_bounds_runs=int(np.count_nonzero(outside)),
         replaced_actions=int(replaced.sum()),
         max_steps=trial.max_steps,
-        guarantee=None if trial.shield is None else guarantee(trial.shield),
+        guarantee=guarantee(used) if used else None,
+        risk=used.risk if used else None,
+        reality_check=reality(used) if used and used.frame.provenance.check else None,
     )
 
 
@@ -149,7 +166,7 @@ def _total_up(trial: Trial, batch: tuple[int, tuple[int, ...]]) -> Floats:
     count, key = batch
     totals = np.zeros((5, count))
     with trial.open(count, key) as episodes:
-        for tick in trial.run(episodes, key):
+        for tick in run(trial, episodes, key):
             runs = slice(None) if len(tick.runs) == count else tick.runs
             totals[0, runs] += tick.costs
             for row, flags in enumerate((tick.unsafe, tick.lost, tick.outside, tick.replaced), 1):

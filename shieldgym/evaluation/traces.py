@@ -1,6 +1,5 @@
 """Recording runs step by step (the paper's ``simulate`` query), and writing them as CSV."""
 
-import copy
 import csv
 import io
 from collections.abc import Callable, Sequence
@@ -11,17 +10,18 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_choice, require_count
-from shieldgym.evaluation.episodes import Episodes, PlainEpisodes
-from shieldgym.evaluation.trial import Tick, Trial
+from shieldgym.evaluation.episodes import Episodes
+from shieldgym.evaluation.plain_episodes import shield_layer
+from shieldgym.evaluation.runs import Tick, run
+from shieldgym.evaluation.trial import Trial
 from shieldgym.formats.load import as_shield
-from shieldgym.reading.layers import Env, layers, require_env
+from shieldgym.reading.layers import Env, require_env
 from shieldgym.reading.safety import SafeOption
 from shieldgym.reading.state import StateSource
 from shieldgym.reading.variables import Names
 from shieldgym.runtime.files import PathLike, replacing
 from shieldgym.shields.base import Shield
 from shieldgym.space.variables import Variable
-from shieldgym.wrappers.single import ShieldWrapper
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def write_csv(traces: Sequence[Trace], path: PathLike) -> None:
     )
     with replacing(path) as file:
         file.write(_as_csv([[*before, *names, *after]]))
-        for run, trace in enumerate(traces):
+        for number, trace in enumerate(traces):
             taken = [trace.action_names[action] for action in trace.actions.tolist()]
             steps: list[tuple[object, ...]] = [
                 (action, int(replaced), cost, 0)
@@ -110,7 +110,7 @@ def write_csv(traces: Sequence[Trace], path: PathLike) -> None:
             ]
             steps.append(("", "", "", int(trace.unsafe)))
             rows = enumerate(zip(trace.times.tolist(), trace.states.tolist(), steps, strict=True))
-            file.write(_as_csv([[run, i, f"{t:.12g}", *s, *step] for i, (t, s, step) in rows]))
+            file.write(_as_csv([[number, i, f"{t:.12g}", *s, *step] for i, (t, s, step) in rows]))
 
 
 def _as_csv(rows: Sequence[Sequence[object]]) -> bytes:
@@ -120,9 +120,9 @@ def _as_csv(rows: Sequence[Sequence[object]]) -> bytes:
 
 
 def _has_property(env: Env, shield: Shield | None) -> bool:
-    if shield is None:
-        shield = next((w.shield for w in layers(env) if isinstance(w, ShieldWrapper)), None)
-    recorded = shield is not None and shield.frame.safe is not None
+    if shield is None and (wrapper := shield_layer(env)) is not None:
+        shield = wrapper.shield
+    recorded = shield is not None and bool(shield.frame.safe or "safe" in shield.frame.functions)
     return recorded or getattr(env.unwrapped, "safe", None) is not None
 
 
@@ -132,11 +132,13 @@ def _record(
     ticks: list[Tick] = []
     with trial.open(count, key) as episodes:
         starts = episodes.states.copy()
-        camera = _Camera(trial, episodes, on_frame)
-        for tick in trial.run(episodes, key):
+        filming = on_frame is not None and on_frame(picture(trial.env, episodes, 0)) is not False
+        for tick in run(trial, episodes, key):
             ticks.append(tick._replace(durations=np.broadcast_to(tick.durations, len(tick.runs))))
-            camera.follow(tick)
-        camera.close()
+            if on_frame is not None and filming and tick.runs[0] == 0:
+                filming = on_frame(picture(trial.env, episodes, 0)) is not False
+        if on_frame is not None:
+            episodes.close()
     owners = np.concatenate([tick.runs for tick in ticks])
     order, ends = np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1]
     columns = (
@@ -150,7 +152,7 @@ def _record(
             np.append(0.0, np.cumsum(durations)),
             np.vstack([start, after]),
             actions,
-            replaced,
+            replaced != 0,
             costs,
             bool(unsafe[-1]),
         )
@@ -160,52 +162,18 @@ def _record(
     ]
 
 
-class _Camera:
-    """Renders the first run of a batch as it goes."""
-
-    def __init__(
-        self, trial: Trial, episodes: Episodes, on_frame: Callable[[Any], bool | None] | None
-    ) -> None:
-        self._on_frame = on_frame
-        self._subject: Any = None
-        # Native episodes are arrays, so a copy of the model is put in each state to draw it.
-        self._posed = not isinstance(episodes, PlainEpisodes)
-        if on_frame is None:
-            return
-        if isinstance(episodes, PlainEpisodes):
-            self._subject = episodes.envs[0].unwrapped
-        else:
-            self._subject = copy.copy(trial.env.unwrapped)
-            self._subject.state, self._subject.time = episodes.states[0], 0.0
-            self._subject.last_action = None
-        if "rgb_array" not in self._subject.metadata.get("render_modes", ()):
-            raise ShieldGymError(
-                f"{type(self._subject).__name__} has no render mode 'rgb_array', so it cannot be "
-                "filmed. Add that mode, or ask for a plot or CSV."
-            )
-        self._subject.render_mode = "rgb_array"
-        self._shoot()
-
-    def follow(self, tick: Tick) -> None:
-        if self._on_frame is None or tick.runs[0] != 0:
-            return
-        if self._posed:
-            self._subject.state, self._subject.last_action = tick.after[0], int(tick.actions[0])
-            self._subject.time += float(np.ravel(tick.durations)[0])
-        self._shoot()
-
-    def close(self) -> None:
-        if self._subject is not None:
-            self._subject.close()
-
-    def _shoot(self) -> None:
-        assert self._on_frame is not None
-        try:
-            frame = self._subject.render()
-        except Exception as error:
-            raise ShieldGymError(
-                f"{type(self._subject).__name__} could not render: {type(error).__name__}: "
-                f"{error}. Mend that, or ask for a plot or CSV."
-            ) from error
-        if self._on_frame(frame) is False:
-            self._on_frame = None
+def picture(env: Env, episodes: Episodes, index: int) -> Any:
+    """One episode of ``env`` as it is now, in RGB."""
+    name = type(env.unwrapped).__name__
+    if "rgb_array" not in env.unwrapped.metadata.get("render_modes", ()):
+        raise ShieldGymError(
+            f"{name} has no render mode 'rgb_array', so it cannot be filmed. Add that mode, or "
+            "ask for a plot or CSV."
+        )
+    try:
+        return episodes.picture(index)
+    except Exception as error:
+        raise ShieldGymError(
+            f"{name} could not render: {type(error).__name__}: {error}. Mend that, or ask for a "
+            "plot or CSV."
+        ) from error

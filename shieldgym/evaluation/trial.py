@@ -1,60 +1,39 @@
-"""An environment, a policy and a shield, run step by step in batches."""
+"""An environment, a policy and a shield, checked and ready to run in batches."""
 
 import contextlib
-from collections.abc import Iterator
+import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+import gymnasium as gym
 
-from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.evaluation.episodes import (
-    Episodes,
-    NativeEpisodes,
-    PlainEpisodes,
-    is_native,
-    step_limit,
-)
-from shieldgym.evaluation.policies import Policy, View, as_policy
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, require_count
+from shieldgym.evaluation.episodes import Episodes, NativeEpisodes, is_native
+from shieldgym.evaluation.plain_episodes import PlainEpisodes, shield_layer
+from shieldgym.evaluation.policies import as_policy, is_blind
+from shieldgym.evaluation.view import Policy, Setting
 from shieldgym.formats.load import as_shield
-from shieldgym.models.steps import Steps
+from shieldgym.language.expression import ACTION
+from shieldgym.reading.env_names import short_name
 from shieldgym.reading.identity import check_fit
 from shieldgym.reading.layers import Env, layers, require_env
 from shieldgym.reading.probes import warn_of_other_physics
 from shieldgym.reading.safety import SafeOption, Safety
 from shieldgym.reading.state import StateSource
 from shieldgym.reading.variables import Names, name_state
+from shieldgym.registration import BUILT_IN
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable
-from shieldgym.wrappers.choices import Choices, combine
-from shieldgym.wrappers.single import ShieldWrapper
+from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.guard import Guard
+from shieldgym.wrappers.observations import Display
+from shieldgym.wrappers.single import rules_of
 
 DEFAULT_MAX_STEPS = 1000
 """The length of a run in an environment that has no time limit."""
-
-
-class Tick(NamedTuple):
-    """One step of the runs that are still going."""
-
-    runs: Ints
-    """Their numbers within the batch."""
-    before: Floats
-    masks: Bools
-    actions: Ints
-    """The columns of the actions that ran, after any replacement."""
-    replaced: Bools
-    after: Floats
-    costs: Floats
-    durations: Floats | float
-    unsafe: Bools
-    lost: Bools
-    """Whether the step is unsafe, or starts or ends where nothing is allowed."""
-    outside: Bools
-    """Whether it starts or ends outside the shield's grid."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +48,14 @@ class Trial:
     safety: Safety
     state: StateSource
     max_steps: int
+    guard: Guard | None = None
+    """The rules of an outermost `ShieldWrapper`. It is left out of ``env``: a batch is faster."""
+    display: Display | None = None
+    """What that wrapper adds to the observations."""
+    observed: Shield | None = None
+    """The shield whose memory the policy sees."""
+    direct: bool = False
+    """Whether actions go to ``env`` as they are, since its wrappers map them or hold the shield."""
 
     @classmethod
     def prepare(
@@ -88,40 +75,58 @@ class Trial:
         core = require_env(env).unwrapped
         if isinstance(policy, Shield):
             raise ShieldGymError("The second argument is the policy. Pass the shield as shield=.")
-        joint = False
-        for layer in layers(env):
-            if isinstance(layer, ShieldWrapper):
-                shield = layer.shield if shield is None else shield
-                state = state or layer.state_source
-                allow_mismatch = allow_mismatch or layer.allow_mismatch
-                joint = layer.action_space != layer.env.action_space
-        wrapped = env
-        if isinstance(env, ShieldWrapper):  # The batch does its work, and counts it.
-            env = env.env
+        wrapper, wrapped = shield_layer(env), env
+        shield = None if shield is None else as_shield(shield)
+        guard, display, joint = None, None, False
+        if wrapper is not None:
+            shield = wrapper.shield if shield is None or _same(shield, wrapper.shield) else shield
+            state = state or wrapper.state_source
+            allow_mismatch = allow_mismatch or wrapper.allow_mismatch
+            joint = wrapper.action_space != wrapper.env.action_space
+            if wrapper is env:
+                env, (guard, display) = wrapper.env, rules_of(wrapper)
         if shield is None:
-            names = name_state(env, variables, state, safe)
-            finite = Actions.of(core.action_space, actions, getattr(core, "action_names", None))
+            names, finite = name_state(env, variables, state, safe), _finite(env, policy, actions)
+            direct = finite.is_open or env.action_space != core.action_space
         else:
-            shield = as_shield(shield)
             names = shield.frame.variables
             finite = check_fit(shield, core, core.action_space, allow_mismatch)
             safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
-            if not allow_mismatch:
+            supplied = wrapper is not None and shield is wrapper.shield
+            if not allow_mismatch and not supplied:  # A wrapper has tried the probes already.
                 warn_of_other_physics(shield, [env], state)
+            direct = supplied and guard is None
         choices = Choices(finite, core.action_space, joint)
-        if env.action_space != core.action_space:
+        if not direct and env.action_space != core.action_space:
             if not joint or env.action_space != choices.space:
                 raise ShieldGymError(
                     f"A wrapper changes the action space from {core.action_space} to "
-                    f"{wrapped.action_space}. Leave it out, and map the actions in the policy."
+                    f"{wrapped.action_space}. Put it outside a ShieldWrapper, and pass that."
                 )
             choices.env_actions = list(range(len(finite)))
-        limit = (step_limit(env) or DEFAULT_MAX_STEPS) if max_steps is None else max_steps
-        steps = min(require_count("max_steps", limit), step_limit(env) or limit)
-        safety = Safety.of_model(
-            core, safe, names, finite.names, shield.frame.safe if shield else None
-        )
-        return cls(env, as_policy(policy, choices), choices, names, shield, safety, state, steps)
+        if guard is not None:
+            guard.choices = choices
+        recorded = shield.frame.safe if shield else None
+        safety = Safety.of_model(core, safe, names, finite.names, recorded)
+        if finite.is_open and safety.rule is not None and ACTION in safety.rule.names:
+            raise ShieldGymError("The rule reads `action`, so pick a finite set with actions=.")
+        spaces = wrapped.observation_space, env.observation_space
+        offered = env.action_space if direct else choices.space
+        chooser, observed = as_policy(policy, Setting(choices, shield, *spaces, offered))
+        if wrapper is not None and display and display.memory:
+            observed = observed or wrapper.shield
+        observed = shield if shield and observed and _same(shield, observed) else observed
+        if not is_blind(policy):
+            warn_of_moving_statistics(env)
+        parts = env, chooser, choices, names, shield, safety, state, _steps(env, max_steps)
+        return cls(*parts, guard, display, observed, direct)
+
+    @property
+    def n_offered(self) -> int:
+        """The width of a mask, where there is no shield."""
+        space = self.env.action_space
+        outer = self.direct and isinstance(space, gym.spaces.Discrete)
+        return int(vars(space)["n"]) if outer else len(self.choices.actions)
 
     @property
     def batch_size(self) -> int:
@@ -140,59 +145,38 @@ class Trial:
             return NativeEpisodes(self.env.unwrapped, count, key)
         return PlainEpisodes.lasting(self.env, count, key, self.choices, self.state)
 
-    def run(self, episodes: Episodes, key: tuple[int, ...]) -> Iterator[Tick]:
-        """Step the episodes until each has ended, is unsafe, or has taken `max_steps`."""
-        rng = np.random.default_rng((*key, 2))
-        runs = np.arange(len(episodes.states))
-        masks, empty, outside = self._look(episodes)
-        for step in range(self.max_steps):
-            before = episodes.states
-            chosen = self.policy(View(before, episodes.observations(), masks, step, rng))
-            columns = self.choices.columns(chosen, len(runs))
-            replaced = ~masks.ravel().take(np.arange(len(runs)) * masks.shape[1] + columns)
-            if replaced.any():
-                columns = np.where(replaced, self.choices.fallback(chosen, masks), columns)
-            steps, truncated = episodes.step(columns)
-            unsafe = self.unsafe(steps)
-            if step == 0:
-                unsafe |= ~self.safety.of_states(before.T)
-            next_masks, next_empty, next_outside = self._look(episodes)
-            lost = unsafe | empty | (next_empty & ~steps.terminated)
-            outside = outside | (next_outside & ~steps.terminated)
-            step_taken = runs, before, masks, columns, replaced
-            yield Tick(
-                *step_taken, steps.states, steps.costs, steps.durations, unsafe, lost, outside
-            )
-            masks, empty, outside = next_masks, next_empty, next_outside
-            going = ~(unsafe | steps.terminated | truncated)
-            if not going.any():
-                return
-            if not going.all():
-                episodes.keep(going)
-                runs, masks, empty, outside = (
-                    runs[going],
-                    masks[going],
-                    empty[going],
-                    outside[going],
-                )
 
-    def unsafe(self, steps: Steps) -> Bools:
-        """Which steps break the property or the model's own. A NaN cannot be called safe."""
-        reward, terminated = steps.unwrapped or (steps.rewards, steps.terminated)
-        unsafe: Bools = steps.unsafe | ~self.safety.of_steps(steps.states.T, reward, terminated)
-        if np.isnan(steps.states).any():
-            unsafe |= np.isnan(steps.states).any(axis=1)
-        return unsafe
-
-    def _look(self, episodes: Episodes) -> tuple[Bools, Bools, Bools]:
-        """The masks, where nothing is really allowed, and where the state is out of bounds."""
-        count = len(episodes.states)
-        if self.shield is None:
-            allowed, outside = (
-                np.ones((count, len(self.choices.actions)), bool),
-                np.zeros(count, bool),
+def warn_of_moving_statistics(env: Env) -> None:
+    """Each copy of a wrapper learns for itself, where the user's would go on from run to run."""
+    for layer in layers(env):
+        if isinstance(layer, gym.wrappers.NormalizeObservation) and layer.update_running_mean:
+            warnings.warn(
+                "NormalizeObservation is still updating its statistics. Here each copy of the "
+                "environment updates its own, so the agent sees other inputs than in your loop. "
+                "Set update_running_mean = False.",
+                ShieldGymWarning,
+                stacklevel=4,
             )
-        else:
-            labels = self.shield.labels_at(self.shield.as_states(episodes.states))
-            allowed, outside = self.shield.masks.take(labels, axis=0), labels == -2
-        return *combine(allowed, episodes.own_masks()), outside
+
+
+def _finite(env: Env, policy: Any, picked: Any) -> Actions:
+    """With no shield, a policy that chooses for itself needs no finite set from a `Box`."""
+    core = env.unwrapped
+    chooses = not is_blind(policy) and not hasattr(policy, "act")
+    free = chooses or env.action_space != core.action_space
+    if picked is None and isinstance(core.action_space, gym.spaces.Box) and free:
+        return Actions.open()
+    return Actions.of(core.action_space, picked, getattr(core, "action_names", None))
+
+
+def _steps(env: Env, max_steps: int | None) -> int:
+    """The most steps in a run."""
+    limits = [w._max_episode_steps for w in layers(env) if isinstance(w, gym.wrappers.TimeLimit)]
+    if max_steps is not None:
+        limits.append(require_count("max_steps", max_steps))
+    name = short_name(env)
+    return min(limits, default=(name and BUILT_IN[name].max_episode_steps) or DEFAULT_MAX_STEPS)
+
+
+def _same(one: Shield, other: Shield) -> bool:
+    return one is other or one.document()["sha256"] == other.document()["sha256"]

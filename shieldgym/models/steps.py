@@ -20,8 +20,6 @@ class Steps(NamedTuple):
     terminated: Bools
     """Unsafe, or at a goal."""
     durations: Floats | float
-    unwrapped: tuple[Floats, Bools] | None = None
-    """The reward and ``terminated`` before any wrapper changed them, if one could have."""
 
 
 class Playable(Protocol):

@@ -26,6 +26,10 @@ STEP_NAMES = frozenset(variable.name for variable in STEP_VARIABLES)
 class Safety:
     """Decides ``(k, N)`` states, by an expression or by a function of one state."""
 
+    # Release 1 pickled neither.
+    rule: Expression | None = None
+    monitor: Monitor | None = None
+
     def __init__(
         self,
         rule: Expression | Callable[[Floats], Any],
@@ -40,7 +44,7 @@ class Safety:
         """The part of the rule that one step's result decides."""
         self.on_states: Expression | None = None
         """The part of that which a state alone can break."""
-        self.monitor: Monitor | None = None
+        self.monitor = None
         """It judges the rest, which speaks of the past or of the action."""
         self._program: Program | None = None
         if self.rule is None:

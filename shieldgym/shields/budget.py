@@ -31,6 +31,10 @@ class Budget(Register):
         return UNOPENED
 
     @property
+    def reads(self) -> frozenset[str]:
+        return frozenset({"actions"})
+
+    @property
     def label_data(self) -> Floats:
         return np.column_stack([self.openings, self.prices, self.gains])
 
@@ -82,6 +86,10 @@ class Clock(Register):
 
     def __init__(self, period: int) -> None:
         self.period = period
+
+    @property
+    def reads(self) -> frozenset[str]:
+        return frozenset()
 
     @property
     def axis(self) -> Axis:

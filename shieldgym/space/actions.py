@@ -92,11 +92,22 @@ class Actions:
         values = tuple(tuple(row.ravel().tolist()) for row in rows)
         return cls(tuple(map(_name, values)), values, "box")
 
+    @classmethod
+    def open(cls) -> "Actions":
+        """Stands for all the actions of a `Box`, in runs where no shield needs a finite set."""
+        return cls(("continuous",), ((),), "box")
+
+    @property
+    def is_open(self) -> bool:
+        return self.values == ((),)
+
     def __len__(self) -> int:
         return len(self.names)
 
     def for_env(self, space: spaces.Space[Any]) -> list[Any]:
         """Each action as the environment's ``step`` takes it."""
+        if self.is_open:
+            return []
         if self.space == "discrete":
             return [int(value[0]) for value in self.values]
         shape = space.shape or ()

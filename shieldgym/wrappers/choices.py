@@ -46,6 +46,17 @@ class Choices:
             raise self._bad(chosen.reshape(count)[~fits][0].item(), 1)
         return columns.astype(np.int64, copy=False)
 
+    def any_columns(self, chosen: Any, count: int) -> Ints:
+        """`columns`, also for joint actions that come as the environment takes them."""
+        width = self._values.shape[1]
+        if self.actions.space not in _JOINT or width == 1 or np.size(chosen) != count * width:
+            return self.columns(chosen, count)
+        rows = np.reshape(chosen, (count, width))
+        columns = self.env_columns(rows)
+        if (self._values[columns] != rows).any():
+            raise self._bad(rows.tolist(), count)
+        return columns
+
     def env_columns(self, taken: Any) -> Ints:
         """The column of each of the environment's own actions, or of the nearest."""
         if len(self.actions) == 1:

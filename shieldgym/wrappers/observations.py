@@ -91,6 +91,12 @@ def flatten(space: spaces.Space[Any], observations: Any, dtype: Any = np.float32
     return np.array([spaces.flatten(space, row) for row in rows], dtype)
 
 
+def flat_space(size: int) -> spaces.Box:
+    """The space of `network_inputs`."""
+    limit = np.finfo(np.float32).max
+    return spaces.Box(-limit, limit, (size,), np.float32)
+
+
 def network_inputs(space: spaces.Space[Any], observations: Any, memory: Floats | None) -> Any:
     """What `ShieldVecEnv` gives: flat float32 rows, which end in the memory if it is shown."""
     rows = flatten(space, observations)

@@ -1,5 +1,6 @@
 """What an environment really did under its wrappers, which may change, repeat or hide a step."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -75,6 +76,18 @@ class Tap:
         ended = _terminated(result, self._layer)
         self.moves.append(Move(before, action, self._state(), result[1], ended, result[-1]))
         return result
+
+
+@contextlib.contextmanager
+def tapping(taps: Sequence[Tap]) -> Iterator[None]:
+    """One ``with`` block for many taps."""
+    try:
+        for tap in taps:
+            tap.__enter__()
+        yield
+    finally:
+        for tap in taps:
+            tap.__exit__()
 
 
 def _terminated(result: Sequence[Any], layer: Env) -> bool:

@@ -1,6 +1,5 @@
 """The shield around a Gymnasium vector environment, with one look-up a step."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ from shieldgym.wrappers.choices import Choices, combine
 from shieldgym.wrappers.guard import Guard, Replacement
 from shieldgym.wrappers.memory import BatchMemory, reads
 from shieldgym.wrappers.observations import Display, memory_size
-from shieldgym.wrappers.tap import Tap, rounds
+from shieldgym.wrappers.tap import Tap, rounds, tapping
 from shieldgym.wrappers.vector_fit import UnshieldedSpec, check_vector
 from shieldgym.wrappers.vector_resets import Infos, end_early, flagged, restart, restarting
 from shieldgym.wrappers.vector_states import VectorStates
@@ -132,9 +131,7 @@ class ShieldVectorWrapper(VectorWrapper):
         columns, intervened = self._allowed(actions, self._states, live)
         was_empty = self._empty & live
         taps = self._reader.taps(bool(self.shield.frame.memory), same_step)
-        with contextlib.ExitStack() as stack:
-            for tap in taps:
-                stack.enter_context(tap)
+        with tapping(taps):
             result = restarting(self.env, self._env_actions[columns], self._cut)
         observations, rewards, terminated, truncated, infos = result
         states, done = self._reader(), terminated | truncated
