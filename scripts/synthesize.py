@@ -56,6 +56,13 @@ def main(
     max_cells: Annotated[
         float | None, Option(metavar="N", help="The most cells that a search for a grid tries.")
     ] = None,
+    risk: Annotated[
+        float | None,
+        Option(metavar="P", help="Allow this chance of an unsafe episode, for any agent."),
+    ] = None,
+    horizon: Annotated[
+        int | None, Option(help="Steps of an episode, for --risk. The default is the time limit.")
+    ] = None,
     check: Annotated[
         bool, Option(help="End by running the real environment under the shield.")
     ] = True,
@@ -104,6 +111,8 @@ def main(
         certified="auto" if certified is None else certified,
         lookahead=lookahead,
         max_cells=None if max_cells is None else options.as_count(max_cells),
+        risk=risk,
+        horizon=horizon,
         check=check,
         seed=seed,
         workers=workers,

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from shieldgym.compaction.difference import diff as diff
     from shieldgym.errors import EmptyMaskError as EmptyMaskError
     from shieldgym.errors import ForbiddenActionError as ForbiddenActionError
+    from shieldgym.errors import RiskTooLowError as RiskTooLowError
     from shieldgym.errors import ShieldGymError as ShieldGymError
     from shieldgym.errors import ShieldGymWarning as ShieldGymWarning
     from shieldgym.evaluation.evaluate import Evaluation as Evaluation
@@ -58,6 +59,7 @@ _HOMES = {
     "GridShield": "shields.grid",
     "Normal": "models.noise",
     "Preset": "models.preset",
+    "RiskTooLowError": "errors",
     "Shield": "shields.base",
     "ShieldGymError": "errors",
     "ShieldGymWarning": "errors",

@@ -31,6 +31,14 @@ class EmptyMaskError(ShieldGymError):
     """The shield allows nothing in the current state, under ``on_empty="raise"``."""
 
 
+class RiskTooLowError(ShieldGymError):
+    """No shield keeps the bound ``risk``. ``least_risk`` is the lowest that one can keep."""
+
+    def __init__(self, message: str, least_risk: float = 1.0) -> None:
+        super().__init__(message)
+        self.least_risk = least_risk
+
+
 class ShieldGymWarning(_OneLine, UserWarning):
     """The work went on, but its result may not be what the user expects."""
 

@@ -27,6 +27,8 @@ class Request:
     certified: bool | str = "auto"
     lookahead: int | None = None
     max_cells: int | None = None
+    risk: float | None = None
+    horizon: int | None = None
     check: bool = True
     seed: int = 0
     workers: int | None = None

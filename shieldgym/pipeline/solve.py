@@ -12,6 +12,7 @@ from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.pipeline.planned import check_plans, play_plans, shield_of_plans
 from shieldgym.pipeline.proven import prove
 from shieldgym.pipeline.request import Request
+from shieldgym.pipeline.risk import bound_risk
 from shieldgym.pipeline.sampled import solve_by_samples
 from shieldgym.pipeline.sampling_plan import open_checkpoint, plan_sampling, proven_frame
 from shieldgym.pipeline.solution import Solution
@@ -21,6 +22,8 @@ from shieldgym.proofs.pilot import Pilot, fly_pilot, omissions_matter
 
 def solve(problem: Problem, request: Request) -> Solution:
     """The most permissive shield on the problem's grid."""
+    if request.risk is not None:
+        return bound_risk(problem, request)
     job = plan_sampling(problem, request)
     if request.looks_ahead:
         check_plans(problem, request)

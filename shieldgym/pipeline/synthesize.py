@@ -6,6 +6,7 @@ from shieldgym.errors import require_count
 from shieldgym.pipeline.last_check import checked
 from shieldgym.pipeline.problem_statement import state_problem
 from shieldgym.pipeline.request import Request, picked
+from shieldgym.pipeline.risk import with_horizon
 from shieldgym.pipeline.solve import solve
 from shieldgym.reading.environment import TransformOption, read_environment
 from shieldgym.reading.hook import Hook
@@ -40,6 +41,8 @@ def synthesize(
     certified: bool | str = "auto",
     lookahead: int | None = None,
     max_cells: int | None = None,
+    risk: float | None = None,
+    horizon: int | None = None,
     check: bool = True,
     seed: int = 0,
     workers: int | None = None,
@@ -79,6 +82,9 @@ def synthesize(
         lookahead: Use recovery plans of up to this many steps, which gives the shield a memory.
             The search for a grid turns them on where one step is not enough, unless this is 1.
         max_cells: The most cells of any grid that a search tries.
+        risk: In place of "never": the greatest chance of an unsafe episode, for any agent. If it
+            cannot be met, a `RiskTooLowError` gives the least that can.
+        horizon: The steps of an episode, for ``risk``. The default is the time limit.
         check: Whether to end by running a copy of the environment under the shield.
         seed: The same seed gives the same shield, however the work is spread.
         workers: Threads or processes. The default is every core.
@@ -91,7 +97,7 @@ def synthesize(
     environment = read_environment(env, picked(ModelOptions, keywords))
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
-    request = picked(Request, keywords, seed=seed, defaults=defaults)
+    request = with_horizon(picked(Request, keywords, seed=seed, defaults=defaults), env)
     problem = state_problem(environment, request)
     solution = solve(problem, request)
     return checked(environment, request, solution)

@@ -18,6 +18,8 @@ _PLAIN = (int, float, str, bytes, type(None), np.generic, np.ndarray)
 _OPAQUE = (*_PLAIN, type, ModuleType, logging.Logger, gym.envs.registration.EnvSpec)
 _OUTPUTS = {"screen", "clock", "surf", "window", "window_surface", "viewer", "results_writer"}
 """Attributes that hold a window, or the log of SB3's Monitor. A copy goes without."""
+_MATRICES = {"_transition_matrix", "_successor_states", "_transition_probs"}
+"""Attributes that hold a model's chances, which can take gigabytes. A copy shares them."""
 _LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
 
 
@@ -46,7 +48,8 @@ def _parts(value: Any) -> list[Any]:
         return [*_captured(value).values(), value.__defaults__]
     # A toy-text table is large, and holds only numbers.
     own = getattr(value, "__dict__", {})
-    return [part for name, part in own.items() if name != "P" or not isinstance(value, gym.Env)]
+    tables = {"P", *_MATRICES} if isinstance(value, gym.Env) else ()
+    return [part for name, part in own.items() if name not in tables]
 
 
 def _captured(function: FunctionType) -> dict[int, Any]:
@@ -92,6 +95,8 @@ def _deep_copy(env: Env) -> Env:
             is_output = name in _OUTPUTS or "pygame" in type(part).__module__
             if is_output and not isinstance(part, (*_PLAIN, list, tuple)):
                 memo[id(part)] = None
+            elif name in _MATRICES and hasattr(value, "get_transition_matrix"):
+                memo[id(part)] = part
     twin = copy.deepcopy(env, memo)
     for value in rebuilt:
         vars(memo[id(value)]).update(copy.deepcopy(vars(value), memo))

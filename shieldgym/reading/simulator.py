@@ -37,6 +37,8 @@ class Simulator(ABC):
     """The declared noise, or None if the model draws its own."""
     domain: Expression | None = None
     goal: Expression | None = None
+    listed_starts: Floats | None = None
+    """Every start state, if the model lists them. ``starts`` has only some draws."""
 
     def __init__(self, variables: tuple[Variable, ...], actions: Actions, starts: Floats) -> None:
         self.variables = variables
@@ -59,6 +61,19 @@ class Simulator(ABC):
         reward and ``terminated`` (0 or 1), as `step` gives them.
         """
         raise Unreadable("the simulator can only be called, not read")
+
+    def chances(self, states: Floats, action: int, noise: Floats) -> Floats:
+        """The chance of each column of noise, where every variable is a `Choice`."""
+        chances = np.ones(states.shape[1])
+        for variable, values in zip(self.noise or (), noise, strict=True):
+            bins = variable.bins(1, 0.0)
+            chances *= bins.chances[np.searchsorted(bins.lows, values)]
+        return chances
+
+    def rewards(self, states: Floats, action: int, noise: Floats) -> Floats:
+        """What each step pays, or 0 if that is not known."""
+        paid = self.step(states, action, noise).reward
+        return np.zeros(states.shape[1]) if paid is None else paid
 
     def seeded(self, key: Sequence[int]) -> contextlib.AbstractContextManager[None]:
         """Within this block, undeclared randomness depends on ``key`` alone."""
@@ -93,6 +108,9 @@ class CompiledSimulator(Simulator):
         self.model.kernels.advance(states, action, noise, constants, successors, used)
         ended = None if self.goal is None else self.goal(self.named(successors))
         return Outcome(successors, None, ended, used)
+
+    def rewards(self, states: Floats, action: int, noise: Floats) -> Floats:
+        return self.model.play(states.T, np.full(states.shape[1], action), noise).rewards
 
     def program(self) -> Program:
         if self._program is None:

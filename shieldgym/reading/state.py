@@ -16,7 +16,8 @@ StateSource = str | Sequence[str] | Callable[[Any], Any] | None
 
 def state_attribute(core: object) -> str | None:
     """Which of ``state`` and ``s`` holds the state of an unwrapped environment after a reset."""
-    return next((name for name in ("state", "s") if getattr(core, name, None) is not None), None)
+    names = ("state", "s", "_state") if hasattr(core, "get_transition_matrix") else ("state", "s")
+    return next((name for name in names if getattr(core, name, None) is not None), None)
 
 
 def state_names(core: object, source: StateSource) -> list[str]:

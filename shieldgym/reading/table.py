@@ -1,13 +1,14 @@
-"""Toy-text environments that publish their transition table ``P``."""
+"""Toy-text environments that publish their transition table ``P``, or a matrix."""
 
 import hashlib
 from typing import Any
 
 import numpy as np
 
-from shieldgym.arrays import Floats
+from shieldgym.arrays import Floats, Ints
 from shieldgym.errors import ShieldGymError
 from shieldgym.models.noise import Choice
+from shieldgym.reading.matrix import table_of_matrix
 from shieldgym.reading.simulator import Outcome, Simulator
 from shieldgym.space.actions import Actions
 from shieldgym.space.variables import Variable
@@ -29,22 +30,34 @@ class TableSimulator(Simulator):
     way = "table"
 
     def __init__(
-        self, core: Any, variables: tuple[Variable, ...], actions: Actions, starts: Floats
+        self,
+        core: Any,
+        variables: tuple[Variable, ...],
+        actions: Actions,
+        starts: Floats,
+        attribute: str | None = None,
     ) -> None:
+        """With the ``attribute`` that holds the state, it reads a matrix in place of ``P``."""
         super().__init__(variables, actions, starts)
+        listed: Any
+        listed, self._whole = table_of_matrix(core, attribute) if attribute else (core.P, True)
+        if np.shape(start_chances := getattr(core, "initial_state_distrib", ())) == (len(listed),):
+            self.listed_starts = np.flatnonzero(start_chances)[:, None].astype(np.float64)
         try:
             rows = [
                 [
-                    [step[1:] for step in core.P[state][action] if step[0] > 0]
+                    [step for step in listed[state][action] if step[0] > 0]
                     for (action,) in actions.values
                 ]
-                for state in range(len(core.P))
+                for state in range(len(listed))
             ]
             width = max(len(steps) for row in rows for steps in row)
             table = [
                 [[steps[i % len(steps)] for i in range(width)] for steps in row] for row in rows
             ]
-            self._table = np.array(table, dtype=np.float64)
+            entries = np.array(table, dtype=np.float64)
+            own = np.arange(width) < np.array([list(map(len, row)) for row in rows])[..., None]
+            self._table, self._chances = entries[..., 1:].copy(), entries[..., 0] * own
         except (KeyError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
             raise ShieldGymError(
                 "The table P must list (probability, next state, reward, terminated) for every "
@@ -57,17 +70,35 @@ class TableSimulator(Simulator):
         """A state that is entered only as an episode ends repeats the step that entered it."""
         successor, reward, ended = np.moveaxis(self._table, -1, 0)
         entering = successor != np.arange(len(successor))[:, None, None]
-        passing = np.union1d(successor[entering & (ended == 0)], self.starts)
+        starts = np.append(self.starts, () if self.listed_starts is None else self.listed_starts)
+        passing = np.union1d(successor[entering & (ended == 0)], starts)
         for state in np.setdiff1d(successor[entering], passing):
             self._table[int(state)] = state, reward[entering & (successor == state)].max(), 1.0
 
-    def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
+    def _rows(self, states: Floats) -> Ints:
         if states.min() < 0 or states.max() >= len(self._table):
             raise ShieldGymError(
                 f"The grid reaches past the states of P, 0 to {len(self._table) - 1}. Narrow it."
             )
-        steps = self._table[states[0].astype(np.intp), action, noise[0].astype(np.intp)].T.copy()
-        return Outcome(steps[:1], steps[1], steps[2] != 0, np.ones(steps.shape[1], np.uint32))
+        return np.asarray(states[0], np.intp)
+
+    def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
+        steps = self._table[self._rows(states), action, noise[0].astype(np.intp)].T.copy()
+        reward = steps[1] if self._whole else None
+        return Outcome(steps[:1], reward, steps[2] != 0, np.ones(steps.shape[1], np.uint32))
+
+    def rewards(self, states: Floats, action: int, noise: Floats) -> Floats:
+        return np.asarray(self._table[self._rows(states), action, noise[0].astype(np.intp), 1])
+
+    def chances(self, states: Floats, action: int, noise: Floats) -> Floats:
+        rows = self._rows(states)
+        totals = self._chances[:, action].sum(axis=1)[rows]
+        if (wrong := np.flatnonzero(~(abs(totals - 1) < 1e-6))).size:
+            raise ShieldGymError(
+                f"The table's probabilities for state {rows[wrong[0]]} and action "
+                f"{self.actions.names[action]} add up to {totals[wrong[0]]:g}. Make that 1."
+            )
+        return np.asarray(self._chances[rows, action, noise[0].astype(np.intp)] / totals)
 
     def fingerprint(self) -> str:
         return hashlib.sha256(self._table.tobytes()).hexdigest()

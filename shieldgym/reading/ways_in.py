@@ -12,6 +12,7 @@ from shieldgym.language.parser import parse_condition
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.reading.hook import Hook, HookSimulator
 from shieldgym.reading.layers import Env, constants_of, layers
+from shieldgym.reading.matrix import has_matrix
 from shieldgym.reading.private_copy import private_copy
 from shieldgym.reading.safety import SafeOption
 from shieldgym.reading.simulator import CompiledSimulator, Simulator
@@ -103,4 +104,6 @@ def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
             "set: `state`, `s`, or attributes named as in state=('x', 'v'). A function can only "
             "read it. Add the hook, or pass simulate=."
         )
+    if len(names) == 1 and starts.shape[1] == 1 and has_matrix(twin):
+        return TableSimulator(twin, *about, names[0])
     return HookSimulator(twin, StateSetter(twin, names), False, *about, "step")

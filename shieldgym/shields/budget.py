@@ -43,7 +43,7 @@ class Budget(Register):
         return f"costs {price} (of {self.openings[label]} at the start), with a gain of {gain!r}"
 
     def holds(self, values: Floats) -> Bools:
-        return (values >= UNOPENED) & (values <= self.most) & (values == np.floor(values))
+        return np.asarray(values == np.clip(np.floor(values), UNOPENED, self.most))
 
     def available(self, values: Floats, labels: Ints) -> Floats:
         """The units that can be spent, in cells with these labels."""
@@ -96,7 +96,7 @@ class Clock(Register):
         return Axis(self.name, 0, self.period, self.period, integer=True)
 
     def holds(self, values: Floats) -> Bools:
-        return (values >= 0) & (values < self.period) & (values == np.floor(values))
+        return np.asarray(values == np.clip(np.floor(values), 0, self.period - 1))
 
     def advance(self, values: Floats, labels: Ints, step: Step) -> Floats:
         return (values + 1) % self.period

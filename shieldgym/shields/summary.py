@@ -11,6 +11,7 @@ _PROMISES = {
     "refined": "sampled, then repaired until a search found no leak; not proven",
     "certified": "proven by interval arithmetic, under its assumptions",
     "exact": "computed from every transition of a finite model, under its assumptions",
+    "statistical": "from confidence bounds on sampled frequencies; not proven",
 }
 
 
@@ -22,7 +23,15 @@ def guarantee(shield: Shield) -> str:
     if (shield.frame.provenance.check or {}).get("result") == "failed":
         return f"{method}: it failed the reality check, so it promises nothing"
     listed = f" ({'; '.join(map(str, assumptions))})" if assumptions else ""
-    return f"{method}: {_PROMISES[method]}{listed}"
+    bound = "" if shield.risk is None else f"{risk_promise(shield)}; "
+    return f"{method}: {bound}{_PROMISES[method]}{listed}"
+
+
+def risk_promise(shield: Shield) -> str:
+    """The bound of a shield that has one, in words."""
+    record = shield.frame.provenance.risk or {}
+    sure = f", with confidence {record['confidence']}" if "confidence" in record else ""
+    return f"a risk of at most {shield.risk:g} in {record.get('horizon')} steps{sure}"
 
 
 def reality(shield: Shield) -> str:
@@ -60,6 +69,7 @@ def summarize(shield: Shield) -> dict[str, Any]:
         "safe": None if frame.safe is None else str(frame.safe),
         "guarantee": guarantee(shield),
         "reality_check": reality(shield),
+        **({} if shield.risk is None else {"risk": shield.risk}),
         "provenance": shield.provenance,
     }
 
