@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
+from shieldgym.language.automaton import split_rule
 from shieldgym.language.expression import Expression
 from shieldgym.language.parser import parse_condition
+from shieldgym.language.rule_parser import parse_rule
 from shieldgym.language.transform import Transform
 from shieldgym.models.noise import Noise, draw
 from shieldgym.models.preset import Preset
@@ -52,7 +54,7 @@ class CompiledModel(gym.Env[Any, Any]):
     Constants: ClassVar[Any] = _NoConstants
     """A `NamedTuple` of numbers, or tuples of numbers, with defaults."""
     safe: str
-    """What must always hold."""
+    """What must always hold. Its parts on the past or the action are for a shield to keep."""
     goal: str | None = None
     """Where an episode ends well. A safe goal is absorbing."""
     domain: str | None = None
@@ -80,7 +82,7 @@ class CompiledModel(gym.Env[Any, Any]):
         self.disturbances: Sequence[Noise] = tuple(self.noise())
         if len(self.disturbances) > MAX_NOISE_VARIABLES:
             raise ShieldGymError(f"A model has at most {MAX_NOISE_VARIABLES} noise variables.")
-        self.safe_condition = self.condition(self.safe)
+        self.safe_condition = self._safe_states()
         self.goal_condition = None if self.goal is None else self.condition(self.goal)
         self.action_space = gym.spaces.Discrete(len(self.action_names))
         limit = np.finfo(np.float32).max
@@ -218,6 +220,10 @@ class CompiledModel(gym.Env[Any, Any]):
     @cached_property
     def _side_rng(self) -> np.random.Generator:
         return np.random.default_rng()
+
+    def _safe_states(self) -> Expression:
+        rule = parse_rule(self.safe, self.variables, self.action_names, self.constants._asdict())
+        return self.condition(str(split_rule(rule)[0]) if rule.needs_monitor else self.safe)
 
     def _observe(self) -> Any:
         if self.render_mode == "human":

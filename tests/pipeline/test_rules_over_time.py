@@ -74,6 +74,31 @@ def test_a_valve_that_has_switched_stays_put_for_three_steps(tank_shield, prefer
     assert levels.min() <= 2 or levels.max() >= 98
 
 
+def test_an_agent_learns_in_the_tank_with_no_violation(tank_shield):
+    episodes = []
+
+    class Watched(EXAMPLE["Tank"]):
+        def reset(self, **options):
+            episodes.append([])
+            return super().reset(**options)
+
+        def step(self, action):
+            result = super().step(action)
+            episodes[-1].append((action, self.state))
+            return result
+
+    tank = gym.wrappers.TimeLimit(Watched(), 200)
+    env = shieldgym.ShieldWrapper(
+        tank, tank_shield, memory_in_observation=True, allow_mismatch=True
+    )
+    _, returns = EXAMPLE["learn"](env)
+    at_random = -shieldgym.evaluate(env, runs=40, **QUIET).cost
+    assert np.mean(returns[-10:]) > at_random + 20
+    for actions, levels in map(np.transpose, episodes):
+        assert (np.diff(np.flatnonzero(np.diff(actions))) >= 3).all()
+        assert 1 <= levels.min() <= levels.max() <= 99
+
+
 def test_never_above_90_for_more_than_ten_steps():
     shield = shieldgym.synthesize(Oven(), "heat[0,110]", safe="not held(heat > 90, 11)", **SAMPLED)
     _, heats = shielded_run(Oven(), shield, np.random.default_rng(0), (1, 1, 1))
@@ -128,6 +153,13 @@ def test_the_ways_in_and_the_spread_of_work_agree(tmp_path):
         assert same(shield, shieldgym.synthesize(CompiledCart(), checkpoint=tmp_path, **options))
     _, states = shielded_run(HookedCart(), shield, np.random.default_rng(0), (1, 1, 9))
     assert 3 < longest(states[:, 0] > 5.1) <= 25
+
+
+def test_a_compiled_model_may_declare_a_rule_over_time(monkeypatch):
+    given = shieldgym.synthesize(CompiledCart(), **CART | SAMPLED | {"safe": LINGER})
+    monkeypatch.setattr(CompiledCart, "safe", LINGER)
+    assert same(given, shieldgym.synthesize(CompiledCart(), **CART | SAMPLED | {"safe": None}))
+    assert str(CompiledCart().safe_condition) == "0.3 < x and x < 9.7"
 
 
 def test_a_monitor_does_not_follow_a_variable_that_the_grid_omits():
