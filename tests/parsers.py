@@ -112,4 +112,6 @@ def file(data):
         if max(shield.frame.grid.shape) < 10**4:
             states = np.random.default_rng(0).normal(size=(4, len(shield.variables)))
             assert np.array_equal(shield.mask(states), [shield.mask(state) for state in states])
+            memory = shield.next_memory(shield.start_memory(), states, 0, states[::-1])
+            shield.mask(states, memory)
         summary_rows(shield)

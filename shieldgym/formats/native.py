@@ -10,7 +10,7 @@ import numpy as np
 from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.formats.fields import field, items, optional, typed
-from shieldgym.formats.registers import read_register
+from shieldgym.formats.registers import check_registers, read_register
 from shieldgym.language.rule_parser import parse_rule
 from shieldgym.language.transform import Transform
 from shieldgym.shields.base import Shield
@@ -102,9 +102,11 @@ def _frame(document: dict[str, Any], actions: Actions, action_sets: Bools) -> Fr
     safe = optional(document, "safe", str)
     records = field(document, "memory", list) if document["version"] > 1 else []
     memory = tuple(read_register(record, variables, actions, action_sets) for record in records)
+    grid = Grid(tuple(map(_axis, field(document, "axes", list))))
+    check_registers(memory, grid)
     return Frame(
         variables,
-        Grid(tuple(map(_axis, field(document, "axes", list)))),
+        grid,
         actions,
         field(document, "out_of_bounds", str),
         transform,

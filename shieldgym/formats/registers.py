@@ -17,6 +17,7 @@ from shieldgym.shields.memory import Register
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.plans import Plans
 from shieldgym.space.actions import Actions
+from shieldgym.space.grid import Grid
 from shieldgym.space.variables import Variable
 
 
@@ -25,6 +26,15 @@ def read_register(
 ) -> Register:
     kind = require_choice("kind of memory", field(record, "kind", str), _READERS)
     return _READERS[kind](record, variables, actions, action_sets)
+
+
+def check_registers(memory: tuple[Register, ...], grid: Grid) -> None:
+    if len({register.kind for register in memory}) < len(memory):
+        raise ShieldGymError("The memory has two registers of one kind.")
+    bounds = {axis.name: (axis.low, axis.high) for axis in grid.axes}
+    for axis in (register.axis for register in memory if isinstance(register, Monitor)):
+        if bounds.get(axis.name) != (axis.low, axis.high):
+            raise ShieldGymError(f"The grid must have an axis {axis}, for the monitor's states.")
 
 
 def _table(record: object, key: str, kind: type, shape: tuple[int, ...]) -> Any:

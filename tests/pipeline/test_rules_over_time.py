@@ -92,7 +92,7 @@ def test_an_agent_learns_in_the_tank_with_no_violation(tank_shield):
         tank, tank_shield, memory_in_observation=True, allow_mismatch=True
     )
     _, returns = EXAMPLE["learn"](env)
-    at_random = -shieldgym.evaluate(env, runs=40, **QUIET).cost
+    at_random = -shieldgym.evaluate(env, runs=40, **QUIET).cost_mean
     assert np.mean(returns[-10:]) > at_random + 20
     for actions, levels in map(np.transpose, episodes):
         assert (np.diff(np.flatnonzero(np.diff(actions))) >= 3).all()
