@@ -91,12 +91,34 @@ def test_an_agent_learns_in_the_tank_with_no_violation(tank_shield):
     env = shieldgym.ShieldWrapper(
         tank, tank_shield, memory_in_observation=True, allow_mismatch=True
     )
-    _, returns = EXAMPLE["learn"](env)
     at_random = -shieldgym.evaluate(env, runs=40, **QUIET).cost_mean
+    episodes.clear()
+    _, returns = EXAMPLE["learn"](env)
+    assert len(episodes) == 40
     assert np.mean(returns[-10:]) > at_random + 20
     for actions, levels in map(np.transpose, episodes):
         assert (np.diff(np.flatnonzero(np.diff(actions))) >= 3).all()
         assert 1 <= levels.min() <= levels.max() <= 99
+
+
+def test_evaluate_judges_the_rule_with_or_without_a_shield(tank_shield):
+    options = {"safe": EXAMPLE["RULE"], "runs": 20, "max_steps": 30, **QUIET}
+    assert shieldgym.evaluate(EXAMPLE["Tank"](), **options).unsafe_runs == 20
+    assert shieldgym.evaluate(EXAMPLE["Tank"](), "first", **options).unsafe_runs == 0
+    assert shieldgym.evaluate(EXAMPLE["Tank"](), shield=tank_shield, **options).unsafe_runs == 0
+
+
+def test_the_ball_with_no_two_hits_within_three_steps_certifies():
+    ball = gym.make("shieldgym/BouncingBall-v0")
+    safe = "not Stop and (hit implies not prev(once(hit, 2)))"
+    shield = shieldgym.synthesize(ball, safe=safe, certified=True, **QUIET)
+    assert shield.provenance["method"] == "certified"
+    assert shield.provenance["check"]["result"] == "passed"
+    memory, allowed = shield.start_memory(), []
+    for action in (1, 0, 0):
+        memory = shield.next_memory(memory, [0, 8, 0], action, [0, 8, 0])
+        allowed.append(shield.mask([0, 8, 0], memory)[1])
+    assert allowed == [False, False, True]
 
 
 def test_never_above_90_for_more_than_ten_steps():
