@@ -18,7 +18,7 @@ from shieldgym.games.chance_game import ChanceGame, chance_game
 from shieldgym.models.noise import Choice
 from shieldgym.programs.program import Unreadable
 from shieldgym.proofs.binned_chances import Binning
-from shieldgym.proofs.cell_program import cell_program
+from shieldgym.proofs.pilot import tried_program
 from shieldgym.runtime.memory import available, format_size, parse_size
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
@@ -109,7 +109,7 @@ def chance_model(
     if problem.is_finite:
         return ChanceModel(problem, "exact", partial(listed_chances, problem), 2**14, {})
     try:
-        program = cell_program(problem)
+        program = tried_program(problem).program
     except Unreadable as reason:
         why = problem.frame.provenance.untraced or str(reason)
         tally = _tally(Tally(problem, samples or 2, repeats or 0, seed), risk, horizon)

@@ -25,15 +25,20 @@ class Pilot(NamedTuple):
 
 def fly_pilot(problem: Problem) -> Pilot:
     """Raises `Unreadable` if the problem cannot be proven at all."""
-    simulator = problem.simulator
-    program = simulator.program()
-    for variable in simulator.noise or ():
+    problem.simulator.program()
+    for variable in problem.simulator.noise or ():
         if isinstance(variable, Normal):
             raise Unreadable(
                 f"the noise {variable.name!r} has no bounds. Ask for a bound on risk instead, "
                 "as in risk=0.001 (--risk)"
             )
-    rng = np.random.default_rng(0)
+    return tried_program(problem)
+
+
+def tried_program(problem: Problem) -> Pilot:
+    """`fly_pilot`, for a proof that can take noise with no bounds."""
+    simulator, rng = problem.simulator, np.random.default_rng(0)
+    program = simulator.program()
     states, trusted, suspicious = _states(problem, rng), True, False
     for action in range(len(simulator.actions)) if states.size else ():
         noise = draw(simulator.noise or (), rng, states.shape[1])
