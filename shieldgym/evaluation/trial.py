@@ -169,13 +169,18 @@ def _finite(env: Env, policy: Any, picked: Any) -> Actions:
     return Actions.of(core.action_space, picked, getattr(core, "action_names", None))
 
 
-def _steps(env: Env, max_steps: int | None) -> int:
-    """The most steps in a run."""
+def step_limit(env: Env, max_steps: int | None = None) -> int | None:
+    """The most steps in an episode, if the environment or ``max_steps`` sets a limit."""
     limits = [w._max_episode_steps for w in layers(env) if isinstance(w, gym.wrappers.TimeLimit)]
     if max_steps is not None:
         limits.append(require_count("max_steps", max_steps))
     name = short_name(env)
-    return min(limits, default=(name and BUILT_IN[name].max_episode_steps) or DEFAULT_MAX_STEPS)
+    return min(limits, default=BUILT_IN[name].max_episode_steps if name else None)
+
+
+def _steps(env: Env, max_steps: int | None) -> int:
+    """The most steps in a run."""
+    return step_limit(env, max_steps) or DEFAULT_MAX_STEPS
 
 
 def _same(one: Shield, other: Shield) -> bool:

@@ -12,7 +12,7 @@ from shieldgym.abstraction.sampled_chances import CONFIDENCE
 from shieldgym.arrays import Floats, Ints
 from shieldgym.checks.risk_starts import listed_starts, nearby_cells, start_cells
 from shieldgym.errors import RiskTooLowError, ShieldGymError, quoted, require_count
-from shieldgym.evaluation.episodes import step_limit
+from shieldgym.evaluation.trial import step_limit
 from shieldgym.games.prices import Prices
 from shieldgym.games.risk_game import RiskSolution, rounded_up, solve_risk
 from shieldgym.pipeline.request import Request
