@@ -17,6 +17,7 @@ from typing import Any, NoReturn, TextIO
 import typer
 
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, one_line
+from shieldgym.runtime.progress import Progress
 
 FAILED, INTERRUPTED = 2, 130
 """Exit codes. 1 is left for a finding: a leak, or shields that differ."""
@@ -45,7 +46,8 @@ def run(
     sys.path[:] = [entry for entry in sys.path if entry != str(Path(__file__).resolve().parent)]
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        sys.exit(invoke(command, name, sys.argv[1:] if arguments is None else arguments))
+        with Progress():
+            sys.exit(invoke(command, name, sys.argv[1:] if arguments is None else arguments))
     finally:
         signal.signal(signal.SIGTERM, previous)
 

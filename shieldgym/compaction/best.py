@@ -14,6 +14,7 @@ from shieldgym.compaction.partitions import (
     Indices,
     Regions,
     Tree,
+    indices,
     node_boxes,
     tree_from_preorder,
 )
@@ -79,6 +80,17 @@ def best_tree(start: Coarsened, effort: float, seed: int, progress: bool) -> tup
             search = _Search(width, taste, size)
             tree = _revised(tree, regions.high.max(axis=0), limit, search, bar)
     return tree, tree.n_leaves == fewest
+
+
+def rehearse() -> None:
+    """Call the search's kernels on a chequerboard, so that they are compiled."""
+    low, bounds = indices([[0, 0], [0, 1], [1, 0], [1, 1]]), indices([[0, 1, 2]] * 2)
+    piece = Piece(low, low + 1, indices([0, 1, 1, 0]), indices([2, 2]), bounds)
+    corners = corners_of(piece)
+    assert corners is not None
+    lookahead = Lookahead(corners, Taste())
+    lookahead.best_cut(2, np.zeros((2, 2), np.int64))
+    minimal_tree(piece, corners.axes, lookahead.bounds())
 
 
 def _revised(tree: Tree, shape: Indices, limit: int, search: _Search, bar: Progress) -> Tree:

@@ -8,7 +8,7 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Ints
 from shieldgym.compaction.partitions import Indices, Regions, indices
-from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.runtime.jit import bare_kernel, piece, spliced
 from shieldgym.runtime.progress import Progress
 
 _REGIONS_A_CALL = 1024
@@ -21,18 +21,18 @@ def expand_cells(labels: Ints, rng: np.random.Generator, progress: bool = False)
     flat = labels.reshape(-1)
     flat.flags.writeable = False  # Whatever the caller's array is, one compiled version serves.
     fixed = np.zeros(len(flat), np.bool_)
-    batches, cell = [], 0
+    batches, cell, room = [], 0, np.zeros((3, len(shape)), np.int64)
     with Progress("Merging cells", len(flat), progress) as bar:
         while cell < len(flat):
             low, high = np.empty((2, _REGIONS_A_CALL, len(shape)), np.int32)
-            count, reached = _expand_from(cell, flat, fixed, shape, strides, rng, low, high)
+            count, reached = _expand_from(cell, flat, fixed, shape, strides, rng, low, high, room)
             batches.append((low[:count], high[:count], indices(flat[low[:count] @ strides])))
             bar.advance(reached - cell)
             cell = reached
     return Regions(*(np.concatenate(column) for column in zip(*batches, strict=True)))
 
 
-@kernel
+@bare_kernel()
 def _expand_from(
     cell: int,
     labels: Ints,
@@ -42,10 +42,11 @@ def _expand_from(
     rng: np.random.Generator,
     lows: Indices,
     highs: Indices,
+    room: Ints,
 ) -> tuple[int, int]:
     """Fill ``lows`` and ``highs`` with regions, lowest first; return their count and next cell."""
     k = len(shape)
-    extent, open_axes, counter = np.empty(k, np.int64), np.empty(k, np.int64), np.zeros(k, np.int64)
+    extent, open_axes, counter = room[0], room[1], room[2]
     count = 0
     while cell < len(labels) and count < len(lows):
         if fixed[cell]:
@@ -78,7 +79,7 @@ def _expand_from(
     return count, cell
 
 
-@inlined
+@spliced
 def _is_free(
     labels: Ints, fixed: Bools, label: int, row: int, extent: Ints, strides: Ints, counter: Ints
 ) -> bool:
@@ -93,7 +94,7 @@ def _is_free(
     return True
 
 
-@inlined
+@piece
 def _next_row(row: int, extent: Ints, strides: Ints, counter: Ints) -> int:
     """Step through a box's rows like an odometer, which is back at zero when it returns -1."""
     for axis in range(len(extent) - 2, -1, -1):

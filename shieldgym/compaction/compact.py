@@ -1,12 +1,13 @@
 """`compact`: from any shield to a small, exactly equivalent tree."""
 
+import contextlib
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from shieldgym.arrays import Ints
-from shieldgym.compaction.best import best_tree
+from shieldgym.compaction.best import best_tree, rehearse
 from shieldgym.compaction.bounds import BoundsMatrix
 from shieldgym.compaction.caap import caap
 from shieldgym.compaction.equivalence import agree
@@ -14,7 +15,9 @@ from shieldgym.compaction.partitions import Tree
 from shieldgym.compaction.shallow_tree import levelled
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
 from shieldgym.formats.load import as_shield
+from shieldgym.runtime.compile_ahead import compiling_ahead
 from shieldgym.runtime.files import PathLike
+from shieldgym.runtime.progress import Progress
 from shieldgym.shields.base import Shield
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.tree import TreeShield
@@ -47,14 +50,16 @@ def compact(
     original = as_shield(shield)
     assert isinstance(original, GridShield | TreeShield)
     matrix, source = _in_index_space(original)
-    coarsened = caap(source, matrix.shape, seed, progress)
-    tree, minimal = coarsened.tree, coarsened.tree.n_leaves == 1
-    record: dict[str, Any] = {"method": method, "seed": seed}
-    record |= {"regions": len(coarsened.regions.label), "applications": coarsened.applications}
-    if method == "best":
-        record |= {"effort": float(effort), "caap_leaves": tree.n_leaves}
-        tree, minimal = best_tree(coarsened, float(effort), seed, progress)
-        tree = levelled(tree, matrix.shape, progress)
+    with Progress(show=progress):
+        with compiling_ahead(rehearse) if method == "best" else contextlib.nullcontext():
+            coarsened = caap(source, matrix.shape, seed, progress)
+        tree, minimal = coarsened.tree, coarsened.tree.n_leaves == 1
+        record: dict[str, Any] = {"method": method, "seed": seed}
+        record |= {"regions": len(coarsened.regions.label), "applications": coarsened.applications}
+        if method == "best":
+            record |= {"effort": float(effort), "caap_leaves": tree.n_leaves}
+            tree, minimal = best_tree(coarsened, float(effort), seed, progress)
+            tree = levelled(tree, matrix.shape, progress)
     record |= {"leaves": tree.n_leaves, "minimal": minimal}
     frame = original.frame.noting(compaction=record)
     result = TreeShield(frame, original.action_sets, matrix.to_nodes(tree))

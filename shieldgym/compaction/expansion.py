@@ -5,14 +5,13 @@ rasterised. Rule 3 keeps the part of every leaf that is not yet in a fixed regio
 its *rest*, and that is all the state there is.
 """
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.arrays import Floats
+from shieldgym.arrays import Floats, Ints
 from shieldgym.compaction.partitions import LEAF, Indices, Regions, Tree, node_boxes
-from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.runtime.jit import bare_kernel, piece, spliced
 
 LEGAL = 0
 
@@ -45,17 +44,21 @@ def expand_leaves(tree: Tree, shape: Indices, rng: np.random.Generator) -> Regio
     label = np.empty(tree.n_leaves, np.int32)
     # Lexicographic order as one float. Where it runs out of digits, only the order suffers.
     significance = np.cumprod(1.0 / shape, dtype=np.float64)
-    count = _caap(partitioning_of(tree, shape), significance, rng, low, high, label)
+    part, leaves = partitioning_of(tree, shape), np.flatnonzero(tree.axis == LEAF)
+    heights = np.cumsum(part.low[leaves] * significance, axis=1)[:, -1]  # In `_height`'s order.
+    order, room = heights.argsort(kind="stable"), np.empty((2, len(shape)), np.int32)
+    regions = Regions(low, high, label)
+    count = _caap(part, significance, heights[order], leaves[order], rng, regions, room)
     return Regions(low[:count], high[:count], label[:count])
 
 
-@inlined
+@spliced
 def _has_other_actions(part: Partitioning, leaf: int, label: int) -> bool:
     """Rule 1: all of a region has one action set."""
     return bool(part.label[leaf] != label)
 
 
-@inlined
+@spliced
 def _overlaps_fixed(part: Partitioning, leaf: int, low: Indices, high: Indices) -> bool:
     """Rule 2: a region takes nothing of a leaf that a fixed region has taken."""
     for axis in range(len(low)):
@@ -66,7 +69,7 @@ def _overlaps_fixed(part: Partitioning, leaf: int, low: Indices, high: Indices) 
     return False
 
 
-@inlined
+@spliced
 def _cuts_in_two(part: Partitioning, leaf: int, low: Indices, high: Indices) -> bool:
     """Rule 3: what a region leaves of a leaf is a box or nothing, so sticks out on one side."""
     sides = 0
@@ -76,7 +79,7 @@ def _cuts_in_two(part: Partitioning, leaf: int, low: Indices, high: Indices) -> 
     return sides > 1
 
 
-@inlined
+@piece
 def _enclosing(part: Partitioning, node: int, high: Indices) -> int:
     """The lowest ancestor of a region's first leaf that holds the whole region."""
     for axis in range(len(high)):
@@ -85,7 +88,7 @@ def _enclosing(part: Partitioning, node: int, high: Indices) -> int:
     return node
 
 
-@inlined
+@piece
 def _next_leaf(part: Partitioning, node: int, stop: int, low: Indices, high: Indices) -> int:
     """The first leaf from ``node`` on that meets the box, or ``stop``."""
     while node < stop:
@@ -98,7 +101,7 @@ def _next_leaf(part: Partitioning, node: int, stop: int, low: Indices, high: Ind
     return node
 
 
-@kernel
+@spliced
 def broken_rule(
     part: Partitioning, first: int, low: Indices, high: Indices, slab: Indices, axis: int
 ) -> tuple[int, int]:
@@ -125,7 +128,7 @@ def broken_rule(
     return (3, broken_until) if broken_until else (LEGAL, clear_until)
 
 
-@kernel
+@spliced
 def repair(
     part: Partitioning,
     first: int,
@@ -146,13 +149,18 @@ def repair(
     return rule, bound
 
 
-@kernel
+@spliced
 def expand(
-    part: Partitioning, first: int, low: Indices, high: Indices, rng: np.random.Generator
+    part: Partitioning,
+    first: int,
+    low: Indices,
+    high: Indices,
+    rng: np.random.Generator,
+    room: Indices,
 ) -> None:
     """Raise ``high`` one bound at a time, in random dimensions, until all are exhausted."""
     k = len(low)
-    slab, open_axes = np.empty(k, np.int32), np.empty(k, np.int64)
+    slab, open_axes = room[0], room[1]
     for axis in range(k):
         slab[axis], open_axes[axis] = low[axis], axis
     # Steps along one axis that stay within the leaves already met need no new look at the tree.
@@ -161,15 +169,14 @@ def expand(
         choice = int(rng.random() * n_open)
         axis = open_axes[choice]
         before = high[axis]
-        high[axis] += 1
         if axis == clear_axis and before < clear_until:
+            high[axis] += 1
             continue
         rule, bound = 1, 0
         if before < part.high[0, axis]:
             slab[axis] = before
-            rule, bound = broken_rule(part, first, low, high, slab, axis)
-            if rule == 3:
-                rule, bound = repair(part, first, low, high, slab, axis, bound)
+            # The step is Repair's first move, which ends there unless rule 3 is broken.
+            rule, bound = repair(part, first, low, high, slab, axis, before + 1)
             slab[axis] = low[axis]
         if rule == LEGAL:
             clear_axis, clear_until = axis, bound
@@ -179,7 +186,7 @@ def expand(
             open_axes[choice] = open_axes[n_open]
 
 
-@kernel
+@spliced
 def fix(part: Partitioning, first: int, low: Indices, high: Indices) -> None:
     """Add a legal region to the new partitioning: take it out of the rests that it meets."""
     top = _enclosing(part, first, high)
@@ -196,7 +203,7 @@ def fix(part: Partitioning, first: int, low: Indices, high: Indices) -> None:
         leaf = _next_leaf(part, leaf + 1, part.end[top], low, high)
 
 
-@inlined
+@spliced
 def _height(part: Partitioning, leaf: int, significance: Floats) -> float:
     height = 0.0
     for axis in range(len(significance)):
@@ -204,35 +211,54 @@ def _height(part: Partitioning, leaf: int, significance: Floats) -> float:
     return height
 
 
-@kernel
+@spliced
+def _sink(heights: Floats, leaves: Ints, size: int, height: float, leaf: int) -> None:
+    """Put a leaf in the place of a heap's top, and let it sink. Equal heights go by leaf."""
+    place, child = 0, 1
+    while child < size:
+        right = child + (child + 1 < size)
+        child += _is_lower(heights[right], leaves[right], heights[child], leaves[child])
+        if _is_lower(height, leaf, heights[child], leaves[child]):
+            break
+        heights[place], leaves[place] = heights[child], leaves[child]
+        place, child = child, 2 * child + 1
+    heights[place], leaves[place] = height, leaf
+
+
+@piece
+def _is_lower(height: float, leaf: int, other_height: float, other: int) -> bool:
+    return (height < other_height) | ((height == other_height) & (leaf < other))
+
+
+@bare_kernel()
 def _caap(
     part: Partitioning,
     significance: Floats,
+    heights: Floats,
+    unexplored: Ints,
     rng: np.random.Generator,
-    lows: Indices,
-    highs: Indices,
-    labels: Indices,
+    regions: Regions,
+    room: Indices,
 ) -> int:
-    """Algorithm 1: expand and fix the lowest unexplored region until the space is covered."""
-    unexplored = [
-        (_height(part, node, significance), node)
-        for node in range(len(part.axis))
-        if part.axis[node] == LEAF
-    ]
-    heapq.heapify(unexplored)
-    count = 0
-    while unexplored:
-        height, leaf = heapq.heappop(unexplored)
-        if part.rest_high[leaf, 0] < 0:
+    """Algorithm 1: expand and fix the lowest unexplored region until the space is covered.
+
+    ``unexplored`` is a heap of the leaves, by their ``heights``.
+    """
+    count, size = 0, len(unexplored)
+    while size:
+        leaf = unexplored[0]
+        height, covered = _height(part, leaf, significance), part.rest_high[leaf, 0] < 0
+        if covered:
+            size -= 1
+            height, leaf = heights[size], unexplored[size]
+        if covered or height > heights[0]:  # It is gone, or has lost its lower part since.
+            _sink(heights, unexplored, size, height, leaf)
             continue
-        if _height(part, leaf, significance) > height:  # It has lost its lower part since.
-            heapq.heappush(unexplored, (_height(part, leaf, significance), leaf))
-            continue
-        low, high = lows[count], highs[count]
+        low, high = regions.low[count], regions.high[count]
         for axis in range(len(low)):
             low[axis], high[axis] = part.rest_low[leaf, axis], part.rest_high[leaf, axis]
-        expand(part, leaf, low, high, rng)
+        expand(part, leaf, low, high, rng, room)
         fix(part, leaf, low, high)
-        labels[count] = part.label[leaf]
+        regions.label[count] = part.label[leaf]
         count += 1
     return count

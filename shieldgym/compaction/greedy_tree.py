@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.arrays import Ints
 from shieldgym.compaction.partitions import LEAF, Indices, Regions, Tree, tree_from_preorder
-from shieldgym.runtime.jit import kernel
+from shieldgym.runtime.jit import bare_kernel, kernel
 from shieldgym.runtime.progress import Progress
 
 _SPARE_WORK, _PASSES = 10_000_000, 200
@@ -80,17 +81,22 @@ def grow(regions: Regions, choose: Chooser, bar: Progress, may_give_up: bool) ->
     return tree_from_preorder(axes, values)
 
 
+def tallies_for(piece: Piece) -> Ints:
+    """Zeros for each axis, in which to count the regions that start and end at each bound."""
+    return np.zeros((len(piece.shape), 2, piece.columns.shape[1]), np.int64)
+
+
 def balanced_cut(piece: Piece) -> Cut:
     """The paper's choice: split few regions, and leave about as many on either side."""
-    return _balanced_cut(piece.low, piece.high, piece.shape, piece.columns.shape[1])
+    return _balanced_cut(piece.low, piece.high, piece.shape, tallies_for(piece))
 
 
-@kernel
-def _balanced_cut(low: Indices, high: Indices, shape: Indices, width: int) -> Cut:
+@bare_kernel()
+def _balanced_cut(low: Indices, high: Indices, shape: Indices, tallies: Ints) -> Cut:
     count = len(low)
     best, best_cost = (0, 0), math.inf
     for axis in range(len(shape)):
-        starting, ending = np.zeros(width, np.int64), np.zeros(width, np.int64)
+        starting, ending = tallies[axis, 0], tallies[axis, 1]
         for region in range(count):
             starting[low[region, axis]] += 1
             ending[high[region, axis]] += 1

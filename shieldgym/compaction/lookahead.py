@@ -13,7 +13,7 @@ import numpy as np
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.compaction.corners import WEIGHT_BITS, ZERO_WEIGHT, Corners, Packed
-from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.runtime.jit import bare_kernel, piece, spliced
 
 _WEIGHT_MASK = (1 << WEIGHT_BITS) - 1
 _GIVEN_UP = 1 << 40
@@ -84,18 +84,20 @@ class Lookahead:
             ranked = np.argsort(scores, kind="stable")[: min(width, sum(self.shape))]
             fields, cuts = np.divmod(ranked[scores[ranked] < np.inf], survey.scores.shape[1])
             scratch = _room_for(self._corners, 2 * count, survey.taste)
-            arena = np.empty(12 * count, np.int64)
-            best, self.work = _try_cuts(survey.orders, count, fields, cuts, scratch, arena, memo)
+            arena, pending = np.empty(12 * count, np.int64), np.empty((_MAX_PENDING, 3), np.int64)
+            best, self.work = _try_cuts(
+                survey.orders, count, fields, cuts, scratch, arena, pending, memo
+            )
             field, cut = fields[best], cuts[best]
         return int(self._corners.axes[field]), int(survey.bounds[field, cut])
 
 
-@inlined
+@piece
 def _mask(shifts: Packed, field: int) -> int:
     return int((1 << (shifts[field + 1] - shifts[field])) - 1)
 
 
-@kernel
+@bare_kernel()
 def _merge_slices(survey: Survey, corners: Packed, last: int) -> tuple[int, int]:
     """Renumber each field by the values in use, into ``orders[last]``, and drop the axes along
     which nothing changes. Returns the corners left and a hash of them, which is the same
@@ -135,7 +137,7 @@ def _merge_slices(survey: Survey, corners: Packed, last: int) -> tuple[int, int]
     return count, key
 
 
-@kernel
+@bare_kernel()
 def _score_cuts(survey: Survey, count: int, last: int) -> tuple[int, int]:
     """Fill the other orders and the scores; return the best cut as (field, merged bound)."""
     shifts, orders, shape, _, scores, tallies, taste = survey
@@ -183,7 +185,7 @@ def _score_cuts(survey: Survey, count: int, last: int) -> tuple[int, int]:
     return best
 
 
-@inlined
+@piece
 def _count_below(corners: Packed, shifts: Packed, field: int, cut: int) -> int:
     shift, mask, count = shifts[field], _mask(shifts, field), 0
     for index in range(len(corners)):
@@ -191,7 +193,7 @@ def _count_below(corners: Packed, shifts: Packed, field: int, cut: int) -> int:
     return count
 
 
-@kernel
+@spliced
 def _side(corners: Packed, shifts: Packed, field: int, cut: int, upper: bool, out: Packed) -> int:
     """The corners on one side of a cut: those there already, and one where an edge meets it."""
     shift, mask = shifts[field], _mask(shifts, field)
@@ -211,7 +213,7 @@ def _side(corners: Packed, shifts: Packed, field: int, cut: int, upper: bool, ou
     return count
 
 
-@kernel
+@bare_kernel()
 def _try_cuts(
     orders: Packed,
     count: int,
@@ -219,6 +221,7 @@ def _try_cuts(
     cuts: Packed,
     survey: Survey,
     arena: Packed,
+    pending: Packed,
     memo: Packed,
 ) -> tuple[int, int]:
     """The index of the cut whose greedy tree has the fewest leaves, and the corners handled.
@@ -226,9 +229,8 @@ def _try_cuts(
     ``memo`` is a cache of (hash, leaves). It only ever sways a choice, so a clash of hashes could
     cost leaves but never make a tree wrong.
     """
-    # A row is a piece to count (start in the arena, corners, last field), or the note that one
-    # is counted once the rows above it are (hash, leaves before it, _FINISHED).
-    pending = np.empty((_MAX_PENDING, 3), np.int64)
+    # A pending row is a piece to count (start in the arena, corners, last field), or the note
+    # that one is counted once the rows above it are (hash, leaves before it, _FINISHED).
     best, fewest, least_gap, all_work = 0, _GIVEN_UP, 0, 0
     for candidate in range(len(cuts)):
         field, cut = fields[candidate], cuts[candidate]
@@ -272,7 +274,7 @@ def _try_cuts(
     return best, all_work
 
 
-@inlined
+@spliced
 def _known_leaves(shape: Packed, memo: Packed, key: int) -> int:
     """The leaves of a piece that was met before or changes along one axis at most, else 0."""
     cells = longest = 1

@@ -7,7 +7,7 @@ import numpy as np
 from shieldgym.arrays import Ints
 from shieldgym.compaction.greedy_tree import Piece
 from shieldgym.compaction.partitions import LEAF, Indices, Tree, indices, tree_from_preorder
-from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.runtime.jit import bare_kernel, piece
 
 MAX_BOXES = 1 << 25
 
@@ -35,9 +35,11 @@ def minimal_tree(piece: Piece, axes: Ints, bounds: list[Ints]) -> Tree:
     strides = np.cumprod(intervals) // intervals
     table = np.empty(intervals.prod(), np.int32)
     _enter_cells(table, strides, low, high, piece.label)
-    _fill(table, strides, shape)
+    _fill(table, strides, shape, np.zeros(len(shape), np.int64), np.ones(len(shape), np.int64))
     fields, values = np.empty((2, 2 * max(table[-1], 1) - 1), np.int32)
-    _trace(table, strides, shape, fields, values)
+    start, stop = np.zeros((2, len(fields), len(shape)), np.int64)
+    stop[0] = shape
+    _trace(table, strides, start, stop, fields, values)
     inner = fields != LEAF
     values[inner] = columns[fields[inner], values[inner]]
     fields[inner] = axes[fields[inner]]
@@ -48,17 +50,17 @@ def minimal_tree(piece: Piece, axes: Ints, bounds: list[Ints]) -> Tree:
 # numbered so that both parts of any cut come before the whole, and the whole grid comes last.
 
 
-@inlined
+@piece
 def _interval(start: int, stop: int) -> int:
     return stop * (stop - 1) // 2 + stop - 1 - start
 
 
-@inlined
+@piece
 def _joined(below: int, above: int) -> int:
     return below if below == above and below < 0 else max(below, 1) + max(above, 1)
 
 
-@kernel
+@bare_kernel()
 def _enter_cells(
     table: Indices, strides: Ints, low: Indices, high: Indices, label: Indices
 ) -> None:
@@ -75,10 +77,10 @@ def _enter_cells(
             table[box] = -1 - label[region]
 
 
-@kernel
-def _fill(table: Indices, strides: Ints, shape: Indices) -> None:
+@bare_kernel()
+def _fill(table: Indices, strides: Ints, shape: Indices, start: Ints, stop: Ints) -> None:
+    """``start`` and ``stop`` are the first box, and go on through all the others."""
     k = len(shape)
-    start, stop = np.zeros(k, np.int64), np.ones(k, np.int64)
     for box in range(len(table)):
         fewest = len(table) + 1
         for axis in range(k):
@@ -102,13 +104,12 @@ def _fill(table: Indices, strides: Ints, shape: Indices) -> None:
             start[axis], stop[axis] = 0, 1
 
 
-@kernel
-def _trace(table: Indices, strides: Ints, shape: Indices, axes: Indices, values: Indices) -> None:
+@bare_kernel()
+def _trace(
+    table: Indices, strides: Ints, start: Ints, stop: Ints, axes: Indices, values: Indices
+) -> None:
     """Write the tree in preorder, taking the most even of equally good cuts to keep it shallow."""
-    k = len(shape)
-    start, stop = np.zeros((2, len(axes), k), np.int64)
-    for axis in range(k):
-        stop[0, axis] = shape[axis]
+    k = len(strides)
     for node in range(len(axes)):
         box = 0
         for axis in range(k):

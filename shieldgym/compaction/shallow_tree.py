@@ -4,11 +4,10 @@ Some cut of a tree's leaves splits none of them, and that stays so on both sides
 So they may be taken in any order, and the most even go first.
 """
 
-import numpy as np
-
-from shieldgym.compaction.greedy_tree import Cut, Piece, grow
+from shieldgym.arrays import Ints
+from shieldgym.compaction.greedy_tree import Cut, Piece, grow, tallies_for
 from shieldgym.compaction.partitions import Indices, Tree, leaf_regions
-from shieldgym.runtime.jit import kernel
+from shieldgym.runtime.jit import bare_kernel
 from shieldgym.runtime.progress import Progress
 
 
@@ -20,16 +19,16 @@ def levelled(tree: Tree, shape: Indices, progress: bool) -> Tree:
 
 
 def _even_clean_cut(piece: Piece) -> Cut:
-    return _most_even(piece.low, piece.high, piece.shape, piece.columns)
+    return _most_even(piece.low, piece.high, piece.shape, piece.columns, tallies_for(piece))
 
 
-@kernel
-def _most_even(low: Indices, high: Indices, shape: Indices, columns: Indices) -> Cut:
+@bare_kernel()
+def _most_even(low: Indices, high: Indices, shape: Indices, columns: Indices, tallies: Ints) -> Cut:
     """Even in leaves bounds the longest path, and even in volume shortens the usual one."""
     best, least_gap = (0, 0), 1.0
     for axis in range(len(shape)):
         size = shape[axis]
-        starting, ending = np.zeros(size + 1, np.int64), np.zeros(size + 1, np.int64)
+        starting, ending = tallies[axis, 0], tallies[axis, 1]
         for region in range(len(low)):
             starting[low[region, axis]] += 1
             ending[high[region, axis]] += 1

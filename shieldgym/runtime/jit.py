@@ -8,11 +8,31 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from shieldgym.runtime.compile_time import CLOCK
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_USUAL = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_BARE = {"_nrt": False}
+_uncached: list[object] = []
 
-_BARE = {"_nrt": False, "no_cfunc_wrapper": True}
+
+class _Timing(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: object) -> None:
+        CLOCK.note(1)
+
+    def on_end(self, _: object) -> None:
+        CLOCK.note(-1)
+
+
+event.register("numba:compile", _Timing())
+
+
+def is_cached_on_disk() -> bool:
+    """Whether every kernel so far has a folder to be cached in."""
+    return not _uncached
 
 
 def kernel(function: Function, **options: bool) -> Function:
@@ -22,20 +42,23 @@ def kernel(function: Function, **options: bool) -> Function:
     Where the install is read-only, numba caches in the user's cache folder; where that is
     read-only too, each process compiles afresh.
     """
-    compile_ = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
+    compile_ = functools.partial(numba.njit, nogil=True, **_USUAL, **options)
     try:
         return cast(Function, compile_(cache=True)(function))
     except RuntimeError:
+        _uncached.append(function)
         return cast(Function, compile_()(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile a small piece of a kernel into its callers."""
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True)(function))
+    return cast(Function, numba.njit(forceinline=True, **_USUAL)(function))
 
 
 def kernel_using(*modules: ModuleType, **options: bool) -> Callable[[Function], Function]:
     """`kernel`, for one that calls kernels of other files. An edit to those renames its cache."""
+    if not modules:
+        return functools.partial(kernel, **options)
     sources = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
 
     def compile_(function: Function) -> Function:
@@ -52,7 +75,7 @@ def bare_kernel(*modules: ModuleType) -> Callable[[Function], Function]:
 
 def piece(function: Function) -> Function:
     """`inlined`, for a part of a bare kernel. Python cannot call it, which halves the compiling."""
-    compile_ = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, **_BARE)
+    compile_ = numba.njit(forceinline=True, no_cpython_wrapper=True, **_USUAL, **_BARE)
     return cast(Function, compile_(function))
 
 
@@ -62,3 +85,11 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
         return numba.cfunc(signature, cache=True, error_model="numpy")(function)
     except RuntimeError:
         return numba.cfunc(signature, error_model="numpy")(function)
+
+
+def spliced(function: Function) -> Function:
+    """A large part of a kernel that is called from one place, and so is compiled only there.
+
+    A `piece` is optimised again in each of its callers, and in theirs.
+    """
+    return cast(Function, numba.njit(inline="always", **_USUAL)(function))

@@ -153,5 +153,5 @@ def test_a_grid_gives_the_naive_algorithms_regions(shape):
 def test_a_region_grows_until_every_dimension_is_exhausted():
     part = partitioning((X, 1), (Y, 1), (LEAF, 0), (LEAF, 0), (Y, 3), (LEAF, 0), (LEAF, 0))
     high = indices((1, 1))
-    expand(part, 2, indices((0, 0)), high, np.random.default_rng(0))
+    expand(part, 2, indices((0, 0)), high, np.random.default_rng(0), np.empty((2, 2), np.int32))
     assert high.tolist() == [4, 4]

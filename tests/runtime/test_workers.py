@@ -57,7 +57,8 @@ def test_no_worker_outlives_its_command(ending, tmp_path, pytestconfig):
     assert not any(map(alive, children))
     assert (tmp_path / "shield.json").read_text() == "earlier"
     if ending != signal.SIGKILL:
-        assert (process.returncode, errors) == (130, "error: Interrupted.\n")
+        said = [line for line in errors.splitlines() if not line.endswith("first use only")]
+        assert (process.returncode, said) == (130, ["error: Interrupted."])
 
 
 def squares(numbers):
