@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from shieldgym.agents.task import Futility, input_size, native_model, prepare, shows_memory
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.evaluation.episodes import is_native
 from shieldgym.evaluation.plain_episodes import PlainEpisodes
 from shieldgym.evaluation.runs import Runs
 from shieldgym.evaluation.traces import picture
@@ -50,6 +51,9 @@ class ShieldVecEnv(VecEnv):
             ``env`` is a `ShieldWrapper` that does so.
         safe, variables, actions, state, max_steps, allow_mismatch: As for `evaluate`.
     """
+
+    _exposed = False
+    """Whether the user has got hold of part of an environment, and so may set its state."""
 
     def __init__(
         self,
@@ -94,7 +98,7 @@ class ShieldVecEnv(VecEnv):
             ),
         )
         self._offered = Choices(Actions.of(self.action_space), self.action_space)
-        self.metadata = {**self.metadata, "render_fps": env.metadata.get("render_fps") or 30}
+        vars(self)["metadata"]["render_fps"] = env.metadata.get("render_fps") or 30
 
     def reset(self) -> Any:
         seed, options = self._seeds[0], self._options
@@ -115,13 +119,14 @@ class ShieldVecEnv(VecEnv):
 
     def action_masks(self) -> Bools:
         """``(num_envs, n_actions)``: what the agent may choose now. No row is all false."""
-        self._running()
+        self._notice_jumps()
         return self._shown.copy()
 
     def step_async(self, actions: Any) -> None:
         self._chosen: Ints = self._offered.columns(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
+        self._notice_jumps()
         runs = self._running()
         tick = runs.step(self._chosen)
         self.replaced_actions += int(tick.replaced.sum())
@@ -173,12 +178,13 @@ class ShieldVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name == "render_mode":
             return [self.render_mode for _ in self._get_indices(indices)]
+        if attr_name == "state" and self._runs and is_native(self._trial.env):
+            return list(self._runs.episodes.states[list(self._get_indices(indices))])
         return [env.get_wrapper_attr(attr_name) for env in self._envs(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         for env in self._copies(f"set {attr_name}", indices):
             env.set_wrapper_attr(attr_name, value)
-        self._notice_jumps()
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
@@ -187,15 +193,14 @@ class ShieldVecEnv(VecEnv):
             masks = self.action_masks()
             return list(masks if indices is None else masks[list(self._get_indices(indices))])
         copies = self._copies(f"call {method_name}", indices)
-        results = [env.get_wrapper_attr(method_name)(*args, **kwargs) for env in copies]
-        self._notice_jumps()
-        return results
+        return [env.get_wrapper_attr(method_name)(*args, **kwargs) for env in copies]
 
     def env_is_wrapped(self, wrapper_class: type[Any], indices: VecEnvIndices = None) -> list[bool]:
         wrapped = any(isinstance(layer, wrapper_class) for layer in layers(self._trial.env))
         return [wrapped for _ in self._get_indices(indices)]
 
     def _envs(self, indices: VecEnvIndices) -> list[Env]:
+        self._exposed = not is_native(self._trial.env)
         envs = getattr(
             self._runs and self._runs.episodes, "envs", [self._trial.env] * self.num_envs
         )
@@ -215,8 +220,9 @@ class ShieldVecEnv(VecEnv):
         return self._runs
 
     def _notice_jumps(self) -> None:
-        self._running().notice_jumps()
-        self._look(np.zeros(self.num_envs, bool))
+        runs = self._running()
+        if self._exposed and runs.notice_jumps():
+            self._look(np.zeros(self.num_envs, bool))
 
     def _look(self, ended: Bools) -> Any:
         """Find the masks to show for the current states, and return their observations."""

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from shieldgym.arrays import Bools, Ints
+from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.evaluation.copies import copies, part_ways
 from shieldgym.evaluation.episodes import Options, Played
@@ -28,6 +28,8 @@ from shieldgym.wrappers.tap import Tap, is_bare, rounds, tapping
 
 class PlainEpisodes:
     """Episodes of any environment, each in its own copy. The cost is minus the reward."""
+
+    states: Floats
 
     def __init__(self, envs: list[Env], seeds: list[int], choices: Choices, state: StateSource):
         self.envs, self._choices = envs, choices
@@ -109,7 +111,7 @@ class PlainEpisodes:
         )
 
     def restart(self, which: Bools, options: Options = None) -> None:
-        for index in np.flatnonzero(which):
+        for index in np.flatnonzero(which).tolist():
             given: dict[str, Any] = {"options": options[index]} if options else {}
             self._observations[index], self._infos[index] = self.envs[index].reset(**given)
         self.refresh()

@@ -9,8 +9,8 @@ import numpy as np
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.evaluation.episodes import Episodes, Options, Played
 from shieldgym.evaluation.judge import Judge
-from shieldgym.evaluation.policies import View
 from shieldgym.evaluation.trial import Trial
+from shieldgym.evaluation.view import View
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.wrappers.choices import combine
 from shieldgym.wrappers.memory import BatchMemory
@@ -53,6 +53,7 @@ class Runs:
         # An agent may observe the memory of another shield than the one that it acts under.
         shields = {id(shield): shield for shield in (trial.shield, trial.observed) if shield}
         self._memories = [BatchMemory(shield, count) for shield in shields.values()]
+        self._remembering: list[Judge | BatchMemory] = [self._judge, *self._memories]
         self._guard = copy.copy(trial.guard)
         if self._guard:
             self._guard.seed(key)
@@ -71,9 +72,9 @@ class Runs:
         replaced: Any = np.zeros(count, bool)
         if columns is not None and replace and not trial.direct:
             columns, replaced = self._within_masks(columns, chosen)
-        if chosen is None and trial.direct:
+        if columns is not None and chosen is None and trial.direct:
             chosen = trial.choices.agent_actions(columns)
-        lost, outside = self.empty.copy(), self.labels == -2
+        lost, outside = self.empty.copy(), np.asarray(self.labels == -2)
         played = self.episodes.step(columns, chosen if trial.direct else None)
         steps, truncated = played.steps, played.truncated
         rewards, costs = steps.rewards, steps.costs
@@ -86,26 +87,41 @@ class Runs:
         if guard and guard.penalty:
             rewards = rewards - guard.penalty * replaced
             costs = costs if isinstance(trial.env.unwrapped, CompiledModel) else -rewards
-        taken = self.numbers, ran, replaced if played.replaced is None else played.replaced
-        ends = unsafe, steps.terminated, truncated, lost | unsafe, outside
-        return Tick(*taken, steps.states, rewards, costs, steps.durations, *ends)
+        return Tick(
+            runs=self.numbers,
+            actions=ran,
+            replaced=replaced if played.replaced is None else played.replaced,
+            after=steps.states,
+            rewards=rewards,
+            costs=costs,
+            durations=steps.durations,
+            unsafe=unsafe,
+            terminated=steps.terminated,
+            truncated=truncated,
+            lost=lost | unsafe,
+            outside=outside,
+        )
 
     def keep(self, which: Bools) -> None:
-        for part in (self.episodes, self._judge, *self._memories):
+        self.episodes.keep(which)
+        for part in self._remembering:
             part.keep(which)
         for name in ("numbers", "labels", "safe", "masks", "empty"):
             setattr(self, name, getattr(self, name)[which])
 
     def restart(self, which: Bools, options: Options = None) -> None:
         self.episodes.restart(which, options)
-        for part in (self._judge, *self._memories):
+        for part in self._remembering:
             part.restart(which)
         self._look()
 
-    def notice_jumps(self) -> None:
-        """Look again, after the environments were changed from outside."""
+    def notice_jumps(self) -> bool:
+        """Look again if a state was set from outside, and say so."""
+        known = self.episodes.states
         self.episodes.refresh()
-        self._look()
+        if jumped := known.tobytes() != self.episodes.states.tobytes():
+            self._look()
+        return jumped
 
     def _within_masks(self, columns: Ints, chosen: Any) -> tuple[Ints, Bools]:
         masks, choices = self.masks, self._trial.choices
@@ -138,7 +154,7 @@ class Runs:
             for memory in self._memories:
                 memory.follow(step, rows)
         if played.restarted is not None:
-            for part in (self._judge, *self._memories):
+            for part in self._remembering:
                 part.restart(played.restarted)
         if played.moved is not None and played.moved.any():
             states = played.steps.states[played.moved]

@@ -185,7 +185,7 @@ class ShieldVectorWrapper(VectorWrapper):
 
     def _remember(self, step: Step, live: Bools, taps: list[Tap]) -> None:
         if not taps:
-            self._memory.follow(Step(*(np.asarray(part)[live] for part in step)), live)
+            self._memory.follow(Step._make(np.asarray(part)[live] for part in step), live)
             return
         for rows, real in rounds(taps, self._choices):
             self._memory.follow(real, rows)

@@ -11,12 +11,13 @@ from shieldgym.arrays import Bools
 from shieldgym.wrappers.vector_states import vector_layers
 
 Infos = dict[str, Any]
+Results = tuple[Any, Any, Any, Any, Infos]
 
 
-def restarting(env: Any, actions: Any, cut: Bools) -> tuple[Any, Any, Any, Any, Infos]:
+def restarting(env: Any, actions: Any, cut: Bools) -> Results:
     """A step under next-step autoreset. For the episodes that we ``cut``, it is their reset."""
     if not cut.any():
-        result: tuple[Any, Any, Any, Any, Infos] = env.step(actions)
+        result: Results = env.step(actions)
         return result
     if not any(isinstance(w, gym.wrappers.vector.NormalizeObservation) for w in vector_layers(env)):
         return _step_and_restart(env, env.step, actions, cut)
@@ -25,15 +26,13 @@ def restarting(env: Any, actions: Any, cut: Bools) -> tuple[Any, Any, Any, Any, 
     step = core.step
     core.step = lambda actions: _step_and_restart(core, step, actions, cut)
     try:
-        result = env.step(actions)
+        beneath: Results = env.step(actions)
     finally:
         del core.step
-    return result
+    return beneath
 
 
-def _step_and_restart(
-    env: Any, step: Any, actions: Any, cut: Bools
-) -> tuple[Any, Any, Any, Any, Infos]:
+def _step_and_restart(env: Any, step: Any, actions: Any, cut: Bools) -> Results:
     _, rewards, terminated, truncated, infos = step(actions)
     observations, infos = restart(env, cut, infos)
     return observations, np.where(cut, 0.0, rewards), terminated & ~cut, truncated & ~cut, infos

@@ -105,3 +105,28 @@ def test_misuse_is_explained():
         envs.step(np.array([0, 2]))
     with pytest.raises(ShieldGymError, match="rows of one array"):
         envs.set_attr("state", None)
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, gym.wrappers.RecordEpisodeStatistics])
+def test_it_renders_each_episode_and_takes_the_options_of_a_reset(preset, wrap):
+    tank = gym.make("shieldgym/WaterTank-v0", render_mode="rgb_array")
+    envs = ShieldVecEnv(wrap(tank), preset("water_tank"), 2)
+    envs.set_options([{}, {"state": [8, 3]}])
+    assert envs.reset().tolist() == [[10, 0], [8, 3]]
+    envs.step(np.array([0, 1]))
+    tank.reset(options={"state": [8, 3]})
+    tank.step(1)
+    assert np.array_equal(envs.get_images()[1], tank.render())
+    assert (envs.render_mode, envs.render().shape[-1]) == ("rgb_array", 3)
+    assert envs.metadata["render_fps"] == tank.metadata["render_fps"]
+    assert np.array_equal(envs.get_attr("state", 1)[0], tank.unwrapped.state)
+
+
+def test_a_state_that_was_set_is_shielded():
+    cliff = gym.make("CliffWalking-v1")
+    envs = ShieldVecEnv(cliff, synthesize(cliff, safe="reward > -100"), 2)
+    envs.reset()
+    envs.set_attr("s", 26, 0)
+    assert envs.action_masks()[:, 2].tolist() == [False, True]
+    envs.get_attr("unwrapped")[1].s = 26
+    assert envs.step(np.array([2, 2]))[1].tolist() == [-1, -1]
