@@ -5,6 +5,7 @@ imports heavy modules inside its body, prints through `report`, and may return a
 """
 
 import contextlib
+import gc
 import json
 import math
 import signal
@@ -44,6 +45,7 @@ def run(
     """Run a command and exit."""
     # `python scripts/x.py` would let scripts/envs.py hide a user's own `envs` package.
     sys.path[:] = [entry for entry in sys.path if entry != str(Path(__file__).resolve().parent)]
+    gc.set_threshold(20_000)  # Importing and compiling make many objects, and little garbage.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with Progress():

@@ -48,7 +48,7 @@ def _start(rehearse: Callable[[], None]) -> subprocess.Popen[bytes] | None:
     is_python = sys.executable and not getattr(sys, "frozen", False)
     if not is_python or not is_cached_on_disk() or count_workers(None) < 2:
         return None
-    code = f"from {rehearse.__module__} import {rehearse.__name__} as rehearse; rehearse()"
+    code = f"import gc; gc.disable(); import {rehearse.__module__} as m; m.{rehearse.__name__}()"
     settings = {
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
         "NUMBA_CACHE_DIR": numba.config.CACHE_DIR,

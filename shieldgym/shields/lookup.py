@@ -7,13 +7,13 @@
 import numpy as np
 
 from shieldgym.arrays import Floats, Ints
-from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.runtime.jit import bare_kernel, spliced
 
 OUTSIDE, INVALID = -2, -1
 _LANES = 256
 
 
-@inlined
+@spliced
 def _project(points: Floats, row: int, columns: Ints, axes: Floats, out: Floats, lane: int) -> int:
     """Write a state's coordinates to ``out[lane]``. Returns 0 if they are within the bounds."""
     status = 0
@@ -35,7 +35,7 @@ def _project(points: Floats, row: int, columns: Ints, axes: Floats, out: Floats,
     return status
 
 
-@inlined
+@spliced
 def _project_all(
     points: Floats, first: int, columns: Ints, axes: Floats, out: Floats, codes: Ints
 ) -> None:
@@ -52,11 +52,17 @@ def _project_all(
             codes[lane] = _project(points, row, columns, axes, out, lane)
 
 
-@kernel
 def find_cells(points: Floats, columns: Ints, axes: Floats, edges: Floats) -> Ints:
     """The number of each state's cell. ``edges`` holds the axes' edges, one after another."""
     cells = np.empty(len(points), np.int64)
-    point = np.empty((_LANES, len(columns)))
+    _find_cells(points, columns, axes, edges, np.empty((_LANES, len(columns))), cells)
+    return cells
+
+
+@bare_kernel()
+def _find_cells(
+    points: Floats, columns: Ints, axes: Floats, edges: Floats, point: Floats, cells: Ints
+) -> None:
     for first in range(0, len(points), _LANES):
         own = cells[first : first + _LANES]
         _project_all(points, first, columns, axes, point, own)
@@ -71,10 +77,8 @@ def find_cells(points: Floats, columns: Ints, axes: Floats, edges: Floats) -> In
                     index += (value >= edges[at + np.uint64(1)]) - (value < edges[at])
                     own[lane] = own[lane] * count + index
             offset += count + 1
-    return cells
 
 
-@kernel
 def find_leaves(
     points: Floats, columns: Ints, axes: Floats, tests: Ints, thresholds: Floats
 ) -> Ints:
@@ -85,8 +89,23 @@ def find_leaves(
     at its leaf.
     """
     leaves = np.empty(len(points), np.int64)
-    point = np.zeros((_LANES, len(columns)))
-    lanes, nodes = np.zeros(_LANES, np.uint32), np.zeros(_LANES, np.uint32)
+    room = np.zeros((_LANES, len(columns))), np.zeros((2, _LANES), np.uint32)
+    _find_leaves(points, columns, axes, tests, thresholds, *room, leaves)
+    return leaves
+
+
+@bare_kernel()
+def _find_leaves(
+    points: Floats,
+    columns: Ints,
+    axes: Floats,
+    tests: Ints,
+    thresholds: Floats,
+    point: Floats,
+    slots: Ints,
+    leaves: Ints,
+) -> None:
+    lanes, nodes = slots[0], slots[1]
     for first in range(0, len(points), _LANES):
         ends, moving = leaves[first : first + _LANES], 0
         _project_all(points, first, columns, axes, point, ends)
@@ -103,4 +122,3 @@ def find_leaves(
                 lanes[np.uint32(kept)] = lane
                 kept += child != node
             moving = kept
-    return leaves
