@@ -31,10 +31,15 @@ def read_register(
 def check_registers(memory: tuple[Register, ...], grid: Grid) -> None:
     if len({register.kind for register in memory}) < len(memory):
         raise ShieldGymError("The memory has two registers of one kind.")
-    bounds = {axis.name: (axis.low, axis.high) for axis in grid.axes}
-    for axis in (register.axis for register in memory if isinstance(register, Monitor)):
-        if bounds.get(axis.name) != (axis.low, axis.high):
-            raise ShieldGymError(f"The grid must have an axis {axis}, for the monitor's states.")
+    axes = {axis.name: axis for axis in grid.axes}
+    for register in memory:
+        if not isinstance(register, Monitor | Clock):
+            if register.name in axes:
+                raise ShieldGymError(f"The grid cannot have an axis {register.name}.")
+        elif axes.get(register.name) != register.axis:
+            raise ShieldGymError(
+                f"The grid must have an axis {register.axis}, for the {register.kind}'s states."
+            )
 
 
 def _table(record: object, key: str, kind: type, shape: tuple[int, ...]) -> Any:
