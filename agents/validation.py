@@ -38,6 +38,10 @@ def validate(trial: Trial, agent: Agent, runs: int, seed: int) -> Verdict:
 
 
 def rank(checkpoint: Checkpoint, trial: Trial, runs: int) -> tuple[int, float]:
-    """Lower is better. Under a shield safety comes first; without one, only the reward counts."""
+    """Lower is better. Under a shield safety comes first; without one, only the reward counts.
+
+    A bound on risk holds for every agent. To prefer fewer failures there would reward not trying.
+    """
+    strict = trial.shield is not None and trial.shield.risk is None
     penalty = getattr(trial.env.unwrapped, "unsafe_penalty", 0.0) * checkpoint.unsafe_runs / runs
-    return 0 if trial.shield is None else checkpoint.unsafe_runs, checkpoint.cost + penalty
+    return checkpoint.unsafe_runs if strict else 0, checkpoint.cost + penalty

@@ -65,7 +65,7 @@ class Evaluation:
             ]
         lines.append(f"Shield             {self.guarantee or 'none'}")
         if self.risk is not None:
-            broken = ", which these runs contradict" * (self.unsafe_interval[0] > self.risk)
+            broken = ", which these runs exceed" * (self.unsafe_interval[0] > self.risk)
             lines.append(f"Bound on risk      {self.risk:.3g}{broken}")
         if self.reality_check is not None:
             lines.append(f"Reality check      {self.reality_check}")

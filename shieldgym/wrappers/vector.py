@@ -175,7 +175,8 @@ class ShieldVectorWrapper(VectorWrapper):
         columns = self._choices.columns(actions, self.num_envs).copy()
         forbidden = ~self._masks[np.arange(self.num_envs), columns]
         intervened = forbidden & live
-        columns[forbidden] = self._masks[forbidden].argmax(axis=1)
+        if self._ended.any():
+            columns[forbidden] = self._masks[forbidden].argmax(axis=1)
         if intervened.any():
             rows = states[intervened], self._masks[intervened], np.asarray(actions)[intervened]
             blames = self._guard.on_forbidden == "raise"

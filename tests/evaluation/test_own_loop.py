@@ -224,4 +224,4 @@ def test_the_bound_on_risk_and_the_reality_check_are_shown(preset):
     loose = GridShield(frame, np.ones_like(tank.action_sets), tank.labels)
     result = evaluate(gym.make(TANK), always(0), shield=loose, runs=20)
     assert (result.risk, result.reality_check) == (0.01, None)
-    assert "0.01, which these runs contradict" in str(result)
+    assert "0.01, which these runs exceed" in str(result)
