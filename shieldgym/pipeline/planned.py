@@ -1,5 +1,6 @@
 """The proven way to a shield that looks ahead: the game on recovery plans."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -43,30 +44,42 @@ def check_plans(problem: Problem, request: Request) -> None:
         raise TooLarge(f"A grid of {grid.n_cells:,} cells is too large for plans. Use fewer.")
 
 
-def play_plans(
-    problem: Problem,
-    program: Program,
-    request: Request,
-    one_step: Prover,
-    sure: Bools | None = None,
-) -> PlanGame:
-    """The solved game. It keeps the cells that one step at a time can, and the ``sure`` ones."""
+def play_plans(problem: Problem, program: Program, request: Request, sure: Bools) -> PlanGame:
+    """The solved game, which keeps the ``sure`` cells without asking."""
     threads = count_workers(request.workers)
     game = PlanGame(problem, program, request.lookahead or 1, threads)
     safe_states = Prover(problem, program, threads)
-    next(rounds := safe_states.rounds())
-    rounds.close()
-    kept = one_step.live if sure is None else one_step.live | sure
+    with contextlib.closing(safe_states.rounds()) as rounds:
+        next(rounds)
     with Progress("Finding plans", None, request.progress) as bar:
-        for done, lost in enumerate(game.rounds(safe_states.live, kept), 1):
+        for done, lost in enumerate(game.rounds(safe_states.live, sure), 1):
             bar.advance(note=f"round {done}, which lost {lost:,} cells")
     return game
 
 
-def shield_of_plans(
+def shield_with_plans(
+    problem: Problem,
+    program: Program,
+    request: Request,
+    frame: Frame,
+    one_step: Prover,
+    solved: PlanGame | None = None,
+) -> GridShield:
+    """It allows all that ``one_step`` does. A game that a search has ``solved`` saves the work."""
+    shield = None
+    if solved is not None and not (one_step.live & ~solved.live).any():
+        shield = _shield_of(problem, frame, solved, one_step, request.progress)
+    if shield is None:
+        game = play_plans(problem, program, request, one_step.live)
+        shield = _shield_of(problem, frame, game, one_step, request.progress)
+    assert shield is not None
+    return shield
+
+
+def _shield_of(
     problem: Problem, frame: Frame, game: PlanGame, one_step: Prover, progress: bool
 ) -> GridShield | None:
-    """The shield of a solved game; or None if a cell that was taken as sure has no plan."""
+    """Each plan is proven anew here. None if a cell that was taken as sure has none."""
     n_actions, cells = len(frame.actions), np.flatnonzero(game.live)
     numbers = _PlanNumbers()
     own_labels, rows = np.zeros(len(cells), np.int64), np.zeros((1, 0), np.int64)

@@ -36,13 +36,8 @@ def _frame(environment: Environment, request: Request) -> Frame:
     simulator, options = environment.simulator, environment.options
     variables = simulator.variables
     text = request.defaults.grid if request.grid is None else request.grid
-    if text is None and all(v.discrete and v.low is not None for v in variables):
-        text = ", ".join(variable.name for variable in variables)
     if text is None:
-        raise ShieldGymError(
-            f"{environment.identity['name']} has no preset, so it needs a grid, such as "
-            f"grid='{variables[0].name}[-1,1]:100' (--grid)."
-        )
+        text = ", ".join(variable.name for variable in variables)
     mappings = environment.mappings(request.transform, text)
     grid = parse_grid(text, variables + (mappings.outputs if mappings else ()))
     rule = environment.safety.rule

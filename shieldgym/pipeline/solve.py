@@ -9,7 +9,7 @@ from shieldgym.abstraction.labels import shield_of_bits
 from shieldgym.abstraction.problem import Problem
 from shieldgym.abstraction.sampler import Sampler
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
-from shieldgym.pipeline.planned import check_plans, play_plans, shield_of_plans
+from shieldgym.pipeline.planned import check_plans, shield_with_plans
 from shieldgym.pipeline.proven import prove
 from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.risk import bound_risk
@@ -76,14 +76,11 @@ def _proven_or_sampled(job: Sampler, pilot: Pilot, request: Request) -> Solution
     prover = prove(problem, pilot.program, request, open_checkpoint(job, request))
     if prover.may_leave and problem.must_stay_inside:
         sampled()
+    frame = proven_frame(job, request)
     if request.looks_ahead:
-        game = play_plans(problem, pilot.program, request, prover)
-        shield = shield_of_plans(
-            problem, proven_frame(job, request), game, prover, request.progress
-        )
-        assert shield is not None
+        shield = shield_with_plans(problem, pilot.program, request, frame, prover)
     else:
-        shield = shield_of_bits(problem, prover.groups, proven_frame(job, request))
+        shield = shield_of_bits(problem, prover.groups, frame)
     proven = Solution(problem, shield)
     if proven.holds_starts:
         return proven

@@ -3,11 +3,10 @@
 from typing import Any
 
 from shieldgym.errors import require_count
+from shieldgym.pipeline.grid_choice import solve_on_a_grid
 from shieldgym.pipeline.last_check import checked
-from shieldgym.pipeline.problem_statement import state_problem
 from shieldgym.pipeline.request import Request, picked
 from shieldgym.pipeline.risk import with_horizon
-from shieldgym.pipeline.solve import solve
 from shieldgym.reading.environment import TransformOption, read_environment
 from shieldgym.reading.hook import Hook
 from shieldgym.reading.layers import Env
@@ -58,7 +57,8 @@ def synthesize(
     Args:
         env: A Gymnasium environment. Its running episode is left as it was.
         grid: Grid text, such as ``"v[-13,13]:1300, p[0,11]:550, location"``. A variable that
-            it omits takes its value in the start state.
+            it omits takes its value in the start state. Bounds and counts that it leaves out are
+            searched for; so is all of it with ``"auto"``, or if there is no preset either.
         variables: The names of the state's entries, for an environment that has none.
         safe: What must always hold: an expression, which may also read the step's ``reward``
             and ``terminated``, or a function of the state.
@@ -98,6 +98,5 @@ def synthesize(
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
     request = with_horizon(picked(Request, keywords, seed=seed, defaults=defaults), env)
-    problem = state_problem(environment, request)
-    solution = solve(problem, request)
+    solution = solve_on_a_grid(environment, request)
     return checked(environment, request, solution)

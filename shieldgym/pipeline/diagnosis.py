@@ -1,0 +1,136 @@
+"""Why a shield on the user's own grid misses start states, and a grid that holds them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from shieldgym.errors import ShieldGymError
+from shieldgym.language.grid_text import Sketch
+from shieldgym.pipeline.request import Request
+from shieldgym.pipeline.solution import Solution
+from shieldgym.pipeline.trials import ONE_STEP, SAMPLES, Layout, Trial, Trials, cells_of
+from shieldgym.reading.environment import Environment
+from shieldgym.space.grid import MAX_AXIS_CELLS, Axis
+from shieldgym.surveying.doom import steps_to_failure
+from shieldgym.surveying.extents import Extent, Survey
+
+_STARTS_TRIED = 3
+_SHARE_OF_BUDGET = 3
+
+
+def impossibility(solution: Solution) -> str | None:
+    """A sentence, if one of the start states that the shield misses is really lost."""
+    problem = solution.problem
+    lost = np.unique(problem.simulator.starts[~solution.held], axis=0)
+    oddness = abs(lost - lost.mean(axis=0)) / (np.ptp(lost, axis=0) + 1e-300) if len(lost) else lost
+    for start in lost[np.argsort(-oddness.sum(axis=1), kind="stable")[:_STARTS_TRIED]]:
+        if (steps := steps_to_failure(problem, start)) is not None:
+            fate = f"whatever the actions, it can fail within {steps} step{'s' * (steps > 1)}"
+            return (
+                f"The property is impossible from the start state ({problem.describe(start)}), "
+                f"which is really lost: {fate if steps else 'it is unsafe itself'}. No grid can "
+                "hold it, so check `safe` and the start states."
+            )
+    return None
+
+
+def diagnosed(environment: Environment, request: Request, solution: Solution) -> Solution:
+    """The solution with its shortfall explained, if it has one."""
+    if solution.holds_starts or not len(environment.simulator.starts):
+        return solution
+    try:
+        shortfall = impossibility(solution) or _remedy(environment, request, solution)
+    except ShieldGymError:  # The model fails beyond the user's grid, where it need not work.
+        return solution
+    return replace(solution, shortfall=shortfall)
+
+
+def _remedy(environment: Environment, request: Request, solution: Solution) -> str | None:
+    frame, survey = solution.problem.frame, Survey(environment, request.seed)
+    own = [_extent(axis, survey, solution) for axis in frame.grid.axes]
+    missing = [s for s in survey.sketches()[0] if s.variable.name in frame.omitted]
+    added = [survey.extent(sketch).with_cells(16) for sketch in missing]
+    request = replace(request, out_of_bounds=frame.outside)
+    trials, most = Trials(environment, request, show=False), 0
+    methods = trials.methods([*own, *added])
+    for method in [m for m in methods if m != SAMPLES] or methods:
+        budget = trials.budget([*own, *added], method)
+        budget //= _SHARE_OF_BUDGET if request.max_cells is None else 1
+        most = max(most, budget)
+        for layout in _better_layouts(own, added, solution, budget):
+            if (layout != own or method != methods[0]) and (
+                trial := trials.run(layout, method)
+            ).holds:
+                return _blame(trials, own, trial, method != methods[0])
+    if solution.problem.is_finite:
+        return None
+    return (
+        f"No finer or wider grid of up to {most:,} cells was found that holds the starts. Check "
+        "`safe`, or leave out the grid to have one searched for; `shieldgym explain` shows why a "
+        "state is lost."
+    )
+
+
+def _extent(axis: Axis, survey: Survey, solution: Solution) -> Extent:
+    frame, least, most = solution.problem.frame, -np.inf, np.inf
+    if axis.name in frame.names:
+        row = frame.names.index(axis.name)
+        least, most = survey.limits(row, axis.integer)
+        if frame.variables[row].labels or solution.problem.simulator.way == "table":
+            whole = survey.extent(Sketch(frame.variables[row])).axis
+            least, most = whole.low, whole.high
+    if axis.periodic or frame.outside == "safe":
+        least, most = axis.low, axis.high
+    return Extent(axis, min(least, axis.low), max(most, axis.high), not axis.integer)
+
+
+def _better_layouts(
+    own: Layout, added: Layout, solution: Solution, budget: int
+) -> Iterator[Layout]:
+    """Wider and finer ones, the smallest first."""
+    problem, found = solution.problem, []
+    starts = problem.frame.extend(problem.simulator.starts)[:, problem.frame.columns]
+    for room in (0, 0.5, 2):
+        wide = []
+        for extent, values in zip(own, starts.T, strict=True):
+            axis, span = extent.axis, extent.axis.high - extent.axis.low
+            beyond = max(axis.low - values.min(), 0), max(values.max() - axis.high, 0)
+            wide.append(extent.widened(*(room + bool(room) * gap / span for gap in beyond)))
+        layout, free = [*wide, *added], sum(extent.refinable for extent in [*wide, *added])
+        most = (budget / cells_of(layout)) ** (1 / free) if free else 1.0
+        for factor in sorted({min(2.0**power, most) for power in range(12)}):
+            finer = [e.with_cells(min(e.axis.cells * factor, MAX_AXIS_CELLS)) for e in layout]
+            if factor >= 1 and cells_of(finer) <= budget and finer not in found:
+                found.append(finer)
+    return iter(sorted(found, key=cells_of))
+
+
+def _blame(trials: Trials, own: Layout, working: Trial, needs_plans: bool) -> str:
+    """Undo each change that the starts can do without, and name the others."""
+    causes = ["one step at a time is not enough"] * (needs_plans and working.method > ONE_STEP)
+    for row, old in enumerate(extent.axis for extent in own):
+        for change in ("low", "high", "granularity"):
+            layout = list(working.layout)
+            extent, new = layout[row], layout[row].axis
+            low, high = (
+                old.low if change == "low" else new.low,
+                old.high if change == "high" else new.high,
+            )
+            width = old.granularity if change == "granularity" else new.granularity
+            undone = replace(
+                new, low=low, high=high, cells=max(round((high - low) / width), 1), granularity=0.0
+            )
+            if undone.cells > new.cells * 0.9 and (low, high) == (new.low, new.high):
+                continue
+            layout[row] = replace(extent, axis=undone)
+            if (trial := trials.run(layout, working.method)).holds:
+                working = trial
+            elif change == "granularity":
+                causes.append(f"the axis {old.name} is too coarse")
+            else:
+                side = "lower" if change == "low" else "upper"
+                causes.append(f"the {side} bound of {old.name} is too tight")
+    causes += [f"the grid omits {e.axis.name}, which matters" for e in working.layout[len(own) :]]
+    listed = ", and ".join(causes) or "the cells lie badly"
+    return f"{listed[0].upper()}{listed[1:]}. This grid holds every start: {working}."

@@ -1,0 +1,16 @@
+"""Solves on the user's grid, or on one that is searched for."""
+
+from shieldgym.pipeline.diagnosis import diagnosed
+from shieldgym.pipeline.grid_search import search_grid, wants_search
+from shieldgym.pipeline.problem_statement import state_problem
+from shieldgym.pipeline.request import Request
+from shieldgym.pipeline.solution import Solution
+from shieldgym.pipeline.solve import solve
+from shieldgym.reading.environment import Environment
+
+
+def solve_on_a_grid(environment: Environment, request: Request) -> Solution:
+    if wants_search(environment, request):
+        return search_grid(environment, request)
+    solution = solve(state_problem(environment, request), request)
+    return diagnosed(environment, request, solution)

@@ -1,0 +1,172 @@
+"""Finds a grid, from coarse to fine."""
+
+import math
+import sys
+from dataclasses import replace
+from typing import NamedTuple
+
+from shieldgym.abstraction.budget import TooLarge
+from shieldgym.errors import ShieldGymError
+from shieldgym.language.grid_text import parse_sketch
+from shieldgym.pipeline.diagnosis import impossibility
+from shieldgym.pipeline.grid_growth import grow
+from shieldgym.pipeline.problem_statement import state_problem
+from shieldgym.pipeline.request import Request
+from shieldgym.pipeline.solution import Solution
+from shieldgym.pipeline.solve import solve
+from shieldgym.pipeline.trials import ONE_STEP, SAMPLES, Layout, Trial, Trials, cells_of, grid_of
+from shieldgym.reading.environment import Environment
+from shieldgym.surveying.extents import Survey
+
+_FIRST_CELLS_AN_AXIS, _TIER = 12, 4
+_LESSER = 16
+
+
+class _Guess(NamedTuple):
+    """Axes to try. Until they keep something, they get the budget over one of two numbers."""
+
+    layout: Layout
+    for_one_step: int
+    for_plans: int
+
+
+def wants_search(environment: Environment, request: Request) -> bool:
+    """Whether the request leaves any of the grid open."""
+    text, variables = request.grid, environment.simulator.variables
+    if text is None:
+        listed = all(variable.discrete and variable.low is not None for variable in variables)
+        return request.defaults.grid is None and not listed
+    if _is_auto(text, environment):
+        return True
+    mappings = environment.mappings(request.transform, text)
+    sketches = parse_sketch(text, variables + (mappings.outputs if mappings else ()))
+    return mappings is None and any(sketch.is_open for sketch in sketches)
+
+
+def search_grid(environment: Environment, request: Request) -> Solution:
+    """The solution on the best grid that is found within the budget."""
+    _check_searchable(environment, request)
+    outside = "unsafe" if request.out_of_bounds in (None, "error") else request.out_of_bounds
+    request = replace(request, out_of_bounds=outside)
+    trials = Trials(environment, request, request.progress)
+    best, stopped, shortfall = _search(trials, _guesses(environment, request))
+    grid = str(grid_of(best.layout))
+    if best.method == SAMPLES:  # This adds what trials leave out, and says why there is no proof.
+        solution = solve(state_problem(environment, final := replace(request, grid=grid)), final)
+    else:
+        solution = best.finish()
+    if request.progress and shortfall is None:
+        plans = f" --lookahead {best.method}" * (best.method > ONE_STEP)
+        print(f'Found: --grid "{grid}" --out-of-bounds {outside}{plans}', file=sys.stderr)
+    record = {
+        "grid": grid,
+        "lookahead": max(best.method, 1),
+        "tried": trials.count,
+        "stopped": stopped,
+    }
+    return replace(solution.noting(grid_search=record), shortfall=shortfall)
+
+
+def _is_auto(text: object, environment: Environment) -> bool:
+    names = [variable.name for variable in environment.simulator.variables]
+    return isinstance(text, str) and text.strip() == "auto" and "auto" not in names
+
+
+def _check_searchable(environment: Environment, request: Request) -> None:
+    first = environment.simulator.variables[0].name
+    example = f"Give one, such as grid='{first}[-1,1]:100' (--grid)"
+    if request.transform is not None:
+        raise ShieldGymError(f"The search for a grid does not work with a transform. {example}.")
+    if request.checkpoint is not None:
+        raise ShieldGymError(
+            "The search for a grid keeps no checkpoint. Leave that out, or pass the grid that a "
+            "search has printed."
+        )
+    if not len(environment.simulator.starts):
+        raise ShieldGymError(
+            f"{environment.identity['name']} needs a grid: a search starts from the start states, "
+            f"and it does not show its state. {example}, or pass state=."
+        )
+
+
+def _guesses(environment: Environment, request: Request) -> list[_Guess]:
+    """The axes to try, the likeliest first."""
+    survey, variables = Survey(environment, request.seed), environment.simulator.variables
+    if request.grid is None or _is_auto(request.grid, environment):
+        first, *others = survey.sketches()
+    else:
+        first, others = parse_sketch(request.grid, variables), []
+    likely, *fuller = ([survey.extent(sketch) for sketch in own] for own in (first, *others))
+    narrow = [survey.extent(sketch, early=True) for sketch in first]
+    wide = [extent.widened(1, 1) for extent in (likely, *fuller)[-1]]
+    guesses = [_Guess(likely, 1, 1)]
+    guesses += [_Guess(narrow, 1, _LESSER)] * (_volume(narrow) < _volume(likely) / 2)
+    guesses += [_Guess(layout, _TIER, _TIER) for layout in fuller]
+    return guesses + [_Guess(wide, _LESSER, _LESSER)] * (wide != (likely, *fuller)[-1])
+
+
+def _volume(layout: Layout) -> float:
+    return math.prod(extent.axis.high - extent.axis.low for extent in layout)
+
+
+def _search(trials: Trials, guesses: list[_Guess]) -> tuple[Trial, str, str | None]:
+    """The best trial, why the search stopped, and why it misses start states if it does."""
+    best, stopped, verdict, judged, most = None, "the budget of cells was spent", None, False, 0
+    methods = trials.methods(guesses[0].layout)
+    for method in methods:
+        spent: set[int] = set()
+        lesser = method == SAMPLES != methods[0]
+        for index, layout, budget in _attempts(trials, guesses, method, lesser):
+            if index in spent:
+                continue
+            trial, most = trials.run(layout, method), max(most, budget)
+            if not trial.holds and not judged and cells_of(layout) * _LESSER**2 >= budget:
+                verdict, judged = impossibility(trial.solution), True
+            reason = "the budget of cells was spent"
+            if trial.volume and (trial.solution.held.any() or verdict):
+                trial, reason = grow(trials, trial, budget, verdict is None)
+                spent.add(index)
+            if best is None or _merit(trial) > _merit(best):
+                best, stopped = trial, reason
+            if best.holds:
+                return best, stopped, None
+            if verdict and (index in spent or cells_of(layout) * _LESSER >= budget):
+                return best, "a start state is really lost", verdict
+    if best is None:
+        raise TooLarge(
+            f"The coarsest grid for the search, {grid_of(guesses[0].layout)}, is past its budget of "
+            f"{trials.budget(guesses[0].layout, methods[0]):,} cells. Raise max_cells (--max-cells), or "
+            "name fewer axes in `grid`."
+        )
+    unsettled = (
+        f"No grid of up to {most:,} cells holds every start state, so the property may be "
+        "impossible. Check `safe`, or raise max_cells (--max-cells)."
+    )
+    return best, stopped, verdict or (None if judged else impossibility(best.solution)) or unsettled
+
+
+def _merit(trial: Trial) -> tuple[int, bool]:
+    return int(trial.solution.held.sum()), trial.volume > 0
+
+
+def _attempts(
+    trials: Trials, guesses: list[_Guess], method: int, last_resort: bool
+) -> list[tuple[int, Layout, int]]:
+    """Each guess in ever more cells, as many on each axis, with its index and its budget."""
+    attempts = []
+    for index, (layout, for_one_step, for_plans) in enumerate(guesses):
+        budget, share = (
+            trials.budget(layout, method),
+            for_plans if method > ONE_STEP else for_one_step,
+        )
+        free = sum(extent.refinable for extent in layout)
+        room = budget / cells_of([extent for extent in layout if not extent.refinable])
+        sizes = [max(room / (_LESSER if last_resort else share), 1)] * (room >= 1)
+        while free and sizes and sizes[-1] / _TIER >= _FIRST_CELLS_AN_AXIS**free:
+            sizes.append(sizes[-1] / _TIER)
+        for size in sizes:
+            cut = [extent.with_cells(size ** (1 / max(free, 1)) + 1e-9) for extent in layout]
+            attempts.append(
+                (round(math.log(size * budget / room * share, _TIER)), index, cut, budget)
+            )
+    return [attempt[1:] for attempt in sorted(attempts, key=lambda attempt: attempt[:2])]

@@ -1,0 +1,1 @@
+"""What a model shows of itself before it has a grid."""
