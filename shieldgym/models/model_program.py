@@ -46,4 +46,4 @@ def model_program(model: CompiledModel, with_reward: bool) -> Program:
 
     actions = range(len(model.action_names))
     trees = tuple(tracer.explore(lambda action=action: step(action)) for action in actions)  # type: ignore[misc]
-    return Program(graph, trees, len(names), len(noise), len(names) + 2)
+    return tracer.program(trees, len(names), len(noise), len(names) + 2)

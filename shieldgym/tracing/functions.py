@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.programs.program import LIBRARY
-from shieldgym.tracing.kinds import is_real, result_kind
+from shieldgym.tracing.kinds import WIDE, EitherReal, EitherWhole, definite, is_real, result_kind
 from shieldgym.tracing.symbol import FLOAT32_ERROR, Symbol
 
 Function = Callable[..., Any]
@@ -75,7 +75,7 @@ def _common(values: Iterable[Symbol]) -> type:
     kind, compiled = first.kind, first.tracer.compiled
     for other in others:
         kind = result_kind("+", kind, other.kind, compiled)
-    return kind if compiled else np.dtype(kind).type
+    return kind if compiled else np.dtype(definite(kind)).type
 
 
 def _in_common(function: Function) -> Function:
@@ -89,8 +89,12 @@ def _extreme(op: str) -> Function:
         if a.tracer.compiled:
             kind = _common((a, b))
             return a.cast(kind).apply(op, b.cast(kind))
-        if a.kind is b.kind:
+        kinds = {a.kind, b.kind}
+        if len(kinds) == 1:
             return a.apply(op, b)
+        if a.tracer.merging and kinds <= set(WIDE):
+            either = EitherReal if any(map(is_real, kinds)) else EitherWhole
+            return a.apply(op, b, kind=float if kinds == {int, float} else either)
         return b if (b < a if op == "min" else b > a) else a
 
     return lambda *values: functools.reduce(pair, values)
@@ -202,6 +206,15 @@ ON_SYMBOLS: dict[Any, Function] = {
     np.divide: _operator("/"),
     np.remainder: _operator("%"),
     np.floor_divide: _operator("//"),
+    np.less: lambda a, b: np.bool_(a < b),
+    np.less_equal: lambda a, b: np.bool_(a <= b),
+    np.greater: lambda a, b: np.bool_(a > b),
+    np.greater_equal: lambda a, b: np.bool_(a >= b),
+    np.equal: lambda a, b: np.bool_(a == b),
+    np.not_equal: lambda a, b: np.bool_(a != b),
+    np.logical_and: lambda a, b: np.bool_(bool(a) and bool(b)),
+    np.logical_or: lambda a, b: np.bool_(bool(a) or bool(b)),
+    np.logical_not: lambda a: np.bool_(not a),
     np.power: _numpy_power,
     np.round: _numpy_round,
     np.around: _numpy_round,

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.tracing.paths import TypesMatter
+
 NUMBERS = (bool, int, float, np.bool_, np.integer, np.floating)
 EXACT = 2.0**53
 """Below this size, float64 holds every whole number."""
@@ -21,11 +23,28 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+class EitherReal(np.float64):
+    """Python's number or numpy's, as ``max(0.0, x)`` is. Only narrower types tell them apart."""
+
+
+class EitherWhole(np.int64):
+    """The same for whole numbers."""
+
+
+EITHER = (EitherReal, EitherWhole)
+WIDE = (int, float, np.int64, np.float64, *EITHER)
+
+
 def kind_of(value: Any) -> type:
     """The plain type of a number, which may be a member of an enum."""
     if isinstance(value, np.generic):
         return type(value)
     return next(kind for kind in (bool, int, float) if isinstance(value, kind))
+
+
+def definite(kind: type) -> type:
+    """numpy's side of a type that may be either."""
+    return {EitherReal: np.float64, EitherWhole: np.int64}.get(kind, kind)
 
 
 def is_real(kind: type) -> bool:
@@ -40,7 +59,13 @@ def is_truth(kind: type) -> bool:
 def result_kind(op: str, a: type, b: type, compiled: bool) -> type:
     """As numba has it, or else as Python and numpy do: they are asked."""
     if not compiled:
-        return type(OPERATORS[op](a(1), b(1)))
+        kind = type(OPERATORS[op](definite(a)(1), definite(b)(1)))
+        if a not in EITHER and b not in EITHER:
+            return kind
+        if not {a, b} <= {*WIDE, bool, np.bool_}:
+            raise TypesMatter
+        either = EitherReal if is_real(kind) else EitherWhole
+        return kind if {a, b} & {np.int64, np.float64} else either
     if a is np.float32 and b is np.float32:
         return np.float32
     if op == "/" or is_real(a) or is_real(b):
@@ -53,5 +78,5 @@ def limits(kind: type) -> tuple[float, float]:
     """The least and the greatest whole number that both ``kind`` and float64 hold."""
     if kind is int:
         return 1 - EXACT, EXACT - 1
-    info: Any = np.iinfo(kind)
+    info: Any = np.iinfo(definite(kind))
     return max(info.min, 1 - EXACT), min(info.max, EXACT - 1)

@@ -13,18 +13,19 @@ from shieldgym.compiling.function_copies import rebind
 from shieldgym.programs.program import Unreadable
 from shieldgym.tracing.kinds import NUMBERS
 from shieldgym.tracing.library import Library
-from shieldgym.tracing.paths import Refusal, Tracer
+from shieldgym.tracing.numpy_calls import Numpy
+from shieldgym.tracing.paths import Tracer
 from shieldgym.tracing.symbol import Symbol
 
 
 def as_symbols(tracer: Tracer, value: Any) -> Any:
-    """A number, or nested tuples of them, as symbols. Anything else stays as it is."""
+    """A number, or nested tuples of them, as symbols. An array can then hold them."""
     if isinstance(value, tuple):
         entries = [as_symbols(tracer, entry) for entry in value]
         return value._make(entries) if hasattr(value, "_make") else tuple(entries)
     if isinstance(value, NUMBERS) and not isinstance(value, bool | Enum):
         return Symbol.of(tracer, value)
-    return value
+    return Numpy(tracer).wrap(value)
 
 
 def on_symbols(tracer: Tracer, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,10 +54,5 @@ def on_symbols(tracer: Tracer, function: Callable[..., Any]) -> Callable[..., An
     def replace(value: Any) -> Any:
         return as_symbols(tracer, library.stand_in(value))
 
-    try:
-        copy: Callable[..., Any] = rebind(
-            function, finish, replace, library.builtins | {"range": counted}
-        )
-    except Refusal:
-        raise Unreadable("it draws random numbers, in place of declaring them as noise") from None
+    copy: Callable[..., Any] = rebind(function, finish, replace, library.builtins | {"range": counted})
     return copy

@@ -1,21 +1,22 @@
 """Runs a function along each path that its comparisons may take, and joins the paths in a tree.
 
 A run answers each new comparison one way. Another run later repeats its answers up to there, and
-then answers the other way. Paths beyond the limits end in `UNKNOWN`.
+then answers the other way. Paths beyond the limits end in `UNKNOWN`. The limits count paths and
+lines, never seconds, so a trace is the same on every machine.
 """
 
 import heapq
 import sys
-import sysconfig
-import traceback
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Sequence
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
-from shieldgym.programs.program import UNKNOWN, Graph, Leaf, Tree, Unreadable, branch
+from shieldgym.programs.evaluation import evaluate, rewritten
+from shieldgym.programs.program import COMPARISONS, UNKNOWN, Graph, Leaf, Program, Tree, Unreadable, branch, roots
+from shieldgym.tracing import source_lines
 from shieldgym.tracing.ranges import Range, Ranges
 
 MAX_PATHS = 1024
@@ -24,11 +25,16 @@ MAX_BRANCHES = 128
 """Comparisons on one path whose answer is open."""
 MAX_VALUES = 1024
 """An index or a count is followed up to this size."""
+MAX_LINES, MAX_LINES_IN_ALL = 50_000, 2_000_000
+"""Lines of the user's code that one path, and that all paths together, may run."""
+MAX_NODES = 100_000
 ANY_STATE = Range(-1e100, 1e100, False)
+RAISES = Leaf((), -9)
+"""Where the code raises an error. In a program it is `UNKNOWN`, like a path that was cut off."""
 
+_FEW_TURNS = 2
 Question = tuple[str, int, int]
-_NOT_THE_USERS = (str(Path(__file__).parent), str(Path(np.__file__).parent), "<frozen")
-_STANDARD = sysconfig.get_path("stdlib")
+Path = tuple[bool, ...]
 
 
 class Refusal(BaseException):
@@ -39,134 +45,207 @@ class CutOff(BaseException):
     """Gives up the current path."""
 
 
-def place(frames: Iterable[tuple[FrameType, int]]) -> str:
-    """The file and line of the first frame that runs traced code."""
-    for frame, line in frames:
-        file = frame.f_code.co_filename
-        standard = file.startswith(_STANDARD) and "-packages" not in file
-        if not (standard or file.startswith(_NOT_THE_USERS)):
-            return f"{file}:{line}"
-    return "an unknown line"
+class TypesMatter(BaseException):
+    """A value that has one of two types is used in a way that tells them apart."""
 
 
 class Tracer:
     """Holds the graph that symbols write to, and answers their comparisons.
 
-    With ``compiled``, arithmetic is numba's. Otherwise it is Python's and numpy's.
+    With ``compiled``, arithmetic is numba's. Otherwise it is Python's and numpy's. Once there
+    are ``patience`` paths, no more are begun that go round a ``while`` more than twice.
     """
 
-    def __init__(self, compiled: bool = False) -> None:
-        self.graph, self.compiled = Graph(), compiled
+    def __init__(self, compiled: bool = False, patience: int = 256, merging: bool = True) -> None:
+        self.graph, self.compiled, self.patience = Graph(), compiled, patience
+        self.merging = merging
+        """Whether ``min`` and ``max`` of two types give one value, of either type."""
         self.given: dict[int, Range] = {}
         """What is known of the inputs and the noise."""
         self.ranges = Ranges(self.graph, self.given)
-        self._script: tuple[bool, ...] = ()
+        self.point: dict[int, Any] | None = None
+        """The values of nodes, while one path is followed."""
+        self.gaps: dict[int, str] = {}
+        """Nodes that stand for what could not be read, and why."""
+        self.cut: str | None = None
+        """Why the first path was cut off."""
+        self.results: dict[Any, Any] = {}
+        """Spares each run the arithmetic that an earlier one has done."""
+        self._script: Path = ()
         self._answers: dict[Question, bool] = {}
-        self._picked = (0, 0)
+        self._detours: list[int] = []
+        self._lines_asked: list[str] = []
+        self._picked, self._lines, self._last_line = (0, 0), 0, 0
+        self._gaps_met: Counter[str] = Counter()
         self._refusal: str | None = None
 
     def input(self, index: int, whole: bool = False) -> int:
         self.given[node := self.graph.input(index, whole)] = ANY_STATE
+        self.ranges.assume(node, ANY_STATE)
         return node
 
     def noise(self, index: int, bounds: tuple[float, float], whole: bool) -> int:
         self.given[node := self.graph.noise(index, whole)] = Range(*bounds, False)
+        self.ranges.assume(node, self.given[node])
+        return node
+
+    def gap(self, what: str) -> int:
+        """A value of which nothing is known. It does harm only if a result depends on it."""
+        why = f"{what} ({source_lines.here()})"
+        self._gaps_met[why] += 1
+        number = self.results.setdefault((why, self._gaps_met[why]), len(self.gaps))
+        self.gaps[node := self.graph.apply("below", self.graph.number(number), value=0)] = why
         return node
 
     def refuse(self, what: str) -> NoReturn:
         """Give up, naming the line that is being traced."""
-        self._refusal = self._refusal or f"{what} ({place(traceback.walk_stack(sys._getframe()))})"
+        self._refusal = self._refusal or f"{what} ({source_lines.here()})"
         raise Refusal
 
-    def decide(self, op: str, left: int, right: int) -> bool:
-        """Answer a comparison of `COMPARISONS`."""
-        question = op, left, right
+    def cut_off(self, why: str) -> NoReturn:
+        """Give up this path."""
+        self.cut = self.cut or f"{why} ({source_lines.here()})"
+        raise CutOff
+
+    def decide(self, op: str, left: int, right: int, detour: int | None = None) -> bool:
+        """Answer a comparison of `COMPARISONS`. With a ``detour``, it seldom fails."""
+        question, asked = (op, left, right), len(self._answers)
         if question in self._answers:
             return self._answers[question]
+        if self.point is not None:
+            return bool(COMPARISONS[op](self.value(left), self.value(right)))
         if (answer := self.ranges.answer(*question)) is not None:
             return answer
-        asked = len(self._answers)
         if asked >= MAX_BRANCHES:
-            raise CutOff
-        answer = self._answers[question] = (
-            self._script[asked] if asked < len(self._script) else True
-        )
+            self.cut_off(f"a path has over {MAX_BRANCHES} comparisons")
+        usual = True
+        if detour is None and source_lines.in_loop_test():
+            # Failing usually leaves the loop. If that goes on and on, holding does.
+            detour, usual = 1, sum(self._detours[len(self._script) :]) // 8 % 2 == 1
+        answer = self._answers[question] = self._script[asked] if asked < len(self._script) else usual
+        self._detours.append(detour or 0)
+        self._lines_asked.append(source_lines.here())
         self.ranges.learn(*question, answer)
         return answer
+
+    def value(self, node: int) -> float:
+        """What a node is at the point that is being followed."""
+        assert self.point is not None
+        return float(evaluate(self.graph, [node], self.point)[0])
 
     def pick(self, node: int) -> int:
         """Fork on each value of a whole number, the small ones first."""
 
         def within(size: int) -> bool:
+            detour = 1 + _FEW_TURNS if size == high >= 31 else 0
             if negative:
-                return self.decide("<=", self.graph.number(-1 - size), node)
-            return self.decide("<=", node, self.graph.number(size))
+                return self.decide("<=", self.graph.number(-1 - size), node, detour)
+            return self.decide("<=", node, self.graph.number(size), detour)
 
-        negative = not self.decide("<=", self.graph.number(0), node)
+        negative = not self.decide("<=", self.graph.number(0), node, 1 + _FEW_TURNS)
         first, low, high = len(self._answers), 0, 0
         while not within(high):
             low, high = high + 1, 2 * high + 1
             if low >= MAX_VALUES:
-                raise CutOff
+                self.cut_off(f"an index or a count may be over {MAX_VALUES}")
         while low < high:
             middle = (low + high) // 2
             low, high = (low, middle) if within(middle) else (middle + 1, high)
         self._picked = first, len(self._answers)
         return -1 - low if negative else low
 
+    def follow(self, function: Callable[[], Leaf], point: dict[int, Any]) -> None:
+        """Run the one path that the values of the inputs take."""
+        self.point, lines = point, self._lines
+        try:
+            self._run(function, ())
+        finally:
+            self.point, self._lines = None, lines
+
     def explore(self, function: Callable[[], Leaf]) -> Tree:
         """The tree of all the paths through ``function``."""
-        questions: dict[tuple[bool, ...], Question] = {}
-        leaves: dict[tuple[bool, ...], Leaf] = {}
-        pending: list[tuple[int, tuple[bool, ...]]] = [(0, ())]
+        questions: dict[Path, Question] = {}
+        leaves: dict[Path, Leaf] = {}
+        pending: list[tuple[int, int, Path, str]] = [(0, 0, (), "")]
         failure = None
-        for _ in range(MAX_PATHS):
+        for count in range(MAX_PATHS + 1):
             if not pending:
                 break
-            script = heapq.heappop(pending)[1]
+            turns, _, script, line = heapq.heappop(pending)
+            if count == MAX_PATHS or (turns > _FEW_TURNS and count >= self.patience):
+                self.cut = self.cut or f"it has over {count} paths ({line})"
+                break
             result = self._run(function, script)
             path, stop = tuple(self._answers.values()), len(self._answers)
             if isinstance(result, Leaf):
                 leaves[path] = result
-            else:
-                failure = failure or result
+            elif not isinstance(result, CutOff):
+                leaves[path], failure = RAISES, failure or result
                 if isinstance(result, IndexError) and self._picked[1] == stop:
                     stop = self._picked[0]  # Larger indices would fail too.
             for depth, question in enumerate(self._answers):
                 if questions.setdefault(path[:depth], question) != question:
-                    raise Unreadable("the step does not do the same each time that it is run")
-                if len(script) <= depth < stop:
-                    heapq.heappush(pending, (depth, (*path[:depth], not path[depth])))
-        if not leaves:
-            raise Unreadable(_describe(failure))
+                    raise Unreadable("it does not do the same each time that it is run")
+                other = (*path[:depth], not path[depth])
+                if depth >= stop and depth >= len(script):
+                    leaves[other] = RAISES
+                elif depth >= len(script):
+                    cost = turns + self._detours[depth]
+                    heapq.heappush(pending, (cost, depth, other, self._lines_asked[depth]))
+        if all(leaf.tag < 0 for leaf in leaves.values()):
+            raise Unreadable(self.cut if failure is None else _describe(failure))
 
-        def join(path: tuple[bool, ...]) -> Tree:
+        def join(path: Path) -> Tree:
             if path not in questions:
                 return leaves.get(path, Leaf((), UNKNOWN))
             return branch(self.graph, *questions[path], join((*path, True)), join((*path, False)))
 
         return join(())
 
-    def _run(self, function: Callable[[], Leaf], script: tuple[bool, ...]) -> Leaf | BaseException:
-        self._script, self._answers, self._picked = script, {}, (0, -1)
-        self.ranges = Ranges(self.graph, self.given)
+    def program(self, trees: Sequence[Tree], n_inputs: int, n_noise: int, n_outputs: int) -> Program:
+        """The trees as a program, unless they depend on something that could not be read."""
+        for node in self.graph.needed([node for tree in trees for node in roots(tree)]):
+            if node in self.gaps:
+                raise Unreadable(self.gaps[node])
+        final = [
+            rewritten(self.graph, tree, {}, lambda leaf: Leaf((), UNKNOWN) if leaf.tag < 0 else leaf)
+            for tree in trees
+        ]
+        return Program(self.graph, tuple(final), n_inputs, n_noise, n_outputs)
+
+    def _run(self, function: Callable[[], Leaf], script: Path) -> Leaf | BaseException:
+        self._script, self._answers, self._detours, self._picked = script, {}, [], (0, -1)
+        self.ranges, self._gaps_met = Ranges(self.graph, self.given), Counter()
+        self._lines_asked = []
+        self._last_line, debugger = self._lines + MAX_LINES, sys.gettrace()
         result: Leaf | BaseException
         try:
             with np.errstate(all="ignore"):
+                sys.settrace(self._on_call)
                 result = function()
         except (Exception, Refusal, CutOff) as error:
             result = error
+        finally:
+            sys.settrace(debugger)
         if self._refusal is not None:
             raise Unreadable(self._refusal)
-        if isinstance(result, TypeError | AttributeError | NameError):
+        if isinstance(result, TypeError | AttributeError | NameError | RecursionError):
             raise Unreadable(_describe(result)) from result
         return result
 
+    def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
+        return self._on_line if source_lines.is_users(frame.f_code.co_filename) else None
 
-def _describe(error: BaseException | None) -> str:
-    assert error is not None
-    where = place(reversed(list(traceback.walk_tb(error.__traceback__))))
-    if isinstance(error, CutOff):
-        return f"no path ends within {MAX_BRANCHES} comparisons ({where})"
+    def _on_line(self, frame: FrameType, event: str, argument: Any) -> Any:
+        self._lines += 1
+        if self._lines > MAX_LINES_IN_ALL or len(self.graph.nodes) > MAX_NODES:
+            self.refuse(f"it takes over {MAX_LINES_IN_ALL:,} lines or {MAX_NODES:,} operations")
+        if self._lines > self._last_line:
+            self.cut_off(f"a path does not end within {MAX_LINES:,} lines")
+        return self._on_line
+
+
+def _describe(error: BaseException) -> str:
     text = " ".join(str(error).split())[:120]
+    where = source_lines.origin(error)
     return f"on symbolic values it raises {type(error).__name__}: {text} ({where})"

@@ -29,6 +29,10 @@ class Ranges:
         self._graph, self._learnt = graph, dict(given)
         self._derived: dict[int, Range] = {}
 
+    def assume(self, node: int, bounds: Range) -> None:
+        """For an input or a noise variable that is first met on this path."""
+        self._learnt.setdefault(node, bounds)
+
     def answer(self, op: str, left: int, right: int) -> bool | None:
         """The answer to a comparison, if there can be only one."""
         a, b = self.of(left), self.of(right)

@@ -7,25 +7,22 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from shieldgym.programs.program import COMPARISONS, LIBRARY, ROUNDINGS
+from shieldgym.programs.evaluation import folded
+from shieldgym.programs.program import COMPARISONS
 from shieldgym.tracing.kinds import (
     EXACT,
     NUMBERS,
     OPERATORS,
+    definite,
     is_real,
     is_truth,
     kind_of,
     limits,
     result_kind,
 )
-from shieldgym.tracing.paths import CutOff, Tracer
+from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.source_lines import in_message
 
-_FOLDS: dict[str, Callable[..., Any]] = {
-    **{op: f for op, f in OPERATORS.items() if op != "pow"},
-    **{op: getattr(np, op) for op in (*ROUNDINGS, "sqrt", "float32", "abs")},
-    **{op: getattr(math, op) for op in (*LIBRARY, "pow", "atan2")},
-    **{"neg": operator.neg, "min": min, "max": max},
-}
 FLOAT32_ERROR = 2.0**-21
 """The relative error allowed to a library function in float32: 4 units in the last place."""
 
@@ -33,7 +30,7 @@ FLOAT32_ERROR = 2.0**-21
 def _arithmetic(op: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
     def method(self: "Symbol", other: Any) -> Any:
         if not isinstance(other, (Symbol, *NUMBERS)):
-            return self._with_other(OPERATORS[op], other, reflected)
+            return NotImplemented
         other = self.lift(other)
         return other.combine(op, self) if reflected else self.combine(op, other)
 
@@ -43,7 +40,7 @@ def _arithmetic(op: str, reflected: bool = False) -> Callable[["Symbol", Any], A
 def _comparison(op: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
     def method(self: "Symbol", other: Any) -> Any:
         if not isinstance(other, (Symbol, *NUMBERS)):
-            return self._with_other(COMPARISONS[op], other, reflected)
+            return NotImplemented
         other = self.lift(other)
         return other.compare(op, self) if reflected else self.compare(op, other)
 
@@ -52,6 +49,8 @@ def _comparison(op: str, reflected: bool = False) -> Callable[["Symbol", Any], A
 
 def _bitwise(function: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
     def method(self: "Symbol", other: Any) -> Any:
+        if not isinstance(other, (Symbol, *NUMBERS)):
+            return NotImplemented
         a, b = (x.pinned() if isinstance(x, Symbol) else x for x in (self, other))
         result = function(b, a) if reflected else function(a, b)
         return self.lift(result) if self.tracer.compiled else result
@@ -88,27 +87,19 @@ class Symbol:
     def constant(self) -> Any:
         """Its value, if that is known, and otherwise None."""
         value = self.tracer.graph.constant(self.node)
-        return None if value is None else self.kind(value)
+        return None if value is None else definite(self.kind)(value)
 
     def pinned(self) -> Any:
         """Its value. A whole number forks on each value that it can have."""
         if (value := self.constant) is not None:
             return value
         if not self.tracer.graph.whole[self.node]:
-            self.tracer.refuse("a real number is used as an index or a key, or bit by bit")
-        return self.kind(self.tracer.pick(self.node))
+            self.tracer.refuse("a real number is used as an index, a key or text")
+        return definite(self.kind)(self.tracer.pick(self.node))
 
     def apply(self, op: str, *others: "Symbol", kind: type | None = None) -> "Symbol":
         """One float64 operation, with no regard to types."""
-        graph, nodes = self.tracer.graph, [self.node, *(other.node for other in others)]
-        values = [graph.constant(node) for node in nodes]
-        if op in _FOLDS and None not in values:
-            try:
-                node = graph.number(_FOLDS[op](*map(np.float64, values)))
-            except (ValueError, OverflowError):
-                node = graph.apply(op, *nodes)
-        else:
-            node = graph.apply(op, *nodes)
+        node = folded(self.tracer.graph, op, self.node, *[other.node for other in others])
         return Symbol(self.tracer, node, kind or self.kind)
 
     def near(self, share: float, of: "Symbol | None" = None) -> "Symbol":
@@ -123,12 +114,12 @@ class Symbol:
             return self.apply("float32", kind=kind)
         if is_truth(kind):
             return self.lift(kind(bool(self)))
-        if is_real(kind) and kind not in (float, np.float64):
+        if is_real(kind) and not issubclass(kind, float):
             tracer.refuse(f"{kind.__name__} is not supported")
         if not is_real(kind):
             (low, high), known = limits(kind), tracer.ranges.of(node)
             if low == 0 and tracer.decide("<", node, tracer.graph.number(0)):
-                raise CutOff
+                tracer.cut_off("an unsigned number may go below 0")
             if not low <= known.low <= known.high <= high:
                 node = tracer.graph.apply("below", node, value=high + 1)
         return Symbol(tracer, node, kind)
@@ -146,11 +137,16 @@ class Symbol:
         return (self.apply("trunc") if cuts else self).fitted(kind)
 
     def combine(self, op: str, other: "Symbol") -> "Symbol":
+        key, results = (op, self.node, self.kind, other.node, other.kind), self.tracer.results
+        if (known := results.get(key)) is not None:
+            return known  # type: ignore[no-any-return]
         kind = result_kind(op, self.kind, other.kind, self.tracer.compiled)
         if op == "pow":
             return self._power(other, kind)
-        a, b = (self.cast(kind), other.cast(kind)) if is_real(kind) else (self, other)
-        return a.apply(op, b).fitted(kind)
+        if not is_real(kind):  # Whether it fits depends on the path.
+            return self.apply(op, other).fitted(kind)
+        result = results[key] = self.cast(kind).apply(op, other.cast(kind)).fitted(kind)
+        return result
 
     def compare(self, op: str, other: "Symbol") -> Any:
         kind = result_kind("+", self.kind, other.kind, self.tracer.compiled)
@@ -165,7 +161,7 @@ class Symbol:
             if count >= 0 or (compiled and is_real(kind)):
                 return self._multiplied(count, self.kind if compiled and is_real(kind) else kind)
             if compiled or kind is not int:
-                raise CutOff
+                self.tracer.cut_off("a whole number may have a negative power")
             kind = float
         base, exponent = self.cast(kind), exponent.cast(kind)
         result = base.apply("pow", exponent)
@@ -182,21 +178,15 @@ class Symbol:
     def _multiplied(self, count: int, kind: type) -> "Symbol":
         """A power by repeated squaring, in numba's order."""
         if abs(count) > 2**16:
-            raise CutOff
+            self.tracer.cut_off("a power is too high")
         result, square = None, self.cast(kind)
         for bit in reversed(f"{abs(count):b}"):
             if bit == "1":
                 result = square if result is None else result.apply("*", square).fitted(kind)
             square = square.apply("*", square)
             square = square.fitted(kind) if is_real(kind) else square
-        result = self.lift(kind(1)) if result is None else result.fitted(kind)
+        result = self.lift(definite(kind)(1)) if result is None else result.fitted(kind)
         return self.lift(1.0).combine("/", result) if count < 0 else result
-
-    def _with_other(self, function: Callable[[Any, Any], Any], other: Any, reflected: bool) -> Any:
-        if not isinstance(other, np.ndarray):
-            return NotImplemented
-        own = np.array(self, object) if self.constant is None else self.constant
-        return function(other, own) if reflected else function(own, other)
 
     __add__, __radd__ = _arithmetic("+"), _arithmetic("+", True)
     __sub__, __rsub__ = _arithmetic("-"), _arithmetic("-", True)
@@ -216,7 +206,7 @@ class Symbol:
 
     def __ne__(self, other: object) -> Any:
         equal = self == other
-        return not equal if isinstance(equal, bool) else ~equal
+        return ~equal if hasattr(equal, 'shape') else not equal
 
     def __bool__(self) -> bool:
         return not self.tracer.decide("==", self.node, self.tracer.graph.number(0))
@@ -232,6 +222,9 @@ class Symbol:
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return self // other, self % other
+
+    def __invert__(self) -> Any:
+        return ~self.pinned() if is_truth(self.kind) else -1 - self
 
     def __hash__(self) -> int:
         return hash(self.pinned())
@@ -250,7 +243,25 @@ class Symbol:
     def __deepcopy__(self, memo: Any = None) -> "Symbol":
         return self
 
-    __copy__ = __deepcopy__
+    def __format__(self, style: str = "") -> str:
+        return "?" if self.constant is None and in_message() else format(self.pinned(), style)
+
+    __copy__ = copy = squeeze = __deepcopy__
+    __str__ = __repr__ = __format__
+    shape, ndim, size = (), 0, 1
+
+    @property
+    def dtype(self) -> Any:
+        return np.dtype(definite(self.kind))
+
+    def item(self) -> "Symbol":
+        return self.cast(float if is_real(self.kind) else int)
+
+    def astype(self, dtype: Any) -> "Symbol":
+        return self.cast(np.dtype(dtype).type)
+
+    def is_integer(self) -> bool:
+        return bool(self == self.apply("floor"))
 
     def _escape(self) -> NoReturn:
         self.tracer.refuse("a value is passed to compiled code, or stored in a plain array")

@@ -1,0 +1,180 @@
+"""A numpy array whose entries may be symbols. Traced code has no other arrays of numbers."""
+
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from shieldgym.tracing.kinds import NUMBERS
+from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.symbol import Symbol
+
+Call = Callable[..., Any]
+_AS_FUNCTIONS = {"sum", "mean", "min", "max", "any", "all", "prod", "dot", "clip", "round"}
+_AS_FUNCTIONS |= {"argmax", "argmin", "cumsum", "nonzero", "take", "repeat", "std", "var"}
+_AS_VIEWS = {"reshape", "ravel", "flatten", "squeeze", "transpose", "copy", "swapaxes"}
+
+
+def _operator(function: Any, reflected: bool = False, in_place: bool = False) -> Any:
+    def method(self: "Array", *others: Any) -> Any:
+        if not all(isinstance(x, (Array, Symbol, list, tuple, np.ndarray, *NUMBERS)) for x in others):
+            return NotImplemented
+        result = self.call(function, *((*others, self) if reflected else (self, *others)))
+        if not in_place:
+            return result
+        if not np.can_cast(result.dtype, self.dtype, "same_kind"):
+            raise TypeError(f"Cannot cast the result from {result.dtype} to {self.dtype}")
+        self[...] = result
+        return self
+
+    return method
+
+
+def _operators(function: Any) -> tuple[Any, Any, Any]:
+    return _operator(function), _operator(function, True), _operator(function, in_place=True)
+
+
+class Array:
+    """``entries`` has the dtype ``object``, so numpy itself does the indexing and the views.
+
+    ``call(function, *arguments)`` applies one of numpy's functions.
+    """
+
+    __array_ufunc__: Any = None
+    __hash__: Any = None
+
+    def __init__(self, tracer: Tracer, call: Call, entries: Any, dtype: Any) -> None:
+        self.tracer, self.call, self.entries, self.dtype = tracer, call, entries, np.dtype(dtype)
+
+    def like(self, entries: Any, dtype: Any = None) -> Any:
+        """Entries of this array as an array, or one of them as a number."""
+        dtype = self.dtype if dtype is None else dtype
+        if isinstance(entries, np.ndarray):
+            return Array(self.tracer, self.call, entries, dtype)
+        return entries if isinstance(entries, Symbol) else dtype.type(entries)
+
+    @property
+    def symbolic(self) -> bool:
+        return Symbol in map(type, self.entries.flat)
+
+    def values(self) -> list[Any]:
+        """The entries in order, each of the array's type."""
+        return [self.like(entry) for entry in self.entries.flat]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        if self.symbolic:
+            self.tracer.refuse("an array is passed to compiled code")
+        return self.entries.astype(self.dtype).astype(dtype or self.dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.like(self.entries[_index(index)])
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        entries = cast(as_entries(value), self.dtype)
+        self.entries[_index(index)] = entries if entries.ndim else entries[()]
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self.like(row) for row in self.entries)
+
+    def __contains__(self, value: Any) -> bool:
+        return bool((self == value).any())
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "ndim", "size"):
+            return getattr(self.entries, name)
+        if name in _AS_VIEWS:
+            return lambda *args, **options: self.like(getattr(self.entries, name)(*args, **options))
+        if name in _AS_FUNCTIONS:
+            return lambda *args, **options: self.call(getattr(np, name), self, *args, **options)
+        if name == "T":
+            return self.like(self.entries.T)
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return self.tracer.refuse(f"an array's `{name}` is not supported")
+
+    def astype(self, dtype: Any, copy: bool = True) -> Any:
+        if not copy and self.dtype == dtype:
+            return self
+        return self.like(cast(self.entries, np.dtype(dtype)), np.dtype(dtype))
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def item(self, *index: Any) -> Any:
+        return self.like(self.entries.item(*index)).item()
+
+    def tolist(self) -> Any:
+        return [row.tolist() if isinstance(row, Array) else row.item() for row in self] if self.ndim else self.item()
+
+    def __bool__(self) -> bool:
+        return bool(self.item())
+
+    def __index__(self) -> int:
+        if self.ndim:
+            raise TypeError("only an array of no dimensions can be an index")
+        return operator.index(self.item())
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __deepcopy__(self, memo: Any = None) -> Any:
+        return self.copy()
+
+    def __format__(self, style: str = "") -> str:
+        return str(self.values()) if self.symbolic else format(np.asarray(self), style)
+
+    __copy__, __str__, __repr__ = __deepcopy__, __format__, __format__
+    __add__, __radd__, __iadd__ = _operators(np.add)
+    __sub__, __rsub__, __isub__ = _operators(np.subtract)
+    __mul__, __rmul__, __imul__ = _operators(np.multiply)
+    __truediv__, __rtruediv__, __itruediv__ = _operators(np.divide)
+    __floordiv__, __rfloordiv__, __ifloordiv__ = _operators(np.floor_divide)
+    __mod__, __rmod__, __imod__ = _operators(np.remainder)
+    __pow__, __rpow__, __ipow__ = _operators(np.power)
+    __matmul__, __rmatmul__, __imatmul__ = _operators(np.matmul)
+    __and__, __rand__, __iand__ = _operators(np.bitwise_and)
+    __or__, __ror__, __ior__ = _operators(np.bitwise_or)
+    __xor__, __rxor__, __ixor__ = _operators(np.bitwise_xor)
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
+    __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
+    __abs__, __invert__ = _operator(np.absolute), _operator(np.invert)
+
+
+def as_entries(value: Any) -> Any:
+    """Numbers, symbols and arrays, nested in any way, as an array of objects."""
+    if isinstance(value, Array):
+        return value.entries
+    if isinstance(value, list | tuple) and value:
+        return np.stack([as_entries(part) for part in value])
+    if not isinstance(value, (Symbol, *NUMBERS)):
+        return np.asarray(value).astype(object)
+    entries = np.empty((), object)
+    entries[()] = value
+    return entries
+
+
+def cast(entries: Any, dtype: Any) -> Any:
+    """A copy of an array of objects, as an array of ``dtype`` would hold them."""
+    if Symbol not in map(type, entries.flat):
+        return entries.astype(dtype).astype(object)
+    result, kind = np.empty(entries.shape, object), dtype.type
+    for i, entry in enumerate(entries.flat):
+        if isinstance(entry, Symbol) and (entry := entry.cast(kind)).constant is not None:
+            entry = entry.constant
+        result.flat[i] = entry if isinstance(entry, Symbol) else kind(entry).item()
+    return result
+
+
+def _index(index: Any) -> Any:
+    if isinstance(index, tuple | list):
+        return type(index)(map(_index, index))
+    if isinstance(index, Array):
+        values = [x.pinned() if isinstance(x, Symbol) else x for x in index.values()]
+        return np.array(values, index.dtype).reshape(index.shape)
+    return operator.index(index) if isinstance(index, Symbol) else index

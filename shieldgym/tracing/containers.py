@@ -1,0 +1,87 @@
+"""Sets and dictionaries whose keys may be symbols, and stand-ins for what cannot be traced."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+from shieldgym.tracing.numpy_calls import holds_symbol
+from shieldgym.tracing.paths import Tracer
+
+_ABSENT = object()
+_FEW_KEYS = 64
+
+
+def _found(keys: Any, key: Any) -> Any:
+    """A symbol is compared with each key. To hash it would fork on every value that it has."""
+    if not holds_symbol(key) or len(keys) > _FEW_KEYS:
+        return key
+    return next((own for own in sorted(keys, key=repr) if own == key), _ABSENT)
+
+
+class Keys(set[Any]):
+    def __contains__(self, key: Any) -> bool:
+        return super().__contains__(_found(self, key))
+
+
+class FrozenKeys(frozenset[Any]):
+    def __contains__(self, key: Any) -> bool:
+        return super().__contains__(_found(self, key))
+
+
+class Table(dict[Any, Any]):
+    def __contains__(self, key: Any) -> bool:
+        return super().__contains__(_found(self, key))
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(_found(self, key))
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return super().get(_found(self, key), default)
+
+
+class Opaque:
+    """Stands for a value that cannot be traced. It may be passed about, and any use refuses."""
+
+    def __init__(self, tracer: Tracer, why: str) -> None:
+        vars(self).update(_tracer=tracer, _why=why)
+
+    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+        self._tracer.refuse(self._why)
+
+    def __deepcopy__(self, memo: Any) -> "Opaque":
+        return self
+
+    __getattr__ = __setattr__ = __call__ = __getitem__ = __setitem__ = __iter__ = _refuse
+    __next__ = __len__ = __bool__ = __contains__ = __float__ = __index__ = __enter__ = _refuse
+    __exit__ = __add__ = __radd__ = __mul__ = __rmul__ = __sub__ = __rsub__ = __str__ = _refuse
+    __eq__ = __lt__ = __gt__ = __le__ = __ge__ = __hash__ = _refuse
+
+
+class Log(Opaque):
+    """A container that steps write to. ``unknown(whole)`` gives its length, or an entry."""
+
+    def __init__(self, tracer: Tracer, why: str, unknown: Callable[[bool], Any], numeric: bool) -> None:
+        super().__init__(tracer, why)
+        vars(self).update(_unknown=unknown, _numeric=numeric)
+
+    def _write(self, *args: Any, **options: Any) -> None:
+        pass
+
+    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
+        return self._unknown(False) if self._numeric else self._refuse()
+
+    def __iadd__(self, entries: Iterable[Any]) -> "Log":
+        return self
+
+    append = appendleft = extend = add = update = clear = __setitem__ = _write  # type: ignore[assignment]
+
+
+def length(value: Any) -> Any:
+    """`len`, which may be a symbol."""
+    return value._unknown(True) if isinstance(value, Log) else len(value)
+
+
+class Silent:
+    """A logger."""
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        return lambda *args, **options: None

@@ -1,0 +1,287 @@
+"""A copy of the user's objects, classes and modules, in which one run on symbols takes place.
+
+Each thing is copied when the run first reads it. The copied functions find stand-ins where the
+originals find numpy, so nothing of the user's is ever patched or changed.
+"""
+
+import abc
+import builtins
+import collections
+import contextlib
+import functools
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from enum import Enum
+from types import (
+    CellType,
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.tracing.containers import FrozenKeys, Keys, Opaque, Silent, Table, length
+from shieldgym.tracing.library import Library
+from shieldgym.tracing.paths import Tracer
+
+ABSENT: Any = type("Absent", (), {})()
+"""The value of an attribute that is not there."""
+CONSTANTS = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype)
+CONSTANTS += (Enum, type(...), type(ABSENT))  # type: ignore[assignment]
+_LIBRARIES = {"numpy", "scipy", "torch", "jax", "numba", "pygame", "matplotlib", "pandas", "mujoco"}
+_LIBRARIES |= {"Box2D", "shieldgym", *sys.stdlib_module_names}
+_GYMNASIUM = ("gymnasium.core", "gymnasium.logger", "gymnasium.error", "gymnasium.utils")
+_HEAP_TYPE = 1 << 9
+
+
+class Slot(NamedTuple):
+    """An attribute, a global or a closure's variable, in the object with the id ``holder``."""
+
+    holder: int
+    name: str
+
+
+def is_library(module: str) -> bool:
+    return module.partition(".")[0] in _LIBRARIES or module.startswith(_GYMNASIUM)
+
+
+def is_own_class(kind: type) -> bool:
+    """Whether it is written in plain Python, outside the well-known libraries."""
+    plain = type(kind) in (type, abc.ABCMeta) and bool(kind.__flags__ & _HEAP_TYPE)
+    return plain and not is_library(kind.__module__) and not issubclass(kind, BaseException)
+
+
+def attributes(value: Any) -> dict[str, Any]:
+    """What an object holds, in its dictionary and in its slots."""
+    members = [m for kind in type(value).__mro__ for m in vars(kind).values()]
+    names = [m.__name__ for m in members if isinstance(m, MemberDescriptorType)]
+    held = {name: getattr(value, name) for name in names if name != "__dict__" and hasattr(value, name)}
+    return held | getattr(value, "__dict__", {})
+
+
+class _Scope(dict[str, Any]):
+    """A module's globals."""
+
+    read: Callable[[str], Any]
+
+    def __missing__(self, name: str) -> Any:
+        if (value := self.read(name)) is ABSENT:
+            raise KeyError(name)
+        self[name] = value
+        return value
+
+
+class _OwnModule:
+    def __init__(self, scope: _Scope) -> None:
+        object.__setattr__(self, "_scope", scope)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self._scope[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._scope[name] = value
+
+
+class Sandbox:
+    """``special(value)`` may give a value's stand-in, and ``recall(slot, value, self)`` a slot's.
+
+    Either returns `NotImplemented` to have it copied.
+    """
+
+    def __init__(
+        self,
+        tracer: Tracer,
+        library: Library,
+        special: Callable[[Any], Any] = lambda value: NotImplemented,
+        recall: Callable[[Slot, Any, "Sandbox"], Any] = lambda *_: NotImplemented,
+    ) -> None:
+        self.tracer, self.library, self._special, self._recall = tracer, library, special, recall
+        self._builtins = vars(builtins) | library.builtins | {"len": length}
+        self._builtins["__import__"] = lambda *args: self.copy(builtins.__import__(*args))
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self.originals: dict[int, Any] = {}
+        """By the id of their copy."""
+        self._unread: dict[int, tuple[Any, dict[str, Any], set[str]]] = {}
+        self._holders: list[tuple[Any, Any, Callable[[], Any]]] = []
+
+    def copy(self, value: Any) -> Any:
+        if isinstance(value, CONSTANTS):
+            return value
+        if id(value) not in self._copies:
+            self._keep(value, self._made(value))
+        return self._copies[id(value)][1]
+
+    def slots(self) -> Iterator[tuple[Slot, Any, Any]]:
+        """Each slot that the run has read or written, what it held and what its copy holds now."""
+        for holder, before, now in self._holders:
+            for name, value in list(now().items()):
+                if not name.startswith("__"):
+                    yield Slot(id(holder), name), before.get(name, ABSENT), value
+
+    def _keep(self, value: Any, copy: Any) -> Any:
+        self._copies[id(value)], self.originals[id(copy)] = (value, copy), value
+        return copy
+
+    def _read(self, holder: Any, name: str, value: Any) -> Any:
+        recalled = self._recall(Slot(id(holder), name), value, self)
+        return self.copy(value) if recalled is NotImplemented else recalled
+
+    def _made(self, value: Any) -> Any:
+        kind, copy = type(value), self.copy
+        if (special := self._special(value)) is not NotImplemented:
+            return special
+        if isinstance(value, tuple) and (kind is tuple or hasattr(kind, "_make")):
+            return tuple.__new__(copy(kind), map(copy, value))
+        if kind in (list, collections.deque):
+            own = self._keep(value, [] if kind is list else kind(maxlen=value.maxlen))
+            own.extend(map(copy, value))
+            return own
+        if kind in (set, frozenset):
+            return (Keys if kind is set else FrozenKeys)(map(copy, value))
+        if kind in (dict, collections.OrderedDict, collections.defaultdict, collections.Counter):
+            own = self._keep(value, Table() if kind is dict else value.copy())
+            own.clear()
+            for key, entry in value.items():
+                own[copy(key)] = copy(entry)
+            return own
+        if kind is np.ndarray and value.dtype != object:
+            return self.library.numpy.wrap(value.copy())
+        if kind is ModuleType and not is_library(value.__name__) and not value.__name__.startswith("gymnasium"):
+            return _OwnModule(self._scope(vars(value)))
+        if isinstance(value, logging.Logger):
+            return Silent()
+        if (code := self._code(value)) is not NotImplemented:
+            return code
+        if is_own_class(kind) or kind is SimpleNamespace:
+            with contextlib.suppress(TypeError):
+                return self._instance(value)
+        if isinstance(value, ModuleType) or callable(value):
+            return self.library.stand_in(value, copy)
+        what = f"{kind.__module__}.{kind.__name__}"
+        return Opaque(self.tracer, f"it uses a {what}, which cannot be read")
+
+    def _code(self, value: Any) -> Any:
+        kind, copy = type(value), self.copy
+        if kind is FunctionType and not is_library(value.__globals__.get("__name__", "")):
+            return self._function(value)
+        if kind is MethodType and not is_library(type(value.__self__).__module__):
+            library = is_library(getattr(value.__func__, "__module__", None) or "")
+            return MethodType(value.__func__ if library else copy(value.__func__), copy(value.__self__))
+        if kind is functools.partial:
+            return kind(copy(value.func), *copy(value.args), **copy(value.keywords))
+        if hasattr(kind, "cache_info"):
+            return copy(value.__wrapped__)
+        return self._class(value) if isinstance(value, type) and is_own_class(value) else NotImplemented
+
+    def _scope(self, names: dict[str, Any]) -> Any:
+        if id(names) not in self._copies:
+            scope = self._keep(names, _Scope(__builtins__=self._builtins))
+            scope.update({name: names.get(name) for name in ("__name__", "__package__")})
+            scope.read = lambda name: self._read(names, name, names.get(name, ABSENT))
+            self._holders.append((names, names, lambda: scope))
+        return self._copies[id(names)][1]
+
+    def _function(self, function: FunctionType) -> Any:
+        originals = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+        new = {name: cell for name, cell in originals.items() if id(cell) not in self._copies}
+        for cell in new.values():
+            self._keep(cell, CellType())
+        cells = tuple(self._copies[id(cell)][1] for cell in originals.values())
+        scope = self._scope(function.__globals__)
+        own = self._keep(function, FunctionType(_with_keys(function.__code__), scope, None, None, cells))
+        if function.__defaults__ or function.__kwdefaults__:
+            given = {"defaults": function.__defaults__, "options": function.__kwdefaults__}
+            held = {name: self._read(function, name, value) for name, value in given.items()}
+            own.__defaults__, own.__kwdefaults__ = held.values()
+            self._holders.append((function, given, lambda: held))
+        for name, cell in new.items():
+            with contextlib.suppress(ValueError):  # The cell is not filled yet.
+                value, mine = cell.cell_contents, self._copies[id(cell)][1]
+                mine.cell_contents = self._read(cell, name, value)
+                self._holders.append((cell, {name: value}, functools.partial(_held, name, mine)))
+        return own
+
+    def _class(self, kind: type) -> Any:
+        bases = tuple(self.copy(base) if is_own_class(base) else base for base in kind.__bases__)
+        if id(kind) in self._copies:  # A method of a base refers to it.
+            return self._copies[id(kind)][1]
+        built_in = (GetSetDescriptorType, MemberDescriptorType)
+        members = {n: m for n, m in vars(kind).items() if not isinstance(m, built_in)}
+        names = ("__module__", "__qualname__", "__orig_bases__")
+        bases = (kind,) if kind is SimpleNamespace else bases
+        own = self._keep(kind, type(kind)(kind.__name__, bases, {n: members[n] for n in names if n in members}))
+        for name, member in members.items() if kind is not SimpleNamespace else ():
+            if name not in ("__slots__", "_abc_impl", "__abstractmethods__"):
+                setattr(own, name, self._member(kind, name, member))
+        own.__getattribute__ = self._reader(own.__getattribute__)
+        data = {n: m for n, m in members.items() if not hasattr(m, "__get__") and n != "_abc_impl"}
+        self._holders.append((kind, members, lambda: {n: m for n, m in vars(own).items() if n in data or (n not in members and n != "_abc_impl")}))
+        return own
+
+    def _member(self, kind: type, name: str, member: Any) -> Any:
+        def code(function: Any) -> Any:
+            ours = isinstance(function, FunctionType) and is_library(function.__globals__.get("__name__", ""))
+            return function if ours else self.copy(function)
+
+        if isinstance(member, staticmethod | classmethod):
+            return type(member)(self.copy(member.__func__) if isinstance(member, staticmethod) else code(member.__func__))
+        if isinstance(member, property):
+            return property(code(member.fget), code(member.fset), code(member.fdel))
+        if isinstance(member, functools.cached_property):
+            return property(code(member.func))
+        if isinstance(member, FunctionType) or hasattr(type(member), "cache_info"):
+            return code(member)
+        if name.startswith("__") or type(member).__name__ == "_tuplegetter":
+            return member
+        return self._read(kind, name, member)
+
+    def _reader(self, inherited: Any) -> Any:
+        def read(own: Any, name: str) -> Any:
+            if (entry := self._unread.get(id(own))) is not None:
+                original, held, done = entry
+                everything = name in ("__dict__", "__reduce_ex__")
+                for wanted in held if everything else () if name in done else (name,):
+                    now = object.__getattribute__(own, "__dict__")
+                    if wanted not in done and wanted not in now:
+                        value = self._read(original, wanted, held.get(wanted, ABSENT))
+                        if value is not ABSENT:
+                            now[wanted] = value
+                    done.add(wanted)
+            return inherited(own, name)
+
+        return read
+
+    def _instance(self, value: Any) -> Any:
+        kind, held = type(value), attributes(value)
+        if kind is SimpleNamespace:
+            own = self._class(kind)()
+        else:
+            own = object.__new__(self.copy(kind))
+        self._unread[id(own)] = value, held, set()
+        self._holders.append((value, held, lambda: object.__getattribute__(own, "__dict__")))
+        return own
+
+
+def _held(name: str, cell: CellType) -> dict[str, Any]:
+    return {name: cell.cell_contents}
+
+
+def _with_keys(code: CodeType) -> CodeType:
+    """The code with `FrozenKeys` for its literal sets."""
+    if not any(isinstance(x, frozenset | CodeType) for x in code.co_consts):
+        return code
+    constants = (
+        _with_keys(x) if isinstance(x, CodeType) else FrozenKeys(x) if isinstance(x, frozenset) else x
+        for x in code.co_consts
+    )
+    return code.replace(co_consts=tuple(constants))

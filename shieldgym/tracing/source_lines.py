@@ -1,0 +1,83 @@
+"""Where in the user's code the tracing is, and what kind of statement it is in."""
+
+import dis
+import functools
+import sys
+import sysconfig
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+from types import CodeType, FrameType
+
+import numpy as np
+
+_OURS = (str(Path(__file__).parents[1] / room) for room in ("tracing", "reading", "programs"))
+_NOT_THE_USERS = (*_OURS, str(Path(__file__).parents[1] / "models"), np.__path__[0], "<frozen")
+_STANDARD = sysconfig.get_path("stdlib")
+
+
+@functools.lru_cache(maxsize=1024)
+def is_users(file: str) -> bool:
+    standard = file.startswith(_STANDARD) and "-packages" not in file
+    return not (standard or file.startswith(_NOT_THE_USERS))
+
+
+def current_frame() -> FrameType | None:
+    """The innermost frame that runs the user's code."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and not is_users(frame.f_code.co_filename):
+        frame = frame.f_back
+    return frame
+
+
+def here() -> str:
+    """The file and line that are being traced."""
+    frame = current_frame()
+    return _first([(frame, frame.f_lineno)] if frame else [])
+
+
+def origin(error: BaseException) -> str:
+    """The user's file and line that raised an error."""
+    return _first(reversed(list(traceback.walk_tb(error.__traceback__))))
+
+
+def definition(function: object) -> str:
+    """The file and line at which a function, a method or a callable object begins."""
+    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    return "compiled code" if code is None else f"{code.co_filename}:{code.co_firstlineno}"
+
+
+def in_loop_test() -> bool:
+    """Whether the condition of a ``while`` is being evaluated."""
+    frame = current_frame()
+    return frame is not None and frame.f_lineno in _loop_tests(frame.f_code)
+
+
+def in_message() -> bool:
+    """Whether the statement raises, or is a call whose result is dropped, such as ``print``."""
+    frame = current_frame()
+    assert frame is not None
+    for op in dis.get_instructions(frame.f_code):
+        if op.offset > frame.f_lasti:
+            if op.opname in ("POP_TOP", "RAISE_VARARGS"):
+                return True
+            if any(word in op.opname for word in ("JUMP", "STORE", "RETURN", "SUBSCR", "CONTAINS")):
+                return False
+    return False
+
+
+def _first(frames: Iterable[tuple[FrameType, int]]) -> str:
+    places = ((frame.f_code.co_filename, line) for frame, line in frames)
+    return next((f"{file}:{line}" for file, line in places if is_users(file)), "an unknown line")
+
+
+@functools.lru_cache(maxsize=1024)
+def _loop_tests(code: CodeType) -> frozenset[int | None]:
+    ops = {op.offset: op for op in dis.get_instructions(code)}
+    return frozenset(
+        op.positions.lineno
+        for op in ops.values()
+        if "JUMP_BACKWARD" in op.opname
+        and op.positions
+        and ops[op.argval].opname not in ("FOR_ITER", "EXTENDED_ARG")
+    )
