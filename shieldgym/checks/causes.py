@@ -36,7 +36,7 @@ def cause_of(environment: Environment, runs: Runs, row: int, seed: int) -> str:
             with player.private():
                 if words := find(environment, player, number, earlier, action):
                     return words
-    usual = _USUAL.get(environment.simulator.way, _HIDDEN)
+    usual = _USUAL.get(environment.stepped.way, _HIDDEN)
     if names := [type(layer).__name__ for layer in active_wrappers(environment.real)]:
         return f"A wrapper ({', '.join(names)}) may change the step. Otherwise: {usual}"
     return usual

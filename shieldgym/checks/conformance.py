@@ -3,6 +3,7 @@
 import contextlib
 import pickle
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from shieldgym.reading.safety import SafeOption, Safety
 from shieldgym.reading.simulator import Simulator
 from shieldgym.reading.state import StateSource, as_state, state_attribute, state_reader
 from shieldgym.reading.variables import Names, name_state
-from shieldgym.reading.ways_in import ModelOptions, find_hook
+from shieldgym.reading.ways_in import ModelOptions, find_hook, with_state
 from shieldgym.space.variables import describe_state
 
 _STATES, _EPISODE_STEPS, _EPISODES = 24, 60, 8
@@ -50,7 +51,11 @@ def check_model(
     are those of `synthesize`, and the environment is left as it was.
     """
     host, _ = find_hook(require_env(env))
-    options = ModelOptions(name_state(env, variables, state), simulate, batched, actions, state)
+    options = with_state(
+        env, ModelOptions(variables, simulate, batched, actions, state, traced=False)
+    )
+    state = options.state
+    options = replace(options, variables=name_state(env, variables, state))
     environment = read_environment(env, options, Expression("truth", value=1.0))
     checker = _Checker(private_copy(host), environment.simulator, state, seed)
     faults = []

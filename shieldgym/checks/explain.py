@@ -88,7 +88,7 @@ def explain(
         at: The state: numbers, a dict, or text such as ``"v=0, p=5"``. What it leaves out takes
             its value in the start state. The default is a start state, a lost one if there is any.
     """
-    subject = Subject.of(shield, env, safe, simulate, batched, state, allow_mismatch)
+    subject = Subject.of(shield, env, safe, simulate, batched, state, allow_mismatch, as_made=True)
     problem, actions = subject.problem, subject.problem.frame.actions
     point = _state(subject, at)
     mask = subject.shield.mask(point)

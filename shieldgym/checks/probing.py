@@ -33,7 +33,7 @@ def record_probes(
         noise = noise_of(simulator.noise, len(probes))
         outcome = light.step_each(light.stepper(simulator), states.T, actions, noise)
         return _record("step", probes, list(np.vstack(outcome[:3])[:width].T))  # type: ignore[arg-type]
-    modelled_apart = simulator.way in ("hook", "function")
+    modelled_apart = environment.stepped.way in ("hook", "function")
     for via in ("step", "hook", "run") if may_step or not modelled_apart else ("hook",):
         with contextlib.suppress(Exception):
             one, again = (

@@ -47,7 +47,9 @@ class Subject:
         batched: bool,
         state: StateSource,
         allow_mismatch: bool,
+        as_made: bool = False,
     ) -> "Subject":
+        """It steps the real code. With ``as_made``, a shield made from a trace gets that."""
         core = require_env(env).unwrapped
         shield = as_shield(shield)
         frame = shield.frame
@@ -59,7 +61,8 @@ class Subject:
         picked = actions.values if actions.space == "box" else None
         names = None if isinstance(core, CompiledModel) else frame.names
         domain = frame.provenance.domain
-        options = ModelOptions(names, simulate, batched, picked, state, domain, safe)
+        traced = as_made and frame.provenance.simulator == "traced"
+        options = ModelOptions(names, simulate, batched, picked, state, domain, safe, traced)
         environment = read_environment(env, options, frame.safe)
         simulator, safety = environment.simulator, environment.safety
         simulator.actions = actions

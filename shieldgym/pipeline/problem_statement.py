@@ -44,6 +44,7 @@ def _frame(environment: Environment, request: Request) -> Frame:
     frame = Frame(variables, grid, simulator.actions, "unsafe", mappings, rule).noting(
         model=environment.identity,
         simulator=simulator.way,
+        untraced=environment.untraced,
         batched=True if options.batched else None,
         domain=None if simulator.domain is None else str(simulator.domain),
     )

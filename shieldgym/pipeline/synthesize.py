@@ -5,15 +5,15 @@ from typing import Any
 from shieldgym.errors import require_count
 from shieldgym.pipeline.grid_choice import solve_on_a_grid
 from shieldgym.pipeline.last_check import checked
+from shieldgym.pipeline.model_choice import read_model
 from shieldgym.pipeline.request import Request, picked
 from shieldgym.pipeline.risk import with_horizon
-from shieldgym.reading.environment import TransformOption, read_environment
+from shieldgym.reading.environment import TransformOption
 from shieldgym.reading.hook import Hook
 from shieldgym.reading.layers import Env
 from shieldgym.reading.safety import SafeOption
 from shieldgym.reading.state import StateSource
 from shieldgym.reading.variables import Names
-from shieldgym.reading.ways_in import ModelOptions
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.grid import GridShield
 
@@ -94,7 +94,7 @@ def synthesize(
         progress: Whether to show progress and estimates on standard error.
     """
     keywords = dict(locals())
-    environment = read_environment(env, picked(ModelOptions, keywords))
+    environment = read_model(env, keywords)
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
     request = with_horizon(picked(Request, keywords, seed=seed, defaults=defaults), env)

@@ -66,11 +66,15 @@ def rewritten(
         op, args, value = graph.nodes[number]
         own = tuple(new[arg] for arg in args)
         same = own == args
-        new[number] = replacements.get(number, number) if same else folded(graph, op, *own, value=value)
+        new[number] = (
+            replacements.get(number, number) if same else folded(graph, op, *own, value=value)
+        )
 
     def copy(part: Tree) -> Tree:
         if isinstance(part, Leaf):
-            return leaf(part if part.tag < 0 else Leaf(tuple(new[i] for i in part.outputs), part.tag))
+            return leaf(
+                part if part.tag < 0 else Leaf(tuple(new[i] for i in part.outputs), part.tag)
+            )
         sides = copy(part.holds), copy(part.fails)
         return branch(graph, part.op, new[part.left], new[part.right], *sides)
 

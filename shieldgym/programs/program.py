@@ -170,15 +170,21 @@ class Program:
         target: Graph,
         inputs: Sequence[int],
         then: Callable[[tuple[int, ...]], Tree],
+        noise: Sequence[int] | None = None,
     ) -> Tree:
-        """An action's tree on nodes of another graph. ``then(outputs)`` goes on from each leaf."""
+        """An action's tree on nodes of another graph. ``then(outputs)`` goes on from each leaf.
+
+        With ``noise``, the noise variables are numbered by their nodes' places in it.
+        """
         copies: dict[int, int] = {}
         for number in self.graph.needed(roots(self.trees[action])):
             op, args, value = self.graph.nodes[number]
             if op == "input":
                 copies[number] = inputs[int(value)]
             elif op == "noise":
-                copies[number] = target.noise(int(value), self.graph.whole[number])
+                copies[number] = target.noise(
+                    int(value) if noise is None else noise.index(number), self.graph.whole[number]
+                )
             elif op == "number":
                 copies[number] = target.number(value)
             else:
@@ -192,15 +198,22 @@ class Program:
 
         return copy(self.trees[action])
 
-    def keeping(self, outputs: Sequence[int]) -> "Program":
-        """With only some of the outputs, and so without the branches that only others need."""
+    def keeping(
+        self, outputs: Sequence[int | None], noise: Sequence[int] | None = None
+    ) -> "Program":
+        """With only some of the outputs, and so without the branches that only others need.
+
+        None stands for an output of 0. ``noise`` is as in `call`.
+        """
         graph, old = Graph(), self.graph
         whole = {
             n.value for n, w in zip(old.nodes, old.whole, strict=True) if w and n.op == "input"
         }
         inputs = [graph.input(i, i in whole) for i in range(self.n_inputs)]
-        trees = [
-            self.call(action, graph, inputs, lambda own: Leaf(tuple(own[i] for i in outputs)))
-            for action in range(len(self.trees))
-        ]
-        return Program(graph, tuple(trees), self.n_inputs, self.n_noise, len(outputs))
+
+        def kept(own: tuple[int, ...]) -> Leaf:
+            return Leaf(tuple(graph.number(0) if i is None else own[i] for i in outputs))
+
+        trees = [self.call(a, graph, inputs, kept, noise) for a in range(len(self.trees))]
+        n_noise = self.n_noise if noise is None else len(noise)
+        return Program(graph, tuple(trees), self.n_inputs, n_noise, len(outputs))

@@ -9,11 +9,14 @@ from shieldgym.language.expression import Expression
 from shieldgym.language.tokens import Tokens
 from shieldgym.language.transform import Mappings, Transform
 from shieldgym.models.preset import Preset
+from shieldgym.programs.program import Unreadable
+from shieldgym.reading.hook import HookSimulator
 from shieldgym.reading.identity import identify
 from shieldgym.reading.layers import Env, constants_of, named, require_env
 from shieldgym.reading.safety import Safety
 from shieldgym.reading.simulator import Simulator
-from shieldgym.reading.ways_in import ModelOptions, choose_simulator
+from shieldgym.reading.traced.simulator import TracedSimulator, trace_simulator
+from shieldgym.reading.ways_in import ModelOptions, choose_simulator, with_state
 
 TransformOption = Transform | str | tuple[Any, Any] | None
 
@@ -32,6 +35,14 @@ class Environment:
     presets: Mapping[str, Preset]
     transforms: Mapping[str, Transform]
     constants: Mapping[str, Any]
+    untraced: str | None = None
+    """Why a plain model could not be traced: a clause with a file and a line."""
+
+    @property
+    def stepped(self) -> Simulator:
+        """The simulator that runs the real code."""
+        traced = self.simulator
+        return traced.stepped if isinstance(traced, TracedSimulator) else traced
 
     def preset(self, name: str | None, transform: TransformOption = None) -> Preset:
         """The named preset; else the one that goes with a named transform; else the default."""
@@ -75,13 +86,20 @@ def read_environment(
 ) -> Environment:
     """The property is that of ``options``; else the one ``recorded``; else the model's own."""
     core = require_env(env).unwrapped
+    options = with_state(env, options)
     simulator = choose_simulator(env, options)
     safety = Safety.of_model(
         core, options.safe, simulator.variables, simulator.actions.names, recorded
     )
     if safety.reads_step and simulator.way == "compiled":
         simulator = choose_simulator(env, options, with_reward=True)
+    untraced = None
+    if options.traced and isinstance(simulator, HookSimulator):
+        try:
+            simulator = trace_simulator(simulator, safety.rule.names if safety.rule else ())
+        except Unreadable as reason:
+            untraced = str(reason)
     declared = named(core, "presets", Preset), named(core, "transforms", Transform)
     return Environment(
-        env, options, simulator, safety, identify(core), *declared, constants_of(core)
+        env, options, simulator, safety, identify(core), *declared, constants_of(core), untraced
     )

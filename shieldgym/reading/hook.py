@@ -57,6 +57,10 @@ class HookSimulator(Simulator):
             return outcome
         return self._step_each(states, action, self._advancing)
 
+    def step_once(self, states: Floats, action: int) -> Outcome:
+        """Call the hook, with the generators as they are."""
+        return (self._step_batch if self.batched else self._step_each)(states, action)
+
     def _advancing(self, state: Floats, action: Any) -> Any:
         generators.advance(self.generators)
         return self.hook(state, action)

@@ -32,11 +32,13 @@ class Simulator(ABC):
     """Simulates single steps from any state."""
 
     way: str
-    """``compiled``, ``table``, ``hook``, ``function`` (passed as ``simulate``) or ``step``."""
+    """``compiled``, ``table``, ``traced``, ``hook``, ``function`` (as ``simulate``) or ``step``."""
     noise: tuple[Noise, ...] | None = None
     """The declared noise, or None if the model draws its own."""
     domain: Expression | None = None
     goal: Expression | None = None
+    whole: tuple[bool, ...] | None = None
+    """Which entries of the state are always whole numbers, if the code shows that."""
     listed_starts: Floats | None = None
     """Every start state, if the model lists them. ``starts`` has only some draws."""
 

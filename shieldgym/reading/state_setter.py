@@ -20,6 +20,7 @@ class StateSetter:
 
     def __init__(self, core: Any, names: Sequence[str]) -> None:
         self.core, self._read = core, state_reader(core, names)
+        self.names = list(names)
         self._slots, first = [], 0
         for name in names:
             example = operator.attrgetter(name)(core)
@@ -36,6 +37,10 @@ class StateSetter:
         _, reward, terminated, _, _ = core.step(action)
         successor = self._read(core)
         return (successor if self._flat else np.ravel(successor)), reward, terminated
+
+    def values(self, state: Floats) -> list[Any]:
+        """What `set` puts in each attribute."""
+        return [_like(example, state[part]) for _, _, part, example in self._slots]
 
     def set(self, state: Floats) -> None:
         core = self.core

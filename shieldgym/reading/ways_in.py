@@ -1,7 +1,7 @@
 """Picks the way in that an environment offers."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MethodType
 from typing import Any
 
@@ -18,8 +18,10 @@ from shieldgym.reading.safety import SafeOption
 from shieldgym.reading.simulator import CompiledSimulator, Simulator
 from shieldgym.reading.state import (
     StateSource,
+    state_attribute,
     state_names,
 )
+from shieldgym.reading.state_search import find_state
 from shieldgym.reading.state_setter import StateSetter
 from shieldgym.reading.table import TableSimulator, has_table
 from shieldgym.reading.variables import (
@@ -30,6 +32,7 @@ from shieldgym.reading.variables import (
     wrapped_starts,
 )
 from shieldgym.space.actions import Actions
+from shieldgym.space.variables import declare
 
 _HOOKS = ("simulate_from_batch", "simulate_from")
 
@@ -45,6 +48,8 @@ class ModelOptions:
     state: StateSource = None
     domain: str | None = None
     safe: SafeOption = None
+    traced: bool = True
+    """Whether a plain model is read as a program, where that can be done."""
 
 
 def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
@@ -56,6 +61,21 @@ def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False)
     if domain is not None:
         simulator.domain = parse_condition(domain, simulator.variables, constants_of(core))
     return simulator
+
+
+def with_state(env: Env, options: ModelOptions) -> ModelOptions:
+    """With the attributes that hold the state, if there is no other way in and they are found."""
+    core: Any = env.unwrapped
+    said = options.state is not None or options.simulate is not None or find_hook(env)[1]
+    if said or isinstance(core, CompiledModel) or state_attribute(core) or has_table(core):
+        return options
+    twin = private_copy(core)
+    if draw_starts(twin, None, 1).size or has_table(twin):
+        return options
+    actions = Actions.of(core.action_space, options.actions).for_env(core.action_space)
+    given = getattr(core, "variables", None) if options.variables is None else options.variables
+    names = [] if given is None else [variable.name for variable in declare(given)]
+    return replace(options, state=tuple(find_state(core, actions, options.safe, names)) or None)
 
 
 def find_hook(env: Env) -> tuple[Any, str | None]:

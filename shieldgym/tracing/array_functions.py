@@ -17,13 +17,17 @@ Function = Callable[..., Any]
 _OF_ONE = "reshape ravel squeeze transpose expand_dims atleast_1d atleast_2d copy flip roll tile"
 _OF_ONE += " repeat delete take split array_split broadcast_to swapaxes diagonal"
 _OF_MANY = "concatenate stack hstack vstack column_stack"
-REARRANGING = {getattr(np, name): name in _OF_MANY.split() for name in f"{_OF_ONE} {_OF_MANY}".split()}
+REARRANGING = {
+    getattr(np, name): name in _OF_MANY.split() for name in f"{_OF_ONE} {_OF_MANY}".split()
+}
 """They only move entries about. For each, whether its first argument holds several arrays."""
 
 
 def _along(reduce: Callable[[list[Symbol]], Any]) -> Function:
     def call(array: Array, axis: int | None = None, keepdims: bool = False) -> Any:
-        entries = array.entries.reshape(-1) if axis is None else np.moveaxis(array.entries, axis, -1)
+        entries = (
+            array.entries.reshape(-1) if axis is None else np.moveaxis(array.entries, axis, -1)
+        )
         result = np.empty(entries.shape[:-1], object)
         for index in np.ndindex(result.shape):
             result[index] = reduce(_symbols(array.like(entries[index])))
@@ -53,7 +57,9 @@ def _dot(a: Array, b: Array) -> Any:
     if not (0 < a.ndim <= 2 and 0 < b.ndim <= 2):
         a.tracer.refuse("a product of arrays with over two dimensions is not supported")
     rows, columns = a.reshape(-1, a.shape[-1]), b.reshape(len(b), -1).T
-    return as_entries([_inner(_symbols(row), _symbols(column)) for row in rows for column in columns])
+    return as_entries(
+        [_inner(_symbols(row), _symbols(column)) for row in rows for column in columns]
+    )
 
 
 def _norm(array: Array, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
@@ -137,7 +143,10 @@ ON_ARRAYS: dict[Any, tuple[int, Function]] = {
     np.cross: (2, _cross),
     np.interp: (3, _interpolate),
     np.searchsorted: (2, _sorted_place),
-    np.digitize: (2, lambda x, bins, right=False: _sorted_place(bins, x, "left" if right else "right")),
+    np.digitize: (
+        2,
+        lambda x, bins, right=False: _sorted_place(bins, x, "left" if right else "right"),
+    ),
     np.isclose: (2, _close),
     np.allclose: (2, lambda *args, **options: as_entries(all(_close(*args, **options).flat))),
     np.array_equal: (2, _equal),

@@ -18,7 +18,9 @@ _AS_VIEWS = {"reshape", "ravel", "flatten", "squeeze", "transpose", "copy", "swa
 
 def _operator(function: Any, reflected: bool = False, in_place: bool = False) -> Any:
     def method(self: "Array", *others: Any) -> Any:
-        if not all(isinstance(x, (Array, Symbol, list, tuple, np.ndarray, *NUMBERS)) for x in others):
+        if not all(
+            isinstance(x, (Array, Symbol, list, tuple, np.ndarray, *NUMBERS)) for x in others
+        ):
             return NotImplemented
         result = self.call(function, *((*others, self) if reflected else (self, *others)))
         if not in_place:
@@ -108,7 +110,11 @@ class Array:
         return self.like(self.entries.item(*index)).item()
 
     def tolist(self) -> Any:
-        return [row.tolist() if isinstance(row, Array) else row.item() for row in self] if self.ndim else self.item()
+        return (
+            [row.tolist() if isinstance(row, Array) else row.item() for row in self]
+            if self.ndim
+            else self.item()
+        )
 
     def __bool__(self) -> bool:
         return bool(self.item())
@@ -144,6 +150,12 @@ class Array:
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
     __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
     __abs__, __invert__ = _operator(np.absolute), _operator(np.invert)
+
+
+def holds_symbol(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(holds_symbol, value))
+    return value.symbolic if isinstance(value, Array) else isinstance(value, Symbol)
 
 
 def as_entries(value: Any) -> Any:

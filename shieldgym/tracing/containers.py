@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
-from shieldgym.tracing.numpy_calls import holds_symbol
+from shieldgym.tracing.arrays import holds_symbol
 from shieldgym.tracing.paths import Tracer
 
 _ABSENT = object()
@@ -57,19 +57,22 @@ class Opaque:
 
 
 class Log(Opaque):
-    """A container that steps write to. ``unknown(whole)`` gives its length, or an entry."""
+    """A container that steps write to. ``unknown(True)`` is its length, and else an entry."""
 
-    def __init__(self, tracer: Tracer, why: str, unknown: Callable[[bool], Any], numeric: bool) -> None:
+    def __init__(
+        self, tracer: Tracer, why: str, unknown: Callable[[bool], Any], numeric: bool
+    ) -> None:
         super().__init__(tracer, why)
-        vars(self).update(_unknown=unknown, _numeric=numeric)
+        vars(self).update(_unknown=unknown, _numeric=numeric, _writes=[])
 
     def _write(self, *args: Any, **options: Any) -> None:
-        pass
+        self._writes.append(args)
 
     def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
         return self._unknown(False) if self._numeric else self._refuse()
 
     def __iadd__(self, entries: Iterable[Any]) -> "Log":
+        self._write(entries)
         return self
 
     append = appendleft = extend = add = update = clear = __setitem__ = _write  # type: ignore[assignment]
@@ -77,7 +80,15 @@ class Log(Opaque):
 
 def length(value: Any) -> Any:
     """`len`, which may be a symbol."""
-    return value._unknown(True) if isinstance(value, Log) else len(value)
+    return value._unknown(True) + len(value._writes) if isinstance(value, Log) else len(value)
+
+
+class Span(Opaque):
+    """``np.arange`` with an end that is not known. One can only draw from it."""
+
+    def __init__(self, tracer: Tracer, start: Any, step: Any, count: Any) -> None:
+        super().__init__(tracer, "numpy.arange up to a value that varies is only for a draw")
+        vars(self).update(start=start, step=step, count=count)
 
 
 class Silent:

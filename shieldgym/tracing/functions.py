@@ -109,7 +109,7 @@ def _round(x: Symbol, digits: Symbol | None = None) -> Symbol:
         return _to_int("rint")(x)  # type: ignore[no-any-return]
     if x.constant is not None and not x.tracer.compiled:
         return x.lift(round(x.constant, digits.pinned()))
-    if issubclass(x.kind, np.generic) and not x.tracer.compiled:
+    if x.kind is not EitherReal and issubclass(x.kind, np.generic) and not x.tracer.compiled:
         return _numpy_round(x, digits)
     # Python rounds the exact decimal value, so near a tie it may go the other way.
     scale = x.lift(10.0 ** int(digits.pinned()))
@@ -135,7 +135,9 @@ def total(values: Iterable[Any], start: Any = 0, compiled: bool = False) -> Any:
     if not symbols and not compiled:
         return sum(terms[1:], start)
     result = functools.reduce(lambda a, b: a + b, terms)
-    floats = sum((x.kind if isinstance(x, Symbol) else type(x)) is float for x in terms)
+    floats = sum(
+        (x.kind if isinstance(x, Symbol) else type(x)) in (float, EitherReal) for x in terms
+    )
     if compiled or sys.version_info < (3, 12) or not floats or not isinstance(result, Symbol):
         return result
     return in_any_order(result, [result.lift(x) for x in terms if type(x) is not int or x])

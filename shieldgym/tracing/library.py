@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.tracing.arrays import Array
+from shieldgym.tracing.arrays import Array, holds_symbol
 from shieldgym.tracing.functions import ON_SYMBOLS, in_any_order, total
 from shieldgym.tracing.kinds import EITHER, NUMBERS, is_real
-from shieldgym.tracing.numpy_calls import Numpy, holds_symbol, name_of, plain
+from shieldgym.tracing.numpy_calls import Numpy, name_of, plain
 from shieldgym.tracing.paths import Tracer, TypesMatter
 from shieldgym.tracing.symbol import Symbol
 
@@ -41,14 +41,22 @@ class Library:
             return Module(value, inner or self.stand_in)
         if isinstance(value, type) and not issubclass(value, np.generic | np.ndarray):
             is_plain = value not in (int, float) and _package(value) in {*_GENERIC, "numbers"}
-            if is_plain or issubclass(value, BaseException | tuple) or hasattr(value, "__members__"):
+            if (
+                is_plain
+                or issubclass(value, BaseException | tuple)
+                or hasattr(value, "__members__")
+            ):
                 return value
         if not callable(value):
             return self.numpy.wrap(value)
         return self._functions.setdefault(id(value), StandIn(value, self._call))
 
     def _type(self, _: Any, value: Any) -> Any:
-        return self.stand_in(kind) if (kind := _type_of(value)) is not type(value) or isinstance(value, NUMBERS) else kind
+        return (
+            self.stand_in(kind)
+            if (kind := _type_of(value)) is not type(value) or isinstance(value, NUMBERS)
+            else kind
+        )
 
     def _call(self, function: Any, /, *args: Any, **options: Any) -> Any:
         tracer, name = self._tracer, name_of(function).lstrip("_")
@@ -61,14 +69,21 @@ class Library:
             if len(args) == 1:
                 return args[0]
         if name.startswith("math.") or function in (int, float):
-            args = tuple(x.item() if isinstance(x, Array) and x.size == 1 and function not in _OF_SEQUENCES else x for x in args)
+            args = tuple(
+                x.item()
+                if isinstance(x, Array) and x.size == 1 and function not in _OF_SEQUENCES
+                else x
+                for x in args
+            )
         numbers = args and all(x is None or isinstance(x, (Symbol, *NUMBERS)) for x in args)
         if numbers and not options and (tracer.compiled or holds_symbol(args)):
             if isinstance(function, type) and issubclass(function, NUMBERS):
                 return Symbol.of(tracer, args[0]).cast(function)
             fits = len(args) == getattr(function, "nin", len(args)) and _takes(function, len(args))
             if function in ON_SYMBOLS and fits:
-                return ON_SYMBOLS[function](*(None if x is None else Symbol.of(tracer, x) for x in args))
+                return ON_SYMBOLS[function](
+                    *(None if x is None else Symbol.of(tracer, x) for x in args)
+                )
         result = self._other(function, name, args, options)
         known = tracer.compiled and isinstance(result, NUMBERS)
         return Symbol.of(tracer, result) if known else result
@@ -139,8 +154,13 @@ class StandIn:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         if self.function is not type:
-            args = tuple(x.function if _is_type(x) and _package(self.function) == "numpy" else x for x in args)
-            options = {k: x.function if _is_type(x) and k == "dtype" else x for k, x in options.items()}
+            args = tuple(
+                x.function if _is_type(x) and _package(self.function) == "numpy" else x
+                for x in args
+            )
+            options = {
+                k: x.function if _is_type(x) and k == "dtype" else x for k, x in options.items()
+            }
         return self._call(self.function, *args, **options)
 
     @property

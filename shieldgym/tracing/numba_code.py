@@ -54,5 +54,7 @@ def on_symbols(tracer: Tracer, function: Callable[..., Any]) -> Callable[..., An
     def replace(value: Any) -> Any:
         return as_symbols(tracer, library.stand_in(value))
 
-    copy: Callable[..., Any] = rebind(function, finish, replace, library.builtins | {"range": counted})
+    copy: Callable[..., Any] = rebind(
+        function, finish, replace, library.builtins | {"range": counted}
+    )
     return copy

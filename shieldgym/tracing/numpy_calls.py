@@ -4,13 +4,14 @@ numpy itself says which type and shape a result has: it is first called on plain
 """
 
 import inspect
-import warnings
+import math
 from typing import Any
 
 import numpy as np
 
 from shieldgym.tracing.array_functions import ON_ARRAYS, REARRANGING
-from shieldgym.tracing.arrays import Array, as_entries, cast
+from shieldgym.tracing.arrays import Array, as_entries, cast, holds_symbol
+from shieldgym.tracing.containers import Span
 from shieldgym.tracing.functions import ON_SYMBOLS
 from shieldgym.tracing.kinds import EITHER, NUMBERS, definite
 from shieldgym.tracing.paths import Tracer, TypesMatter
@@ -24,7 +25,11 @@ _BY_ENTRY = {
     **{np.bitwise_and: lambda a, b: a & b, np.bitwise_or: lambda a, b: a | b},
     **{np.bitwise_xor: lambda a, b: a ^ b, np.invert: lambda a: ~a},
 }
-_NAMED = {np.clip: ("a", "a_min", "a_max"), np.round: ("a", "decimals"), np.around: ("a", "decimals")}
+_NAMED = {
+    np.clip: ("a", "a_min", "a_max"),
+    np.round: ("a", "decimals"),
+    np.around: ("a", "decimals"),
+}
 
 
 def plain(value: Any) -> Any:
@@ -34,12 +39,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, Array):
         return value if value.symbolic else np.asarray(value)
     return value.constant if isinstance(value, Symbol) and value.constant is not None else value
-
-
-def holds_symbol(value: Any) -> bool:
-    if isinstance(value, tuple | list):
-        return any(map(holds_symbol, value))
-    return value.symbolic if isinstance(value, Array) else isinstance(value, Symbol)
 
 
 def example(value: Any) -> Any:
@@ -91,6 +90,8 @@ class Numpy:
             return self._on_numbers(function, args, options)
         if function in _OF_THE_FORM:
             return self.wrap(function(*example(args), **options))
+        if function is np.arange and not options:
+            return self._span(*args)
         if function is np.append:
             parts = [self.array(x) if "axis" in options else self.array(x).ravel() for x in args]
             return self._rearranged(np.concatenate, parts, (), options)
@@ -100,13 +101,19 @@ class Numpy:
         if function in ON_ARRAYS and not options.keys() - {"axis", "keepdims", *_options(function)}:
             count, version = ON_ARRAYS[function]
             arrays = [self.array(x) for x in args[:count]]
-            return self._as_numpy_gives(version(*arrays, *plain(args[count:]), **options), function, args, options)
+            return self._as_numpy_gives(
+                version(*arrays, *plain(args[count:]), **options), function, args, options
+            )
         if function in _NAMED:
             options = {{"min": "a_min", "max": "a_max"}.get(k, k): x for k, x in options.items()}
             args += tuple(options.pop(name, None) for name in _NAMED[function][len(args) :])
             args = args if function is np.clip or args[1] is not None else args[:1]
         arity = getattr(function, "nin", 3 if function is np.where else len(args))
-        if (function in _BY_ENTRY or isinstance(function, np.ufunc)) and not options and len(args) == arity:
+        if (
+            (function in _BY_ENTRY or isinstance(function, np.ufunc))
+            and not options
+            and len(args) == arity
+        ):
             return self._by_entry(function, args)
         return self._tracer.refuse(f"{name_of(function)} is not supported")
 
@@ -117,6 +124,15 @@ class Numpy:
             if isinstance(own, Array) and own.__array__().tobytes() != copy.tobytes():
                 own[...] = copy  # The function wrote to it.
         return self.wrap(result)
+
+    def _span(self, *args: Any) -> Span:
+        start, stop, step = (0, *args, 1) if len(args) == 1 else (*args, 1)[:3]
+        kind, whole = np.arange(*example(args)).dtype.type, self._tracer.graph.whole
+        start, stop, step = (Symbol.of(self._tracer, x) for x in (start, stop, step))
+        if not (whole[start.node] and whole[step.node]):
+            self._tracer.refuse("numpy.arange is supported only from and by whole numbers")
+        count = ON_SYMBOLS[math.ceil](stop - start if step.constant == 1 else (stop - start) / step)
+        return Span(self._tracer, start.cast(kind), step.cast(kind), count)
 
     def _rearranged(self, function: Any, first: Any, args: Any, options: dict[str, Any]) -> Any:
         dtype = options.pop("dtype", None)
@@ -133,7 +149,9 @@ class Numpy:
         tracer = self._tracer
         args = [self.array(x) if isinstance(x, list | tuple | np.ndarray) else x for x in args]
         narrow = any(getattr(x, "dtype", np.dtype(float)).itemsize in (2, 4) for x in args)
-        if narrow and any(getattr(x, "kind", None) in EITHER for x in args if isinstance(x, Symbol)):
+        if narrow and any(
+            getattr(x, "kind", None) in EITHER for x in args if isinstance(x, Symbol)
+        ):
             raise TypesMatter
         if narrow and tracer.compiled:
             tracer.refuse("arrays of narrow types are not supported")
@@ -141,26 +159,43 @@ class Numpy:
         result = np.empty(columns[0].shape, object)
         for i in range(result.size):
             entries = [
-                None if x is None else Symbol.of(tracer, x.like(own.flat[i]) if isinstance(x, Array) else x)
+                None
+                if x is None
+                else Symbol.of(tracer, x.like(own.flat[i]) if isinstance(x, Array) else x)
                 for x, own in zip(args, columns, strict=True)
             ]
             if function in _BY_ENTRY:
                 result.flat[i] = _BY_ENTRY[function](*entries)
             else:
-                result.flat[i] = Symbol(tracer, tracer.gap(f"{name_of(function)} is not supported"), float)
+                result.flat[i] = Symbol(
+                    tracer, tracer.gap(f"{name_of(function)} is not supported"), float
+                )
         return self._as_numpy_gives(result, function, args, {})
 
-    def _as_numpy_gives(self, entries: Any, function: Any, args: Any, options: dict[str, Any]) -> Any:
+    def _as_numpy_gives(
+        self, entries: Any, function: Any, args: Any, options: dict[str, Any]
+    ) -> Any:
         model = function(*example(args), **options)
         if not isinstance(model, (np.ndarray, *NUMBERS)):
             self._tracer.refuse(f"{name_of(function)} is not supported")
         dtype = np.asarray(model).dtype
-        result = Array(self._tracer, self.call, cast(entries, dtype).reshape(np.shape(model)), dtype)
-        return result if isinstance(model, np.ndarray) else result[()] if isinstance(model, np.generic) else result.item()
+        result = Array(
+            self._tracer, self.call, cast(entries, dtype).reshape(np.shape(model)), dtype
+        )
+        return (
+            result
+            if isinstance(model, np.ndarray)
+            else result[()]
+            if isinstance(model, np.generic)
+            else result.item()
+        )
 
 
 def _options(function: Any) -> list[str]:
-    return list(inspect.signature(ON_ARRAYS[function][1]).parameters)[ON_ARRAYS[function][0] :] + ["rtol", "atol"]
+    return list(inspect.signature(ON_ARRAYS[function][1]).parameters)[ON_ARRAYS[function][0] :] + [
+        "rtol",
+        "atol",
+    ]
 
 
 def name_of(function: Any) -> str:

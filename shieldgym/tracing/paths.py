@@ -15,7 +15,17 @@ from typing import Any, NoReturn
 import numpy as np
 
 from shieldgym.programs.evaluation import evaluate, rewritten
-from shieldgym.programs.program import COMPARISONS, UNKNOWN, Graph, Leaf, Program, Tree, Unreadable, branch, roots
+from shieldgym.programs.program import (
+    COMPARISONS,
+    UNKNOWN,
+    Graph,
+    Leaf,
+    Program,
+    Tree,
+    Unreadable,
+    branch,
+    roots,
+)
 from shieldgym.tracing import source_lines
 from shieldgym.tracing.ranges import Range, Ranges
 
@@ -122,7 +132,9 @@ class Tracer:
         if detour is None and source_lines.in_loop_test():
             # Failing usually leaves the loop. If that goes on and on, holding does.
             detour, usual = 1, sum(self._detours[len(self._script) :]) // 8 % 2 == 1
-        answer = self._answers[question] = self._script[asked] if asked < len(self._script) else usual
+        answer = self._answers[question] = (
+            self._script[asked] if asked < len(self._script) else usual
+        )
         self._detours.append(detour or 0)
         self._lines_asked.append(source_lines.here())
         self.ranges.learn(*question, answer)
@@ -167,15 +179,15 @@ class Tracer:
         questions: dict[Path, Question] = {}
         leaves: dict[Path, Leaf] = {}
         pending: list[tuple[int, int, Path, str]] = [(0, 0, (), "")]
-        failure = None
+        failure, level = None, _FEW_TURNS
         for count in range(MAX_PATHS + 1):
             if not pending:
                 break
             turns, _, script, line = heapq.heappop(pending)
-            if count == MAX_PATHS or (turns > _FEW_TURNS and count >= self.patience):
+            if count == MAX_PATHS or (turns > level and count >= self.patience):
                 self.cut = self.cut or f"it has over {count} paths ({line})"
                 break
-            result = self._run(function, script)
+            result, level = self._run(function, script), max(level, turns)
             path, stop = tuple(self._answers.values()), len(self._answers)
             if isinstance(result, Leaf):
                 leaves[path] = result
@@ -202,13 +214,17 @@ class Tracer:
 
         return join(())
 
-    def program(self, trees: Sequence[Tree], n_inputs: int, n_noise: int, n_outputs: int) -> Program:
+    def program(
+        self, trees: Sequence[Tree], n_inputs: int, n_noise: int, n_outputs: int
+    ) -> Program:
         """The trees as a program, unless they depend on something that could not be read."""
         for node in self.graph.needed([node for tree in trees for node in roots(tree)]):
             if node in self.gaps:
                 raise Unreadable(self.gaps[node])
         final = [
-            rewritten(self.graph, tree, {}, lambda leaf: Leaf((), UNKNOWN) if leaf.tag < 0 else leaf)
+            rewritten(
+                self.graph, tree, {}, lambda leaf: Leaf((), UNKNOWN) if leaf.tag < 0 else leaf
+            )
             for tree in trees
         ]
         return Program(self.graph, tuple(final), n_inputs, n_noise, n_outputs)

@@ -62,7 +62,9 @@ def attributes(value: Any) -> dict[str, Any]:
     """What an object holds, in its dictionary and in its slots."""
     members = [m for kind in type(value).__mro__ for m in vars(kind).values()]
     names = [m.__name__ for m in members if isinstance(m, MemberDescriptorType)]
-    held = {name: getattr(value, name) for name in names if name != "__dict__" and hasattr(value, name)}
+    held = {
+        name: getattr(value, name) for name in names if name != "__dict__" and hasattr(value, name)
+    }
     return held | getattr(value, "__dict__", {})
 
 
@@ -156,7 +158,11 @@ class Sandbox:
             return own
         if kind is np.ndarray and value.dtype != object:
             return self.library.numpy.wrap(value.copy())
-        if kind is ModuleType and not is_library(value.__name__) and not value.__name__.startswith("gymnasium"):
+        if (
+            kind is ModuleType
+            and not is_library(value.__name__)
+            and not value.__name__.startswith("gymnasium")
+        ):
             return _OwnModule(self._scope(vars(value)))
         if isinstance(value, logging.Logger):
             return Silent()
@@ -176,12 +182,18 @@ class Sandbox:
             return self._function(value)
         if kind is MethodType and not is_library(type(value.__self__).__module__):
             library = is_library(getattr(value.__func__, "__module__", None) or "")
-            return MethodType(value.__func__ if library else copy(value.__func__), copy(value.__self__))
+            return MethodType(
+                value.__func__ if library else copy(value.__func__), copy(value.__self__)
+            )
         if kind is functools.partial:
             return kind(copy(value.func), *copy(value.args), **copy(value.keywords))
         if hasattr(kind, "cache_info"):
             return copy(value.__wrapped__)
-        return self._class(value) if isinstance(value, type) and is_own_class(value) else NotImplemented
+        return (
+            self._class(value)
+            if isinstance(value, type) and is_own_class(value)
+            else NotImplemented
+        )
 
     def _scope(self, names: dict[str, Any]) -> Any:
         if id(names) not in self._copies:
@@ -192,13 +204,17 @@ class Sandbox:
         return self._copies[id(names)][1]
 
     def _function(self, function: FunctionType) -> Any:
-        originals = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+        originals = dict(
+            zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        )
         new = {name: cell for name, cell in originals.items() if id(cell) not in self._copies}
         for cell in new.values():
             self._keep(cell, CellType())
         cells = tuple(self._copies[id(cell)][1] for cell in originals.values())
         scope = self._scope(function.__globals__)
-        own = self._keep(function, FunctionType(_with_keys(function.__code__), scope, None, None, cells))
+        own = self._keep(
+            function, FunctionType(_with_keys(function.__code__), scope, None, None, cells)
+        )
         if function.__defaults__ or function.__kwdefaults__:
             given = {"defaults": function.__defaults__, "options": function.__kwdefaults__}
             held = {name: self._read(function, name, value) for name, value in given.items()}
@@ -219,22 +235,40 @@ class Sandbox:
         members = {n: m for n, m in vars(kind).items() if not isinstance(m, built_in)}
         names = ("__module__", "__qualname__", "__orig_bases__")
         bases = (kind,) if kind is SimpleNamespace else bases
-        own = self._keep(kind, type(kind)(kind.__name__, bases, {n: members[n] for n in names if n in members}))
+        own = self._keep(
+            kind, type(kind)(kind.__name__, bases, {n: members[n] for n in names if n in members})
+        )
         for name, member in members.items() if kind is not SimpleNamespace else ():
             if name not in ("__slots__", "_abc_impl", "__abstractmethods__"):
                 setattr(own, name, self._member(kind, name, member))
         own.__getattribute__ = self._reader(own.__getattribute__)
         data = {n: m for n, m in members.items() if not hasattr(m, "__get__") and n != "_abc_impl"}
-        self._holders.append((kind, members, lambda: {n: m for n, m in vars(own).items() if n in data or (n not in members and n != "_abc_impl")}))
+        self._holders.append(
+            (
+                kind,
+                members,
+                lambda: {
+                    n: m
+                    for n, m in vars(own).items()
+                    if n in data or (n not in members and n != "_abc_impl")
+                },
+            )
+        )
         return own
 
     def _member(self, kind: type, name: str, member: Any) -> Any:
         def code(function: Any) -> Any:
-            ours = isinstance(function, FunctionType) and is_library(function.__globals__.get("__name__", ""))
+            ours = isinstance(function, FunctionType) and is_library(
+                function.__globals__.get("__name__", "")
+            )
             return function if ours else self.copy(function)
 
         if isinstance(member, staticmethod | classmethod):
-            return type(member)(self.copy(member.__func__) if isinstance(member, staticmethod) else code(member.__func__))
+            return type(member)(
+                self.copy(member.__func__)
+                if isinstance(member, staticmethod)
+                else code(member.__func__)
+            )
         if isinstance(member, property):
             return property(code(member.fget), code(member.fset), code(member.fdel))
         if isinstance(member, functools.cached_property):
@@ -281,7 +315,11 @@ def _with_keys(code: CodeType) -> CodeType:
     if not any(isinstance(x, frozenset | CodeType) for x in code.co_consts):
         return code
     constants = (
-        _with_keys(x) if isinstance(x, CodeType) else FrozenKeys(x) if isinstance(x, frozenset) else x
+        _with_keys(x)
+        if isinstance(x, CodeType)
+        else FrozenKeys(x)
+        if isinstance(x, frozenset)
+        else x
         for x in code.co_consts
     )
     return code.replace(co_consts=tuple(constants))

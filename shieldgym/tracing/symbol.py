@@ -1,6 +1,5 @@
 """A number that is not known yet. Arithmetic on it adds nodes to a graph."""
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -8,11 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from shieldgym.programs.evaluation import folded
-from shieldgym.programs.program import COMPARISONS
 from shieldgym.tracing.kinds import (
     EXACT,
     NUMBERS,
-    OPERATORS,
     definite,
     is_real,
     is_truth,
@@ -206,7 +203,7 @@ class Symbol:
 
     def __ne__(self, other: object) -> Any:
         equal = self == other
-        return ~equal if hasattr(equal, 'shape') else not equal
+        return ~equal if hasattr(equal, "shape") else not equal
 
     def __bool__(self) -> bool:
         return not self.tracer.decide("==", self.node, self.tracer.graph.number(0))
