@@ -25,7 +25,7 @@ _OF_THE_C_LIBRARY = {op: getattr(math, op) for op in (*LIBRARY, "pow", "atan2")}
 
 
 def evaluate(graph: Graph, nodes: Sequence[int], known: dict[int, Any]) -> list[Any]:
-    """The nodes' values, from numbers or arrays for the inputs and the noise. It fills ``known``."""
+    """The nodes' values, from numbers or arrays for the inputs and the noise. Fills ``known``."""
     with np.errstate(all="ignore"):
         for number in graph.needed(nodes, known.__contains__):
             op, args, value = graph.nodes[number]

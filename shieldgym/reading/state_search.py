@@ -33,7 +33,7 @@ def find_state(core: Any, actions: Sequence[Any], safe: object, names: Sequence[
     twin = private_copy(core)
     words = set(re.findall(r"\w+", safe)) if isinstance(safe, str) else set()
     with (
-        generators.seeded(own := generators.find_generators(twin), [0]),
+        generators.seeded(generators.find_generators(twin), [0]),
         warnings.catch_warnings(action="ignore"),
         contextlib.suppress(Exception),  # The caller asks for `state` then.
     ):
@@ -71,9 +71,10 @@ def _numbers(holder: Any, prefix: str = "") -> Values:
                 p.tag == "number" for p in form.parts
             ):
                 found[prefix + name] = copy.copy(value)
-        elif not prefix and not isinstance(value, gym.Space | gym.envs.registration.EnvSpec):
-            if is_own_class(type(value)) or type(value) is SimpleNamespace:
-                found |= _numbers(value, f"{name}.")
+        elif prefix or isinstance(value, gym.Space | gym.envs.registration.EnvSpec):
+            continue
+        elif is_own_class(type(value)) or type(value) is SimpleNamespace:
+            found |= _numbers(value, f"{name}.")
     return found
 
 

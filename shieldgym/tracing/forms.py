@@ -70,9 +70,9 @@ def form_of(value: Any, truths_are_numbers: bool = False, sandbox: Sandbox | Non
 
     if isinstance(value, Symbol):
         return Form("number", value.kind)
-    if isinstance(value, NUMBERS) and not hasattr(value, "_name_"):  # An enum has names.
-        if truths_are_numbers or not isinstance(value, bool | np.bool_):
-            return Form("number", kind_of(value))
+    number = isinstance(value, NUMBERS) and not hasattr(value, "_name_")  # An enum has names.
+    if number and (truths_are_numbers or not isinstance(value, bool | np.bool_)):
+        return Form("number", kind_of(value))
     if isinstance(value, Array | np.ndarray) and value.dtype.kind in "biuf":
         return Form("array", value.dtype.type, value.shape)
     if isinstance(value, tuple | list | collections.deque):

@@ -69,7 +69,7 @@ class TracedSimulator(Simulator):
 
 
 def trace_simulator(stepped: HookSimulator, reads: Collection[str]) -> TracedSimulator:
-    """Trace a plain model for a rule with the names ``reads``. Raises `Unreadable` if that fails."""
+    """Trace a plain model for a rule with the names ``reads``. It may raise `Unreadable`."""
     hook, core = stepped.hook, stepped.core
     setter = hook if isinstance(hook, StateSetter) else None
     names = setter.names if setter else []
