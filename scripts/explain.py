@@ -16,6 +16,9 @@ def main(
     state: Annotated[
         str | None, Option(help="As in 'v=0, p=5'; the rest is the start state's. [default: start]")
     ] = None,
+    memory: Annotated[
+        str | None, Option(help="What the shield remembers, as in '3'. [default: as at the start]")
+    ] = None,
     out: Annotated[
         Path | None, Option("--out", "--plot", help="A .png, .svg or .pdf to draw the chains in.")
     ] = None,
@@ -44,7 +47,13 @@ def main(
     shield = open_shield(file, outside, action_sets)
     environment = options.open_env(env, env_kwargs)
     result = explain(
-        shield, environment, state, safe=safe, allow_mismatch=allow_mismatch, workers=workers
+        shield,
+        environment,
+        state,
+        memory=memory,
+        safe=safe,
+        allow_mismatch=allow_mismatch,
+        workers=workers,
     )
     if out is not None:
         plot_explanation(shield, result, out, axes)

@@ -29,7 +29,7 @@ def main(
     action_sets: ActionSets = None,
     as_json: AsJson = False,
 ) -> int:
-    """Search for an allowed step that leaves the safe set. The exit code is 1 if there is one.
+    """Search for an allowed step that leaves the safe set, and try real runs. Exit 1 on a fault.
 
     \b
     Example:

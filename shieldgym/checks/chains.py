@@ -8,12 +8,14 @@ import numpy as np
 from shieldgym.abstraction.budget import Budget
 from shieldgym.abstraction.sampler import Sampler, Task
 from shieldgym.abstraction.tasks import abstract
-from shieldgym.arrays import Floats
+from shieldgym.arrays import Floats, Ints
 from shieldgym.checks.subject import Subject
 from shieldgym.games import bits
 from shieldgym.games.edges import BLOCK, OUTSIDE, VIOLATION
 from shieldgym.games.safety_game import Game
+from shieldgym.reading.simulator import Outcome
 from shieldgym.runtime.workers import Workers
+from shieldgym.shields.plans import Plans
 
 NEVER = np.iinfo(np.int64).max
 """When a safe cell is lost."""
@@ -29,6 +31,8 @@ class Link:
     noise: dict[str, float]
     """The declared noise that the step read."""
     successor: list[float]
+    breaks: str | None = None
+    """The part of a rule over time that the step breaks."""
 
 
 class _Worst(NamedTuple):
@@ -38,7 +42,10 @@ class _Worst(NamedTuple):
 
 
 class Referee:
-    """Plays the shield's game again, and remembers in which order the cells were lost."""
+    """Plays the shield's game again, and remembers in which order the cells were lost.
+
+    Under a rule over time, each state of the monitor, a *mode*, has its own copy of the cells.
+    """
 
     def __init__(self, subject: Subject, workers: int | None, progress: bool) -> None:
         problem = self.problem = subject.problem
@@ -48,6 +55,21 @@ class Referee:
             transitions, self._initial = abstract(sampler, pool, budget, None, progress)
         game = Game(transitions, self._initial, timed=True)
         self._lost_at = np.where(bits.unpack(game.safe), NEVER, game.lost_at)
+        self._stride = len(self._lost_at) // problem.n_modes
+        if any(isinstance(register, Plans) for register in subject.shield.frame.memory):
+            self._lost_at[np.flatnonzero(subject.shield.allows_any[subject.labels])] = NEVER
+
+    def judge(
+        self, states: Floats, modes: Ints, action: int, outcome: Outcome
+    ) -> tuple[Ints, Ints]:
+        """Each successor's cell or code, and its mode, which is negative if the rule breaks."""
+        problem = self.problem
+        targets = problem.judge(states, action, outcome)
+        if problem.monitor is None:
+            return targets, modes
+        modes = problem.monitor.table[modes, action, problem.letters(states, action, outcome)]
+        moved = np.where(targets >= 0, modes.astype(np.int64) * self._stride + targets, targets)
+        return np.where(modes < 0, VIOLATION, moved), modes
 
     def times(self, targets: Any) -> Any:
         """When each successor's cell was lost: -1 for a violation, and `NEVER` if it is safe."""
@@ -78,14 +100,17 @@ class Referee:
     def _worst_steps(self, cell: int) -> dict[int, _Worst]:
         """For each action, the sampled step from a cell whose successor was lost first."""
         problem, sampler = self.problem, self._sampler
+        mode, cell = divmod(cell, self._stride)
         if problem.simulator.noise is None:  # A hook's draws depend on the whole task.
             first = cell // BLOCK // sampler.blocks_a_task * sampler.blocks_a_task
-            words = self._initial[first : first + sampler.blocks_a_task]
+            words = self._initial[: self._stride // BLOCK][first : first + sampler.blocks_a_task]
         else:
             first, words = cell // BLOCK, np.array([1 << cell % BLOCK], np.uint64)
         worst: dict[int, _Worst] = {}
         for action, samples, noise, outcome in sampler.batches(Task(first, words), words.copy()):
-            targets = problem.judge(samples.states, action, outcome)
+            targets, modes = self.judge(
+                samples.states, np.full(len(samples.ids), mode), action, outcome
+            )
             own = np.flatnonzero(samples.cells == cell)
             if not own.size:
                 continue
@@ -99,12 +124,16 @@ class Referee:
                     problem.frame.actions.names[action],
                     problem.name_noise(noise[:, i], used),
                     outcome.states[:, i].tolist(),
+                    problem.monitor.broken_part(int(modes[i]))
+                    if problem.monitor and modes[i] < 0
+                    else None,
                 )
                 worst[action] = _Worst(time, int(targets[i]), link)
         return worst
 
-    def cell_of(self, state: Floats) -> int:
-        return int(self.problem.cells_of(state[:, None])[0])
+    def cell_of(self, state: Floats, mode: int) -> int:
+        cell = int(self.problem.cells_of(state[:, None])[0])
+        return cell if cell < 0 else mode * self._stride + cell
 
     def _describe_cell(self, cell: int) -> str:
         problem = self.problem

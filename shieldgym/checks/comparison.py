@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +53,8 @@ class Comparison:
         """Among some rows of the runs. Call it within the simulator's ``seeded``."""
         whole = np.column_stack([runs.before, runs.actions, runs.after, runs.reward])[rows]
         rows = rows[np.sort(np.unique(whole, axis=0, return_index=True)[1])]
-        for mix in self._mixes or [None]:
+        mixes: Sequence[Any] = self._mixes or [None]
+        for mix in mixes:
             noise = self._draw(len(rows)) if mix is None else np.outer(mix, np.ones(len(rows)))
             gaps = self._gaps(runs, rows, noise)
             differs = (gaps != 0).any(axis=0)
@@ -62,11 +64,6 @@ class Comparison:
         if self._mixes is not None:
             return self._described(runs, rows[0], np.array(self._mixes).T)
         return self._beyond_chance(runs, rows, gaps)
-
-    def outcomes(self, state: Floats, action: int, count: int) -> Outcome:
-        """Draws of the model's step from one state."""
-        states = state[:, None].repeat(count, axis=1)
-        return light.step_each(self._step, states, np.full(count, action), self._draw(count))
 
     def denies(self, runs: Runs, row: int) -> Difference | None:
         """Look closely at one step. A random model gets a margin beyond all of its draws."""
@@ -115,9 +112,10 @@ class Comparison:
             verdicts = self._safe(real.states, model) * 1.0 - self._safe(real.states, real)
         # Only an end that does not come matters: nothing after it was made safe.
         early = model.terminated & ~runs.terminated[rows]
-        return np.nan_to_num(
+        whole: Floats = np.nan_to_num(
             np.vstack([gaps, verdicts, early]), nan=1e30, posinf=1e30, neginf=-1e30
         )
+        return whole
 
     def _safe(self, states: Floats, step: Outcome) -> Bools:
         return self._safety.of_steps(states, step.reward, step.terminated)

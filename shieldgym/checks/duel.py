@@ -27,14 +27,17 @@ class Duel(NamedTuple):
     actions: list[int]
     exhaustive: bool
     """Whether every sequence of actions was tried."""
+    breaks: str | None = None
+    """The part of a rule over time that the run's last step breaks."""
 
 
-def duel(referee: Referee, state: Floats, action: int) -> Duel:
+def duel(referee: Referee, state: Floats, mode: int, action: int) -> Duel:
     """Try the environment's strategies in turn: the game's own, then constant extreme noise."""
     simulator = referee.problem.simulator
     mixes = _mixes(referee, None)
     extremes = _mixes(referee, 2).T[:8] if simulator.noise else ()
     best = Duel(None, [], False)
+    state = np.append(state, mode)  # From here on, the monitor's mode is a state's last entry.
     budget = _PLAIN_STEPS if simulator.noise is None else _COMPILED_STEPS
     with simulator.seeded([0]):
         for options in [mixes, *(extreme[:, None] for extreme in extremes)]:
@@ -80,7 +83,9 @@ def _play(referee: Referee, state: Floats, first_action: int, mixes: Floats, bud
         alive = np.flatnonzero(targets != VIOLATION)
         if not alive.size:
             history.append((states, taken, parents))
-            return Duel(*_trace_back(state, history), exhaustive)
+            monitor, mode = problem.monitor, int(states[-1, 0])
+            breaks = monitor.broken_part(mode) if monitor and mode < 0 else None
+            return Duel(*_trace_back(state, history), exhaustive, breaks)
         alive = alive[np.lexsort(states[:, alive])]
         alive = alive[np.append(True, np.diff(states[:, alive]).any(axis=0))]
         budget -= len(targets) * mixes.shape[1]
@@ -94,13 +99,14 @@ def _play(referee: Referee, state: Floats, first_action: int, mixes: Floats, bud
 def _answer(referee: Referee, states: Floats, action: int, mixes: Floats) -> tuple[Floats, Ints]:
     """For each state, the successor that the game lost first, and its cell or code."""
     problem, count = referee.problem, states.shape[1]
-    before = np.ascontiguousarray(np.tile(states, mixes.shape[1]))
+    tiled = np.ascontiguousarray(np.tile(states, mixes.shape[1]))
+    before = tiled[:-1]
     outcome: Outcome = problem.simulator.step(before, action, mixes.repeat(count, axis=1))
-    targets = problem.judge(before, action, outcome)
+    targets, modes = referee.judge(before, tiled[-1].astype(np.intp), action, outcome)
     # Leaving the bounds loses the game, but only a violation loses a real run.
     times = np.where(targets == VIOLATION, -2, referee.times(targets))
     worst = times.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
-    return outcome.states[:, worst], targets[worst]
+    return np.vstack([outcome.states[:, worst], modes[worst]]), targets[worst]
 
 
 def _trace_back(
@@ -108,7 +114,7 @@ def _trace_back(
 ) -> tuple[list[list[float]], list[int]]:
     states, actions, index = [], [], 0
     for level, taken, parents in reversed(history):
-        states.append(level[:, index].tolist())
+        states.append(level[:-1, index].tolist())
         actions.append(int(taken[index]))
         index = int(parents[index])
-    return [start.tolist(), *states[::-1]], actions[::-1]
+    return [start[:-1].tolist(), *states[::-1]], actions[::-1]

@@ -11,7 +11,8 @@ from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Floats
 from shieldgym.checks.chains import Link, Referee
 from shieldgym.checks.duel import Duel, duel
-from shieldgym.checks.subject import Subject
+from shieldgym.checks.remembered import memory_of, memory_words, risk_words
+from shieldgym.checks.subject import Subject, pair
 from shieldgym.errors import ShieldGymError, unknown
 from shieldgym.language.state_text import parse_values
 from shieldgym.reading.hook import Hook
@@ -20,6 +21,8 @@ from shieldgym.reading.safety import SafeOption
 from shieldgym.reading.state import StateSource
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
+from shieldgym.shields.monitor import Monitor
+from shieldgym.shields.plans import Plans
 
 _ENDINGS = {
     "violation": "That breaks the safety property.",
@@ -38,7 +41,7 @@ class Refusal:
     verdict: str
     """``lost``: every sequence of actions fails in a concrete run. ``likely lost``: all that
     were tried fail. ``coarse`` and ``bounds``: none was found that fails, and the grid's cells
-    or its bounds may be to blame."""
+    or its bounds may be to blame. ``risk``: it costs more than a bound on risk can spare."""
     chain: list[Link]
     """The cells and disturbances by which the environment wins on the grid."""
     run: list[list[float]] | None
@@ -55,6 +58,7 @@ class Explanation:
     allowed: list[str]
     forbidden: list[Refusal]
     words: list[str] = field(repr=False)
+    memory: list[float] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -69,6 +73,7 @@ def explain(
     env: Env,
     at: Any = None,
     *,
+    memory: Any = None,
     safe: SafeOption = None,
     simulate: Hook | None = None,
     batched: bool = False,
@@ -87,14 +92,18 @@ def explain(
         env: The environment, in any of the three ways in.
         at: The state: numbers, a dict, or text such as ``"v=0, p=5"``. What it leaves out takes
             its value in the start state. The default is a start state, a lost one if there is any.
+        memory: What the shield remembers, as `Shield.next_memory` gives it, or as text such as
+            ``"3"``. The default is that of an episode's start.
     """
-    subject = Subject.of(shield, env, safe, simulate, batched, state, allow_mismatch, as_made=True)
+    subject, _ = pair(shield, env, safe, simulate, batched, state, allow_mismatch, as_made=True)
     problem, actions = subject.problem, subject.problem.frame.actions
     point = _state(subject, at)
-    mask = subject.shield.mask(point)
+    held = memory_of(subject.shield, memory)
+    mask = subject.shield.mask(point, held)
     words = [
         f"{'Start state' if at is None else 'State'}: {problem.describe(point)}",
         f"Allowed: {actions.describe(mask)}",
+        *memory_words(subject.shield, point, held),
     ]
     if not subject.shield.action_sets.any():
         words.insert(0, "The shield is empty: no cell allows any action.")
@@ -103,11 +112,16 @@ def explain(
             f"It is outside the bounds, which this shield counts as {problem.frame.outside}."
         )
     refusals = []
-    if not mask.all():
+    forbidden = np.flatnonzero(~mask).tolist()
+    if subject.shield.risk is not None:
+        for action in forbidden:
+            why = risk_words(subject.shield, point, held, action)
+            refusals.append(Refusal(actions.names[action], "risk", [], None, [], [why]))
+    elif forbidden:
         referee = Referee(subject, workers, progress)
-        refusals = [_refusal(referee, point, action) for action in np.flatnonzero(~mask).tolist()]
+        refusals = [_refusal(referee, subject.shield, point, held, a) for a in forbidden]
     allowed = list(itertools.compress(actions.names, mask))
-    return Explanation(point.tolist(), allowed, refusals, words)
+    return Explanation(point.tolist(), allowed, refusals, words, held.tolist())
 
 
 def _state(subject: Subject, at: Any) -> Floats:
@@ -129,23 +143,32 @@ def _state(subject: Subject, at: Any) -> Floats:
     return point
 
 
-def _refusal(referee: Referee, point: Floats, action: int) -> Refusal:
+def _refusal(
+    referee: Referee, shield: Shield, point: Floats, memory: Floats, action: int
+) -> Refusal:
     problem = referee.problem
     names = problem.frame.actions.names
     if not problem.safety.of_states(point[:, None])[0]:
         words = [f"{names[action]} is forbidden: the state itself breaks the safety property."]
         return Refusal(names[action], "lost", [], [point.tolist()], [], words)
-    cell = referee.cell_of(point)
+    modes = [x for r, x in zip(shield.frame.memory, memory, strict=True) if isinstance(r, Monitor)]
+    mode = int(modes[0]) if modes and problem.monitor else 0
+    cell = referee.cell_of(point, mode)
     chain, ending = referee.chain(cell, action) if cell >= 0 else ([], "bounds")
-    result = duel(referee, point, action)
+    result = duel(referee, point, mode, action)
     verdict, conclusion = _verdict(problem, result, ending)
     steps = f" On the grid, the environment wins in {_steps(len(chain))}:" if chain else ""
     lines = list(_chain_lines(problem, chain))
     if len(lines) > _LINES_SHOWN:
         half = _LINES_SHOWN // 2
         lines[half:-half] = ["... (--json has every step)"]
+    if any(isinstance(register, Plans) for register in shield.frame.memory):
+        steps = f" No plan that begins with it is proven safe from the whole cell.{steps}"
+    end = _ENDINGS[ending]
+    if ending == "violation" and chain[-1].breaks:
+        end = f"Step {len(chain)} breaks `{chain[-1].breaks}`."
     words = [f"{names[action]} is forbidden.{steps}"]
-    words += [f"  {line}" for line in [*lines, _ENDINGS[ending], conclusion]]
+    words += [f"  {line}" for line in [*lines, end, conclusion]]
     return Refusal(
         names[action], verdict, chain, result.run, [names[a] for a in result.actions], words
     )
@@ -163,6 +186,7 @@ def _verdict(problem: Problem, result: Duel, ending: str) -> tuple[str, str]:
             "cell: no disturbances were found that make every real run fail. Try a finer grid."
         )
     end = f"{_steps(len(result.actions))}, and ends in ({problem.describe(result.run[-1])})"
+    end += f", where it breaks `{result.breaks}`" if result.breaks else ""
     if result.exhaustive:
         return "lost", (
             "It is really lost: from this very state, there are disturbances under which every "

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from shieldgym.arrays import Floats
-from shieldgym.checks.runs import HUGGING, RANDOM, STUBBORN, Runs
+from shieldgym.checks.runs import HUGGING, RANDOM, STUBBORN, Runs, horizon_of
 from shieldgym.errors import ShieldGymError
 from shieldgym.reading import generators
 from shieldgym.reading.environment import Environment
@@ -108,7 +108,8 @@ class RealRuns:
         spent = 0
         with self._player.private():
             for number in itertools.count():
-                length = self._limit if spent < budget * 0.6 else _SHORT
+                length = self._limit if spent < budget * 0.6 else min(self._limit, _SHORT)
+                length = horizon_of(self._shield) or length
                 try:
                     episode = self._episode(number, next(policies))
                     self._rows += itertools.islice(episode, min(length, budget - spent))

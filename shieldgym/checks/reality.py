@@ -12,7 +12,7 @@ from shieldgym.checks.causes import cause_of
 from shieldgym.checks.comparison import Comparison
 from shieldgym.checks.model_runs import model_runs
 from shieldgym.checks.real_runs import RealRuns
-from shieldgym.checks.runs import Runs, judged
+from shieldgym.checks.runs import Runs, horizon_of, judged
 from shieldgym.checks.troubles import omission, trouble_in
 from shieldgym.errors import ShieldGymError
 from shieldgym.reading.environment import Environment
@@ -21,7 +21,7 @@ from shieldgym.shields.base import Shield
 from shieldgym.space.variables import describe_state
 
 _REAL_STEPS, _TABLE_STEPS = 6000, 16_000
-_MODEL_LENGTH, _PROVEN_LENGTH = 160, 16
+_LANES, _MODEL_LENGTH, _PROVEN_LENGTH, _LONGEST = 96, 160, 16, 1000
 
 
 class Finding(NamedTuple):
@@ -54,7 +54,11 @@ class Report:
 
 
 def check_reality(
-    environment: Environment, problem: Problem | None, shield: Shield | None, seed: int
+    environment: Environment,
+    problem: Problem | None,
+    shield: Shield | None,
+    seed: int,
+    steps: int | None = None,
 ) -> Report:
     """What fails. With no shield, every action is tried, and only the model is judged."""
     simulator = environment.simulator
@@ -64,13 +68,16 @@ def check_reality(
         made = shield.frame.provenance
         closed = made.method in ("exact", "certified") and shield.frame.outside == "unsafe"
         length = _PROVEN_LENGTH if closed else _MODEL_LENGTH
-        played = model_runs(shield, problem, length, np.random.default_rng([seed, 2]))
+        length = min(horizon_of(shield) or length, _LONGEST) if steps or shield.risk else length
+        lanes = max(steps // length, 1) if steps else _LANES
+        played = model_runs(shield, problem, lanes, length, np.random.default_rng([seed, 2]))
         runs, unsafe = judged(played, environment.safety)
         return _report([_trouble(problem, shield, runs, unsafe)], runs, unsafe)
     if finding := _other_actions(environment):
         return Report([finding])
     with warnings.catch_warnings(action="ignore"):  # The user's own runs will show those.
-        return _check_copy(environment, problem, shield, seed)
+        steps = steps or (_TABLE_STEPS if simulator.way == "table" else _REAL_STEPS)
+        return _check_copy(environment, problem, shield, seed, steps)
 
 
 def _is_its_model(environment: Environment) -> bool:
@@ -78,7 +85,7 @@ def _is_its_model(environment: Environment) -> bool:
 
 
 def _check_copy(
-    environment: Environment, problem: Problem | None, shield: Shield | None, seed: int
+    environment: Environment, problem: Problem | None, shield: Shield | None, seed: int, steps: int
 ) -> Report:
     simulator = environment.simulator
     try:
@@ -86,7 +93,7 @@ def _check_copy(
     except ShieldGymError as error:
         message = f"The reality check could not run, so only the model was checked. {error}"
         return Report([Finding("error", message)])
-    played = player.play(_TABLE_STEPS if simulator.way == "table" else _REAL_STEPS)
+    played = player.play(steps)
     if isinstance(player.error, NotImplementedError) and not len(played.run):
         return Report(skipped="the environment has no step")
     runs, unsafe = judged(played, environment.safety)

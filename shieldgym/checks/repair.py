@@ -11,6 +11,7 @@ from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Floats, Ints
 from shieldgym.checks.search import default_budget, search
 from shieldgym.checks.subject import Subject
+from shieldgym.games.edges import BLOCK
 from shieldgym.games.safety_game import Game
 
 _MARGIN = 4
@@ -29,7 +30,13 @@ def forbid_steps(problem: Problem, game: Game, states: Floats, actions: Ints) ->
 
 
 def refine_game(
-    problem: Problem, game: Game, budget: int | None, seed: int, workers: int | None, progress: bool
+    problem: Problem,
+    game: Game,
+    budget: int | None,
+    seed: int,
+    workers: int | None,
+    progress: bool,
+    client: Any = None,
 ) -> dict[str, Any]:
     """Shrink the game until a search of the full budget finds nothing. Returns the record.
 
@@ -41,15 +48,19 @@ def refine_game(
         subject = Subject(to_shield(problem, game.allowed, problem.frame), problem)
         budget = budget or _MARGIN * default_budget(subject)
         trials = max(budget // _STAGES[stage], 1)
-        result = search(subject, trials, (seed, 1, rounds), workers, progress, suspects, hurry=True)
+        result = search(
+            subject, trials, (seed, 1, rounds), workers, progress, suspects, True, client
+        )
         leaks, suspects = result.leaks, result.suspects
         if not len(leaks.cells):
             if (stage := stage + 1) == len(_STAGES):
                 break
             continue
         stage = min(stage, 1)
+        modes, cells = np.divmod(leaks.cells, problem.grid.n_cells)
+        cells += modes * (len(game.allowed) // problem.n_modes * BLOCK)
         for action in range(len(problem.frame.actions)):
-            game.forbid(action, leaks.cells[(leaks.actions == action) | leaks.unsafe_start])
+            game.forbid(action, cells[(leaks.actions == action) | leaks.unsafe_start])
         game.solve()
         found = len(np.unique(leaks.cells * len(problem.frame.actions) + leaks.actions))
         repaired += found

@@ -9,7 +9,6 @@ import numpy as np
 from shieldgym.arrays import Floats
 from shieldgym.checks.subject import Subject
 from shieldgym.errors import ShieldGymError
-from shieldgym.games.edges import FINISHED, VIOLATION
 from shieldgym.language.state_text import parse_values
 from shieldgym.space.variables import Variable
 
@@ -21,23 +20,20 @@ class Transition(NamedTuple):
     action: int
     noise: Floats
     seed: int | None
+    memory: Floats
 
 
 def replay(subject: Subject, transition: Transition) -> tuple[Floats, str | None]:
     """The successor, and why the step is a leak, if it is one."""
     problem, shield = subject.problem, subject.shield
-    state, action, noise, seed = transition
+    state, action, noise, seed, memory = transition
     before = state[:, None].copy()
     with problem.simulator.seeded([seed or 0]):
-        outcome = problem.simulator.step(before, action, noise[:, None].copy())
-    successor = outcome.states[:, 0]
-    target = problem.judge(before, action, outcome)[0]
-    if not shield.mask(state)[action]:
-        return successor, None
-    unsafe_start, unsafe_end = not problem.safety.of_states(before)[0], target == VIOLATION
-    lost = target != FINISHED and not shield.mask(successor).any()
-    leaks = unsafe_start or unsafe_end or lost
-    return successor, reason(subject, successor, unsafe_start, unsafe_end) if leaks else None
+        trial = subject.try_steps(before, memory[None], action, noise[:, None].copy())
+    successor, unsafe_start = trial.successors[:, 0], not problem.safety.of_states(before)[0]
+    if shield.mask(state, memory)[action] and (unsafe_start or trial.unsafe[0] or trial.lost[0]):
+        return successor, reason(subject, successor, unsafe_start, trial.unsafe[0])
+    return successor, None
 
 
 def reason(subject: Subject, successor: Floats, unsafe_start: Any, unsafe_end: Any) -> str:
@@ -50,7 +46,13 @@ def reason(subject: Subject, successor: Floats, unsafe_start: Any, unsafe_end: A
 
 
 def to_text(subject: Subject, transition: Transition) -> str:
-    values = [*transition.state, transition.action, *transition.noise, transition.seed]
+    values = [
+        *transition.state,
+        *transition.memory,
+        transition.action,
+        *transition.noise,
+        transition.seed,
+    ]
     pairs = zip(_fields(subject), values, strict=False)
     return ", ".join(
         f"{field.name}={repr(float(value)).removesuffix('.0')}"
@@ -68,15 +70,18 @@ def from_text(subject: Subject, text: str) -> Transition:
             "`verify` printed."
         )
     values, size = np.array([given[field.name] for field in fields]), len(subject.shield.variables)
+    state, memory, rest = np.split(values, [size, size + len(subject.shield.frame.memory)])
+    subject.shield.mask(state, memory)  # It refuses a memory that the shield cannot have.
     if subject.problem.simulator.noise is None:
-        return Transition(values[:size], int(values[size]), np.empty(0), abs(int(values[-1])))
-    return Transition(values[:size], int(values[size]), values[size + 1 :], None)
+        return Transition(state, int(rest[0]), np.empty(0), abs(int(rest[-1])), memory)
+    return Transition(state, int(rest[0]), rest[1:], None, memory)
 
 
 def _fields(subject: Subject) -> list[Variable]:
-    """The state's variables, the action, and the noise or the seed, each with its own name."""
+    """The state's variables, the memory, the action, and the noise or seed, each with its name."""
     frame, noise = subject.problem.frame, subject.problem.simulator.noise
-    extra = [Variable.location("action", frame.actions.names)]
+    extra = [Variable(register.kind, "integer") for register in subject.shield.frame.memory]
+    extra += [Variable.location("action", frame.actions.names)]
     extra += [Variable("seed", "integer")] if noise is None else [Variable(v.name) for v in noise]
     fields = list(frame.variables)
     for field in extra:

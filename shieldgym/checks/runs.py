@@ -6,6 +6,7 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.reading.safety import Safety
+from shieldgym.shields.base import Shield
 from shieldgym.shields.memory import Step
 
 RANDOM, STUBBORN, HUGGING = 1.0, 0.05, 0.0
@@ -42,6 +43,12 @@ class Runs(NamedTuple):
         return np.arange(len(self.run)) - self.run.searchsorted(self.run)
 
 
+def horizon_of(shield: Shield | None) -> int | None:
+    """The steps for which a shield bounds a risk, if it does."""
+    horizon = (shield.frame.provenance.risk or {}).get("horizon") if shield else None
+    return horizon if isinstance(horizon, int) and horizon > 0 else None
+
+
 def judged(runs: Runs, safety: Safety) -> tuple[Runs, Bools]:
     """The runs, each cut after its first unsafe step, and which steps are unsafe."""
     if not len(runs.run):
@@ -54,6 +61,6 @@ def judged(runs: Runs, safety: Safety) -> tuple[Runs, Bools]:
         for row, (time, action, letter) in enumerate(np.column_stack(columns).tolist()):
             mode = table.item(max(mode, 0) if time else 0, action, letter)
             unsafe[row] |= mode < 0
-    earlier = np.cumsum(unsafe) - unsafe
-    kept = earlier == earlier[runs.run.searchsorted(runs.run)]
+    earlier: Ints = np.cumsum(unsafe) - unsafe
+    kept: Bools = earlier == earlier[runs.run.searchsorted(runs.run)]
     return runs.at(kept), unsafe[kept]

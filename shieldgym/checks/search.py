@@ -4,6 +4,9 @@ A third of the budget is a uniform sample, from which a confidence bound follows
 aimed: at the cells on the border between two masks, and at the cells that the uniform sample
 saw step onto the rim of the safe set. Aimed trials favour the corners of cells and the extremes
 of the noise, and vary the variables that the grid omits.
+
+Under a rule over time, each state of the monitor has its own cells, numbered one map after another.
+A trial that starts a recovery plan follows it to its end.
 """
 
 from collections.abc import Iterator
@@ -15,10 +18,11 @@ import numpy as np
 from shieldgym.abstraction.samples import share_range
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.checks.subject import Subject
-from shieldgym.games.edges import FINISHED, VIOLATION
+from shieldgym.games.edges import FINISHED
 from shieldgym.models.noise import noise_at
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
+from shieldgym.shields.plans import Plans
 from shieldgym.wrappers.choices import random_allowed
 
 COMPILED_BUDGET, PLAIN_BUDGET = 10_000_000, 200_000
@@ -40,6 +44,7 @@ class Leaks(NamedTuple):
     unsafe_start: Bools
     """Whether the state itself breaks the property."""
     unsafe_end: Bools
+    memory: Floats
 
     def at(self, index: Any) -> Any:
         """Some of the trials, or with a number, one."""
@@ -111,35 +116,41 @@ class Search:
 
     def _try(self, cells: Ints, aimed: bool, rng: np.random.Generator) -> Iterator[Findings]:
         problem, shield = self.subject.problem, self.subject.shield
-        simulator = problem.simulator
+        maps, places = np.divmod(cells, problem.grid.n_cells)
+        memory, simulator = self.subject.memories[maps], problem.simulator
         least, most = share_range(problem)
         shares = least + _shares(rng, len(problem.grid.axes), len(cells), aimed) * (most - least)
-        states, real = self.subject.states_in(cells, shares)
+        states, real = self.subject.states_in(places, shares)
         if aimed:
             self._vary_omitted(states, rng)
-        labels = shield.labels_at(states.T)
-        allows_any = shield.allows_any
-        usable = allows_any[labels] & (labels >= 0) & (True if real is None else real)
+        labels = shield.labels_at(states.T, memory)
+        usable = shield.allows_any[labels] & (labels >= 0) & (True if real is None else real)
         if simulator.goal is not None:
             usable &= ~simulator.goal(simulator.named(states))
         actions = np.where(usable, random_allowed(shield.masks.take(labels, axis=0), rng), -1)
-        for action in np.flatnonzero(np.bincount(actions + 1)[1:]).tolist():
-            chosen = np.flatnonzero(actions == action)
-            own, before = cells[chosen], states.take(chosen, axis=1)
-            declared = simulator.noise or ()
-            noise = noise_at(declared, _shares(rng, len(declared), len(own), aimed))
-            outcome = simulator.step(before, action, noise)
-            targets = problem.judge(before, action, outcome)
-            unsafe_start, unsafe_end = (
-                ~problem.safety.of_states(before),
-                targets == VIOLATION,
-            )
-            lost = ~allows_any[shield.labels_at(outcome.states.T)] & (targets != FINISHED)
-            failed = np.flatnonzero(unsafe_start | unsafe_end | lost)
-            taken = np.full(len(own), action)
-            trials = Leaks(own, before, taken, noise, outcome.states, unsafe_start, unsafe_end)
-            close = self.rim.take(targets, mode="clip") & (targets >= 0)
-            yield Findings(trials.at(failed), len(own), own[close])
+        counted = True
+        while (actions >= 0).any():
+            planned = np.full(len(cells), -1)
+            for action in np.flatnonzero(np.bincount(actions + 1)[1:]).tolist():
+                chosen = np.flatnonzero(actions == action)
+                own, before, held = cells[chosen], states.take(chosen, axis=1), memory[chosen]
+                declared = simulator.noise or ()
+                noise = noise_at(declared, _shares(rng, len(declared), len(own), aimed))
+                after, targets, following, unsafe, lost = self.subject.try_steps(
+                    before, held, action, noise
+                )
+                unsafe_start = ~problem.safety.of_states(before)
+                failed, taken = unsafe_start | unsafe | lost, np.full(len(own), action)
+                trials = Leaks(own, before, taken, noise, after, unsafe_start, unsafe, held.T)
+                first_cells = maps[chosen] * problem.grid.n_cells
+                close = self.rim.take(first_cells + targets, mode="clip") & (targets >= 0)
+                yield Findings(trials.at(np.flatnonzero(failed)), len(own) * counted, own[close])
+                for register, values in zip(shield.frame.memory, following.T, strict=True):
+                    if isinstance(register, Plans):
+                        states[:, chosen], memory[chosen] = after, following
+                        next_actions = register.actions[values.astype(np.intp)]
+                        planned[chosen] = np.where(failed | (targets == FINISHED), -1, next_actions)
+            actions, counted = planned, False
 
 
 def default_budget(subject: Subject) -> int:
@@ -154,6 +165,7 @@ def search(
     progress: bool,
     suspects: Ints | None = None,
     hurry: bool = False,
+    client: Any = None,
 ) -> Result:
     """Try ``budget`` transitions.
 
@@ -167,7 +179,7 @@ def search(
     if not len(job.safe_cells):
         return Result(nothing.leaks, 0, 0, 0, suspects)
     with (
-        Workers(job, workers, subject.problem.threaded) as pool,
+        Workers(job, workers, subject.problem.threaded, client) as pool,
         Progress("Searching for leaks", budget, progress) as bar,
     ):
 
@@ -212,7 +224,7 @@ def _beside_another(values: Ints | Bools, subject: Subject) -> Bools:
     """The cells with a neighbour of another value, or on a bound that must not be crossed."""
     marked = np.zeros(values.shape, bool)
     closed = subject.problem.frame.outside == "unsafe"
-    for i, axis in enumerate(subject.problem.grid.axes):
+    for i, axis in enumerate(subject.problem.grid.axes, 1):
         if axis.integer and axis.cells <= 2:  # Its values are modes, and not neighbours.
             continue
         along, marks = np.moveaxis(values, i, 0), np.moveaxis(marked, i, 0)
@@ -227,7 +239,8 @@ def _merged(found: list[Findings], subject: Subject) -> Findings:
     problem = subject.problem
     none, size = np.empty(0, np.int64), len(problem.frame.names)
     states, noise = np.empty((size, 0)), np.empty((len(problem.simulator.noise or ()), 0))
-    empty = Leaks(none, states, none, noise, states, none.astype(bool), none.astype(bool))
+    flags, memory = none.astype(bool), np.empty((len(subject.shield.frame.memory), 0))
+    empty = Leaks(none, states, none, noise, states, flags, flags, memory)
     columns = zip(empty, *(findings.leaks for findings in found), strict=True)
     return Findings(
         Leaks(*(np.concatenate(arrays, axis=-1) for arrays in columns)),

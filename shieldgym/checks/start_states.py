@@ -13,7 +13,7 @@ def missed_starts(shield: GridShield, problem: Problem, shortfall: str | None) -
     """Whether the shield is empty, or misses a start state. A ``shortfall`` says why."""
     starts = problem.simulator.starts
     labels, masks = light.look(shield, starts, np.tile(shield.start_memory(), (len(starts), 1)))
-    lost = ~masks.any(axis=1)
+    lost = np.asarray(~masks.any(axis=1))
     remedy = "Try a finer grid, wider bounds"
     remedy += " or out_of_bounds='safe'" if shield.frame.outside == "unsafe" else ""
     remedy = "Check `safe`" if problem.is_finite else remedy + ", and check `safe`"

@@ -1,7 +1,9 @@
 """An existing shield, paired again with its model."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +11,11 @@ from shieldgym.abstraction import kernels
 from shieldgym.abstraction.budget import MAX_CELLS
 from shieldgym.abstraction.problem import Problem, start_values
 from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError
 from shieldgym.formats.load import as_shield
+from shieldgym.games.edges import FINISHED, VIOLATION
 from shieldgym.models.compiled import CompiledModel
-from shieldgym.reading.environment import read_environment
+from shieldgym.reading.environment import Environment, read_environment
 from shieldgym.reading.hook import Hook
 from shieldgym.reading.identity import check_fit
 from shieldgym.reading.layers import Env, require_env
@@ -22,12 +26,25 @@ from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.shields.grid import GridShield, label_type
+from shieldgym.shields.memory import Step
+from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.tree import TreeShield
 from shieldgym.space.grid import Axis, Grid
 from shieldgym.space.variables import Variable
 
 _MADE_UP_CELLS = 2**18
 _BATCH = 2**18
+
+
+class Trial(NamedTuple):
+    """What N steps gave."""
+
+    successors: Floats
+    targets: Ints
+    memory: Floats
+    unsafe: Bools
+    lost: Bools
+    """Whether the run goes on, with nothing allowed."""
 
 
 @dataclass(frozen=True)
@@ -37,63 +54,55 @@ class Subject:
     shield: Shield
     problem: Problem
 
-    @classmethod
-    def of(
-        cls,
-        shield: Shield | PathLike,
-        env: Env,
-        safe: SafeOption,
-        simulate: Hook | None,
-        batched: bool,
-        state: StateSource,
-        allow_mismatch: bool,
-        as_made: bool = False,
-    ) -> "Subject":
-        """It steps the real code. With ``as_made``, a shield made from a trace gets that."""
-        core = require_env(env).unwrapped
-        shield = as_shield(shield)
-        frame = shield.frame
-        actions = check_fit(shield, core, core.action_space, allow_mismatch)
-        if simulate is None:
-            batched = frame.provenance.batched or batched
-        safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
-        simulate = recall(shield, "simulate", simulate)
-        picked = actions.values if actions.space == "box" else None
-        names = None if isinstance(core, CompiledModel) else frame.names
-        domain = frame.provenance.domain
-        traced = as_made and frame.provenance.simulator == "traced"
-        options = ModelOptions(names, simulate, batched, picked, state, domain, safe, traced)
-        environment = read_environment(env, options, frame.safe)
-        simulator, safety = environment.simulator, environment.safety
-        simulator.actions = actions
-        variables = [
-            replace(variable, name=name)
-            for variable, name in zip(simulator.variables, frame.names, strict=True)
-        ]
-        frame = replace(frame, variables=tuple(variables), actions=actions)
-        frame = replace(frame, grid=_search_grid(shield, variables))
-        recorded = dict(frame.provenance.omitted or {})
-        if set(recorded) != set(frame.omitted):
-            recorded = start_values(simulator, frame)
-        return cls(shield, Problem(simulator, frame, safety, recorded))
-
     @property
     def on_own_grid(self) -> bool:
         """Whether each cell of the problem's grid has one mask."""
-        return self.problem.frame.grid == self.shield.frame.grid
+        return self.problem.frame.grid == _without_registers(self.shield.frame.grid)
+
+    @cached_property
+    def memories(self) -> Floats:
+        """A memory for each of the shield's maps: one, unless a register is an axis of its grid."""
+        counts = {axis.name: axis.cells for axis in self.shield.frame.grid.axes}
+        values = [
+            range(counts[r.name]) if r.name in counts else [r.start]
+            for r in self.shield.frame.memory
+        ]
+        return np.array(list(itertools.product(*values)), np.float64)
 
     @cached_property
     def labels(self) -> Ints:
-        """The shield's label in the middle of each cell, in the shape of ``problem.grid``."""
-        problem, shield = self.problem, self.shield
+        """The label in the middle of each cell of ``problem.grid``, for each of `memories`."""
+        problem, shield, count = self.problem, self.shield, self.problem.grid.n_cells
         if isinstance(shield, GridShield):
-            return np.ascontiguousarray(shield.labels.transpose(problem.order))
-        labels = np.empty(problem.grid.n_cells, label_type(len(shield.masks)))
-        for first in range(0, len(labels), _BATCH):
-            cells = np.arange(first, min(first + _BATCH, len(labels)))
+            maps = shield.labels.reshape(-1, *problem.frame.grid.shape)
+            return np.ascontiguousarray(maps.transpose(0, *(axis + 1 for axis in problem.order)))
+        labels = np.empty((len(self.memories), count), label_type(len(shield.masks)))
+        for first in range(0, count, _BATCH):
+            cells = np.arange(first, min(first + _BATCH, count))
             states, _ = self.states_in(cells, np.full((len(problem.grid.axes), 1), 0.5))
-            labels[cells] = shield.labels_at(states.T) % len(shield.masks)
-        return labels.reshape(problem.grid.shape)
+            for own, memory in zip(labels, self.memories, strict=True):
+                found = shield.labels_at(states.T, np.tile(memory, (len(cells), 1)))
+                own[cells] = found % len(shield.masks)
+        return labels.reshape(-1, *problem.grid.shape)
+
+    def try_steps(self, states: Floats, memory: Floats, action: int, noise: Floats) -> Trial:
+        """Step ``(k, N)`` states, each with its row of memory, and judge that by the shield."""
+        problem, shield, count = self.problem, self.shield, states.shape[1]
+        outcome = problem.simulator.step(states, action, noise)
+        targets = problem.judge(states, action, outcome)
+        unsafe = targets == VIOLATION
+        if not shield.frame.memory:
+            held = shield.allows_any[shield.labels_at(outcome.states.T)]
+        else:
+            reward = np.zeros(count) if outcome.reward is None else outcome.reward
+            ended = np.zeros(count, bool) if outcome.terminated is None else outcome.terminated
+            step = Step(states.T, np.full(count, action), outcome.states.T, reward, ended)
+            for register, values in zip(shield.frame.memory, memory.T, strict=True):
+                if isinstance(register, Monitor):
+                    unsafe |= register.outcomes(values, step) < 0
+            memory = shield.advance(memory, shield.labels_at(states.T, memory), step)
+            held = np.asarray(shield.look(step.after, memory)[1].any(axis=1))
+        return Trial(outcome.states, targets, memory, unsafe, ~held & (targets != FINISHED))
 
     def states_in(self, cells: Ints, shares: Floats) -> tuple[Floats, Bools | None]:
         """The state at ``(d, N)`` shares of each cell, and which are real, as `states_at` gives."""
@@ -107,12 +116,61 @@ class Subject:
         return problem.states_at(points)
 
 
+def pair(
+    shield: Shield | PathLike,
+    env: Env,
+    safe: SafeOption,
+    simulate: Hook | None,
+    batched: bool,
+    state: StateSource,
+    allow_mismatch: bool,
+    as_made: bool = False,
+) -> tuple[Subject, Environment]:
+    """It steps the real code. With ``as_made``, a shield made from a trace gets that."""
+    core = require_env(env).unwrapped
+    shield = as_shield(shield)
+    frame = shield.frame
+    actions = check_fit(shield, core, core.action_space, allow_mismatch)
+    if simulate is None:
+        batched = frame.provenance.batched or batched
+    safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
+    simulate = recall(shield, "simulate", simulate)
+    picked = actions.values if actions.space == "box" else None
+    names = None if isinstance(core, CompiledModel) else frame.names
+    domain = frame.provenance.domain
+    traced = as_made and frame.provenance.simulator == "traced"
+    options = ModelOptions(names, simulate, batched, picked, state, domain, safe, traced)
+    environment = read_environment(env, options, frame.safe)
+    simulator, safety = environment.simulator, environment.safety
+    simulator.actions = actions
+    if safety.monitor is not None and safety.monitor not in frame.memory:
+        raise ShieldGymError(
+            "The shield was not made for that rule over time, so it does not remember what the "
+            "rule needs. Leave out `safe`, or judge it with `evaluate`."
+        )
+    variables = [
+        replace(variable, name=name)
+        for variable, name in zip(simulator.variables, frame.names, strict=True)
+    ]
+    grid = _search_grid(shield, variables)
+    frame = replace(frame, variables=tuple(variables), actions=actions, grid=grid, memory=())
+    recorded = dict(frame.provenance.omitted or {})
+    if set(recorded) != set(frame.omitted):
+        recorded = start_values(simulator, frame)
+    return Subject(shield, Problem(simulator, frame, safety, recorded)), environment
+
+
+def _without_registers(grid: Grid) -> Grid:
+    return Grid(tuple(axis for axis in grid.axes if not axis.name.startswith("@")))
+
+
 def _search_grid(shield: Shield, variables: list[Variable]) -> Grid:
     """The shield's grid; or, for a tree that was not made from one, a grid around its tests."""
-    grid = shield.frame.grid
+    grid = _without_registers(shield.frame.grid)
     if not isinstance(shield, TreeShield):
         return grid
-    tests = [shield.nodes.threshold[shield.nodes.axis == i] for i in range(len(grid.axes))]
+    places = map(shield.frame.grid.names.index, grid.names)
+    tests = [shield.nodes.threshold[shield.nodes.axis == i] for i in places]
     pairs = list(zip(grid.axes, tests, strict=True))
     aligned = all(np.isfinite(a.granularity) and np.isin(t, a.edges).all() for a, t in pairs)
     if aligned and grid.n_cells <= MAX_CELLS:

@@ -29,7 +29,7 @@ def leaks_in(runs: Runs, unsafe: Bools) -> Ints:
 def trouble_in(problem: Problem, shield: Shield, runs: Runs, unsafe: Bools) -> Trouble | None:
     """A leak, or else a run that became unsafe by way of the outside."""
     if shield.risk is not None:
-        return _excess(shield, shield.risk, runs, unsafe)
+        return _excess(shield.risk, runs, unsafe)
     if len(leaks := leaks_in(runs, unsafe)):
         row = leaks[unsafe[leaks].argmax()]
         end = "breaks the rule" if unsafe[row] else "allows nothing"
@@ -103,9 +103,8 @@ def _in_cells(problem: Problem, states: Floats, actions: Ints) -> tuple[Floats, 
     return places, problem.safety.of_steps(after, reward, ended)
 
 
-def _excess(shield: Shield, bound: float, runs: Runs, unsafe: Bools) -> Trouble | None:
-    horizon = (shield.frame.provenance.risk or {}).get("horizon") or np.inf
-    failed, count = int((unsafe & (runs.times < horizon)).sum()), len(np.unique(runs.run))
+def _excess(bound: float, runs: Runs, unsafe: Bools) -> Trouble | None:
+    failed, count = int(unsafe.sum()), len(np.unique(runs.run))
     if failed <= bound * count or clopper_pearson(failed, count, _SURE)[0] <= bound:
         return None
     return Trouble(

@@ -80,7 +80,7 @@ class _GoalSearch:
             if not len(cells := cells[~reached[cells]]):
                 return True
             reached[cells] = True
-            rows, actions = self._shield.action_sets[labels[:, cells]].any(axis=0).nonzero()
+            rows, actions = np.nonzero(self._shield.action_sets[labels[:, cells]].any(axis=0))
             tries = shares.shape[1] * noise.shape[1]
             self._budget -= len(rows) * tries
             if self._budget < 0:

@@ -21,7 +21,9 @@ def solve_by_samples(job: Sampler, request: Request) -> Solution:
         game = Game(*abstract(job, pool, budget, store, progress))
     if request.refine:
         trials = None if request.refine is True else require_count("refine", request.refine)
-        record = refine_game(problem, game, trials, request.seed, request.workers, progress)
+        record = refine_game(
+            problem, game, trials, request.seed, request.workers, progress, request.client
+        )
         frame = frame.noting(**record)
     shield = to_shield(problem, game.allowed, frame)
     return Solution(problem, shield, None if problem.monitor else game)

@@ -21,6 +21,7 @@ _VERDICTS = {
     "lost": "really lost",
     "likely lost": "likely lost",
     "coarse": "perhaps lost only to the grid's coarseness",
+    "risk": "too risky",
     "bounds": "perhaps lost only to the bounds",
 }
 _HALO = [withStroke(linewidth=2.4, foreground=palette.WHITE)]

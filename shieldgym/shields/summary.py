@@ -4,6 +4,7 @@ from typing import Any
 
 from shieldgym.shields.base import Shield
 from shieldgym.shields.grid import GridShield
+from shieldgym.shields.provenance import Json
 from shieldgym.shields.tree import TreeShield
 
 _PROMISES = {
@@ -36,7 +37,11 @@ def risk_promise(shield: Shield) -> str:
 
 def reality(shield: Shield) -> str:
     """One line on what the reality check found."""
-    check = shield.frame.provenance.check or {}
+    return check_words(shield.frame.provenance.check or {})
+
+
+def check_words(check: Json) -> str:
+    """The record of a reality check, in words."""
     result = str(check.get("result", "not run"))
     if "steps" in check:
         result += f": {check.get('unsafe_runs')} of {check.get('runs')} runs unsafe"
