@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Floats
-from shieldgym.errors import ShieldGymError
+from shieldgym.checks.reality import check_reality
+from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.language.expression import Expression
 from shieldgym.language.grid_text import parse_grid
 from shieldgym.models.noise import draw
@@ -47,7 +49,8 @@ def check_model(
 
     On states from random episodes, it looks for a hook that raises, returns a wrong shape or a
     NaN, disturbs the running episode or disagrees with ``step``; and for a variable that the
-    grid omits although it changes the successors. Passing is evidence, not proof. The arguments
+    grid omits although it changes the successors. Then it runs the reality check, through the
+    wrappers, and warns of what that finds. Passing is evidence, not proof. The arguments
     are those of `synthesize`, and the environment is left as it was.
     """
     host, _ = find_hook(require_env(env))
@@ -75,6 +78,10 @@ def check_model(
     if found := list(dict.fromkeys(filter(None, faults))):
         listed = " ".join(f"({i}) {fault}" for i, fault in enumerate(found, 1))
         raise ShieldGymError(found[0] if len(found) == 1 else f"{len(found)} faults. {listed}")
+    # With no shield, runs go where neither the model nor the environment need work.
+    for kind, message in check_reality(environment, None, None, seed).findings:
+        if kind == "differs":
+            warnings.warn(message, ShieldGymWarning, stacklevel=2)
 
 
 class _Checker:

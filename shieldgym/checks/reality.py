@@ -64,7 +64,9 @@ def check_reality(
     simulator = environment.simulator
     if not len(simulator.starts):
         return Report(skipped="the environment does not show its state")
-    if shield is not None and problem is not None and _is_its_model(environment):
+    if _is_its_model(environment):
+        if shield is None or problem is None:
+            return Report(skipped="the environment is its own model")
         made = shield.frame.provenance
         closed = made.method in ("exact", "certified") and shield.frame.outside == "unsafe"
         length = _PROVEN_LENGTH if closed else _MODEL_LENGTH

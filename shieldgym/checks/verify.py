@@ -232,8 +232,8 @@ def _described(
     registers = zip(subject.shield.frame.memory, transition.memory, strict=True)
     held = "".join(f", remembering {register.describe(value)}" for register, value in registers)
     words = (
-        f"In ({problem.describe(state)}){held}, action {problem.frame.actions.names[action]} is allowed, "
-        f"but it can lead to ({problem.describe(successor)}): {why}."
+        f"In ({problem.describe(state)}){held}, action {problem.frame.actions.names[action]} is "
+        f"allowed, but it can lead to ({problem.describe(successor)}): {why}."
     )
     return Counterexample(
         state.tolist(),

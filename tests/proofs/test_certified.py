@@ -6,7 +6,7 @@ import pytest
 import shieldgym
 from shieldgym import CompiledModel, ShieldGymError, Uniform, Variable
 from shieldgym.abstraction.kernels import cell_bounds
-from shieldgym.checks.subject import Subject
+from shieldgym.checks.subject import pair
 from shieldgym.models.noise import noise_at
 from shieldgym.programs.boxes import images_of
 from shieldgym.proofs.cell_program import cell_program, whole_box
@@ -18,7 +18,7 @@ MODELS = ["bouncing_ball", "boost_converter", "random_walk", "water_tank"]
 
 @pytest.mark.parametrize("name", [*MODELS, "bouncing_ball_random_period"])
 def test_concrete_successors_lie_within_the_interval_ones(name, preset):
-    subject = Subject.of(preset(name), make_env(name), "true", None, False, None, False)
+    subject, _ = pair(preset(name), make_env(name), "true", None, False, None, False)
     problem, rng = subject.problem, np.random.default_rng(0)
     program, grid, checked = cell_program(problem), problem.grid, 0
     n_axes, noise = len(grid.axes), problem.simulator.noise
