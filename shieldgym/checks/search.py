@@ -128,9 +128,10 @@ class Search:
         if simulator.goal is not None:
             usable &= ~simulator.goal(simulator.named(states))
         actions = np.where(usable, random_allowed(shield.masks.take(labels, axis=0), rng), -1)
-        counted = True
-        while (actions >= 0).any():
-            planned = np.full(len(cells), -1)
+        # On the way a run may start a fresh plan, again and again, so its steps are limited.
+        plans = [register for register in shield.frame.memory if isinstance(register, Plans)]
+        for time in range(max((register.longest for register in plans), default=1)):
+            planned, counted = np.full(len(cells), -1), time == 0
             for action in np.flatnonzero(np.bincount(actions + 1)[1:]).tolist():
                 chosen = np.flatnonzero(actions == action)
                 own, before, held = cells[chosen], states.take(chosen, axis=1), memory[chosen]
@@ -150,7 +151,7 @@ class Search:
                         states[:, chosen], memory[chosen] = after, following
                         next_actions = register.actions[values.astype(np.intp)]
                         planned[chosen] = np.where(failed | (targets == FINISHED), -1, next_actions)
-            actions, counted = planned, False
+            actions = planned
 
 
 def default_budget(subject: Subject) -> int:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,9 +73,13 @@ class Plans(Register):
         stretches = [f"{len(list(run))} x action {self._names[action]}" for action, run in runs]
         return f"the plan {', then '.join(stretches)}" if stretches else "no plan"
 
+    @cached_property
+    def longest(self) -> int:
+        """The steps of the longest plan, with the action that starts it."""
+        return 1 + max(len(self.sequence(plan)) for plan in range(len(self.actions)))
+
     def summary(self) -> str:
-        longest = 1 + max(len(self.sequence(plan)) for plan in range(len(self.actions)))
-        return f"a recovery plan of up to {longest} steps"
+        return f"a recovery plan of up to {self.longest} steps"
 
     def record(self) -> dict[str, Any]:
         arrays = {"actions": self.actions, "rests": self.rests, "follow_ups": self.follow_ups}
