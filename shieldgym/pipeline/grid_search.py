@@ -1,5 +1,6 @@
 """Finds a grid, from coarse to fine."""
 
+import functools
 import math
 import sys
 from dataclasses import replace
@@ -9,7 +10,7 @@ from shieldgym.abstraction.budget import TooLarge
 from shieldgym.errors import ShieldGymError
 from shieldgym.language.grid_text import parse_sketch
 from shieldgym.pipeline.diagnosis import impossibility
-from shieldgym.pipeline.grid_growth import grow
+from shieldgym.pipeline.grid_growth import fitted, grow, widen
 from shieldgym.pipeline.problem_statement import state_problem
 from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.solution import Solution
@@ -20,14 +21,15 @@ from shieldgym.surveying.extents import Survey
 
 _FIRST_CELLS_AN_AXIS, _TIER = 12, 4
 _LESSER = 16
+_ESTIMATE_SHARE = 64
 
 
 class _Guess(NamedTuple):
-    """Axes to try. Until they keep something, they get the budget over one of two numbers."""
+    """Axes to try, with cells in the wanted proportions."""
 
     layout: Layout
-    for_one_step: int
-    for_plans: int
+    share: int
+    """Until they keep something, they get the budget over this number."""
 
 
 def wants_search(environment: Environment, request: Request) -> bool:
@@ -99,10 +101,28 @@ def _guesses(environment: Environment, request: Request) -> list[_Guess]:
     likely, *fuller = ([survey.extent(sketch) for sketch in own] for own in (first, *others))
     narrow = [survey.extent(sketch, early=True) for sketch in first]
     wide = [extent.widened(1, 1) for extent in (likely, *fuller)[-1]]
-    guesses = [_Guess(likely, 1, 1)]
-    guesses += [_Guess(narrow, 1, _LESSER)] * (_volume(narrow) < _volume(likely) / 2)
-    guesses += [_Guess(layout, _TIER, _TIER) for layout in fuller]
-    return guesses + [_Guess(wide, _LESSER, _LESSER)] * (wide != (likely, *fuller)[-1])
+    guesses = [_Guess(likely, 1)] + [_Guess(narrow, 1)] * (_volume(narrow) < _volume(likely) / 2)
+    guesses += [_Guess(layout, _TIER) for layout in fuller]
+    return guesses + [_Guess(wide, _LESSER)] * (wide != (likely, *fuller)[-1])
+
+
+def _for_plans(trials: Trials, guesses: list[_Guess], depth: int) -> list[_Guess]:
+    """Plans are dear, so the budget goes to the first guess whose estimate holds the starts."""
+    for layout, _ in guesses:
+        budget = trials.budget(layout, depth)
+        if any(extent.refinable for extent in layout):
+            coarse = _scaled(layout, budget / _ESTIMATE_SHARE)
+            run = functools.partial(trials.estimate, depth=depth)
+            if cells_of(coarse) <= budget and (first := run(coarse)).holds:
+                return [_Guess(fitted(widen(run, first, budget // _LESSER)), 1)]
+    return [_Guess(layout, share * _LESSER) for layout, share in guesses]
+
+
+def _scaled(layout: Layout, cells: float) -> Layout:
+    """With at most so many cells, where the axes that may be refined allow it."""
+    free = max(sum(extent.refinable for extent in layout), 1)
+    factor = (cells / cells_of(layout)) ** (1 / free)
+    return [extent.with_cells(extent.axis.cells * factor + 1e-9) for extent in layout]
 
 
 def _volume(layout: Layout) -> float:
@@ -115,8 +135,12 @@ def _search(trials: Trials, guesses: list[_Guess]) -> tuple[Trial, str, str | No
     methods = trials.methods(guesses[0].layout)
     for method in methods:
         spent: set[int] = set()
-        lesser = method == SAMPLES != methods[0]
-        for index, layout, budget in _attempts(trials, guesses, method, lesser):
+        own = _for_plans(trials, guesses, method) if method > ONE_STEP else guesses
+        if method == SAMPLES != methods[0]:
+            own = [_Guess(layout, _LESSER) for layout, _ in guesses]
+        elif method == ONE_STEP and max(methods) > ONE_STEP and len(guesses[0].layout) > 3:
+            own = [_Guess(layout, share * _TIER) for layout, share in guesses]
+        for index, layout, budget in _attempts(trials, own, method):
             if index in spent:
                 continue
             trial, most = trials.run(layout, method), max(most, budget)
@@ -134,9 +158,9 @@ def _search(trials: Trials, guesses: list[_Guess]) -> tuple[Trial, str, str | No
                 return best, "a start state is really lost", verdict
     if best is None:
         raise TooLarge(
-            f"The coarsest grid for the search, {grid_of(guesses[0].layout)}, is past its budget of "
-            f"{trials.budget(guesses[0].layout, methods[0]):,} cells. Raise max_cells (--max-cells), or "
-            "name fewer axes in `grid`."
+            f"The coarsest grid for the search, {grid_of(guesses[0].layout)}, is past its budget "
+            f"of {trials.budget(guesses[0].layout, methods[0]):,} cells. Raise max_cells "
+            "(--max-cells), or name fewer axes in `grid`."
         )
     unsettled = (
         f"No grid of up to {most:,} cells holds every start state, so the property may be "
@@ -149,24 +173,15 @@ def _merit(trial: Trial) -> tuple[int, bool]:
     return int(trial.solution.held.sum()), trial.volume > 0
 
 
-def _attempts(
-    trials: Trials, guesses: list[_Guess], method: int, last_resort: bool
-) -> list[tuple[int, Layout, int]]:
-    """Each guess in ever more cells, as many on each axis, with its index and its budget."""
+def _attempts(trials: Trials, guesses: list[_Guess], method: int) -> list[tuple[int, Layout, int]]:
+    """Each guess in ever more cells, with its index and its budget."""
     attempts = []
-    for index, (layout, for_one_step, for_plans) in enumerate(guesses):
-        budget, share = (
-            trials.budget(layout, method),
-            for_plans if method > ONE_STEP else for_one_step,
-        )
-        free = sum(extent.refinable for extent in layout)
-        room = budget / cells_of([extent for extent in layout if not extent.refinable])
-        sizes = [max(room / (_LESSER if last_resort else share), 1)] * (room >= 1)
-        while free and sizes and sizes[-1] / _TIER >= _FIRST_CELLS_AN_AXIS**free:
+    for index, (layout, share) in enumerate(guesses):
+        budget, free = trials.budget(layout, method), sum(extent.refinable for extent in layout)
+        fixed = cells_of([extent for extent in layout if not extent.refinable])
+        sizes = [max(budget / share, fixed)] * (fixed <= budget)
+        while free and sizes and sizes[-1] / _TIER >= fixed * _FIRST_CELLS_AN_AXIS**free:
             sizes.append(sizes[-1] / _TIER)
-        for size in sizes:
-            cut = [extent.with_cells(size ** (1 / max(free, 1)) + 1e-9) for extent in layout]
-            attempts.append(
-                (round(math.log(size * budget / room * share, _TIER)), index, cut, budget)
-            )
+        for tier, size in enumerate(sizes):
+            attempts.append((-tier, index, _scaled(layout, size), budget))
     return [attempt[1:] for attempt in sorted(attempts, key=lambda attempt: attempt[:2])]

@@ -44,10 +44,16 @@ def check_plans(problem: Problem, request: Request) -> None:
         raise TooLarge(f"A grid of {grid.n_cells:,} cells is too large for plans. Use fewer.")
 
 
-def play_plans(problem: Problem, program: Program, request: Request, sure: Bools) -> PlanGame:
+def play_plans(
+    problem: Problem,
+    program: Program,
+    request: Request,
+    sure: Bools,
+    kind: type[PlanGame] = PlanGame,
+) -> PlanGame:
     """The solved game, which keeps the ``sure`` cells without asking."""
     threads = count_workers(request.workers)
-    game = PlanGame(problem, program, request.lookahead or 1, threads)
+    game = kind(problem, program, request.lookahead or 1, threads)
     safe_states = Prover(problem, program, threads)
     with contextlib.closing(safe_states.rounds()) as rounds:
         next(rounds)

@@ -21,6 +21,7 @@ from shieldgym.pipeline.solution import Solution
 from shieldgym.pipeline.solve import wants_proof
 from shieldgym.programs.program import Unreadable
 from shieldgym.proofs.pilot import fly_pilot
+from shieldgym.proofs.plan_game import CentreGame, PlanGame
 from shieldgym.reading.environment import Environment
 from shieldgym.space.grid import Grid
 from shieldgym.surveying.extents import Extent
@@ -84,7 +85,6 @@ class Trials:
     def __init__(self, environment: Environment, request: Request, show: bool) -> None:
         self._environment, self._show, self.count = environment, show, 0
         self._request = replace(request, checkpoint=None, refine=False, progress=False)
-        self._loud = request.progress
         self._refines = bool(request.refine)
 
     def problem(self, layout: Layout) -> Problem:
@@ -113,7 +113,8 @@ class Trials:
         problem = self.problem(layout)
         n_actions, real = len(problem.frame.actions), [e for e in layout if not e.axis.integer]
         if method == ONE_STEP:
-            return _PROVEN_CELLS // math.isqrt(problem.n_modes)
+            # The work follows the safe set's border, which is short in a plane.
+            return _PROVEN_CELLS * (4 if len(real) <= 2 else 1) // math.isqrt(problem.n_modes)
         if method > ONE_STEP:
             steps = n_actions * (method + (n_actions - 1) * method * (method - 1) // 2)
             whole = cells_of(layout) // cells_of(real)
@@ -137,7 +138,7 @@ class Trials:
             )
             trial = Trial(layout, method, solution, lambda: solution)
         else:
-            trial = self._plan(layout, problem, replace(request, progress=self._loud), coarser)
+            trial = self._plan(layout, problem, request, coarser, PlanGame)
         self.count += 1
         if self._show:
             held = trial.solution.held
@@ -148,22 +149,32 @@ class Trials:
             )
         return trial
 
+    def estimate(self, layout: Layout, depth: int) -> Trial:
+        """Roughly what plans would keep on a much finer grid. It is no shield."""
+        request = replace(self._request, lookahead=depth)
+        return self._plan(layout, self.problem(layout), request, None, CentreGame)
+
     def _plan(
-        self, layout: Layout, problem: Problem, request: Request, coarser: Trial | None
+        self,
+        layout: Layout,
+        problem: Problem,
+        request: Request,
+        coarser: Trial | None,
+        kind: type[PlanGame],
     ) -> Trial:
         check_plans(problem, request)
         program = fly_pilot(problem).program
         sure = _inherited(layout, coarser).transpose(problem.order).ravel()
-        game = play_plans(problem, program, request, sure)
+        game = play_plans(problem, program, request, sure, kind)
         frame = proven_frame(plan_sampling(problem, request), request)
         all_or_none = np.array([[False], [True]]).repeat(len(frame.actions), axis=1)
         outline = shield_of_labels(problem, all_or_none, game.live.view(np.uint8), frame)
 
         def finish() -> Solution:
-            one_step = prove(problem, program, request)
-            return Solution(
-                problem, shield_with_plans(problem, program, request, frame, one_step, game)
-            )
+            loud = replace(request, progress=self._show)
+            one_step = prove(problem, program, loud)
+            shield = shield_with_plans(problem, program, loud, frame, one_step, game)
+            return Solution(problem, shield)
 
         return Trial(layout, request.lookahead or ONE_STEP, Solution(problem, outline), finish)
 

@@ -17,7 +17,7 @@ from shieldgym.programs.box_function import box_function, most_images
 from shieldgym.programs.program import Program
 from shieldgym.proofs.box_cells import Geometry
 from shieldgym.proofs.cell_program import whole_box
-from shieldgym.proofs.plan_walk import NO_CODE, Arena, Room, find_plans
+from shieldgym.proofs.plan_walk import BARRED, NO_CODE, Arena, Room, find_plans
 
 MAX_CODES = 2**22
 MAX_AXES = 12
@@ -47,6 +47,7 @@ class PlanGame:
             n_actions,
             depth,
             problem.frame.outside == "safe",
+            self._geometry.ends,
             self._table.ravel(),
             np.array(self._table.strides) // self._table.itemsize,
             np.zeros(n_actions * self._stretch, np.int32),
@@ -138,6 +139,20 @@ class PlanGame:
             np.zeros(1 + n_axes, np.int64),
             np.concatenate([signs, signs]),  # The first half is overwritten by each span's corners.
         )
+
+
+class CentreGame(PlanGame):
+    """Follows only each cell's centre. That proves nothing, but a coarse grid shows the safe set.
+
+    Plans have the full length, or a centre that has not yet left its cell would count as safe.
+    """
+
+    def __init__(self, problem: Problem, program: Program, depth: int, threads: int) -> None:
+        super().__init__(problem, program, depth, threads)
+        centres = self._geometry.ends.mean(axis=1, keepdims=True).repeat(2, axis=1)
+        _, extra, _, j = np.indices((self._arena.n_actions, depth) * 2).reshape(4, -1)
+        self._arena.ranks[1 + extra + j < depth] = BARRED
+        self._arena = self._arena._replace(starts=centres)
 
 
 def _table_shape(problem: Problem) -> tuple[int, ...]:

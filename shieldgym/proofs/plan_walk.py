@@ -18,7 +18,8 @@ from shieldgym.runtime.jit import bare_kernel, piece
 
 NO_CODE = -1
 _FAILS, _GOES_ON, _IS_OVER = range(3)
-_WORST_RANK = 2**30
+BARRED = 2**30
+"""The rank of a plan that is never taken."""
 
 
 class Arena(NamedTuple):
@@ -29,6 +30,8 @@ class Arena(NamedTuple):
     n_actions: int
     depth: int
     outside_is_safe: bool
+    starts: Floats
+    """Like `Geometry.ends`: the part of each cell from which plans are followed."""
     lost: Ints
     """The summed-area table of the lost cells, flat. A periodic axis is in it twice over."""
     strides: Ints
@@ -87,10 +90,10 @@ def _best_plan(
     valid: Ints,
     row: int,
 ) -> int:
-    n_actions, depth, best, least = arena.n_actions, arena.depth, NO_CODE, _WORST_RANK
+    n_actions, depth, best, least = arena.n_actions, arena.depth, NO_CODE, BARRED
     stretch = depth * n_actions * depth
     for first in range(start // stretch, end // stretch):
-        _cover(geometry, own, cell)
+        _cover(arena, geometry, own, cell)
         for stem in range(first * depth, (first + 1) * depth):
             at_turn = _step(arena, geometry, own, 0, 0, first)
             if at_turn == _FAILS:
@@ -123,11 +126,11 @@ def _best_plan(
 
 
 @piece
-def _cover(geometry: Geometry, own: Room, cell: int) -> None:
+def _cover(arena: Arena, geometry: Geometry, own: Room, cell: int) -> None:
     for axis in range(len(geometry.axes) - 1, -1, -1):
         count = geometry.offsets[axis + 1] - geometry.offsets[axis]
         at = geometry.offsets[axis] + cell % count
-        own.boxes[0, axis, 0], own.boxes[0, axis, 1] = geometry.ends[at, 0], geometry.ends[at, 1]
+        own.boxes[0, axis, 0], own.boxes[0, axis, 1] = arena.starts[at, 0], arena.starts[at, 1]
         cell //= count
 
 

@@ -46,6 +46,16 @@ class Extent:
         cells = round(axis.cells * (high - low) / span) if scales else axis.cells
         return replace(self, axis=replace(axis, low=low, high=high, cells=cells, granularity=0.0))
 
+    def narrowed(self, low: float, high: float) -> "Extent":
+        """Within new bounds, where its own may be moved. They are then final."""
+        axis = self.axis
+        if not self.refinable:
+            return self
+        low, high = _outward(low, high, False)
+        low = max(low, axis.low) if axis.low > self.least else axis.low
+        high = min(high, axis.high) if axis.high < self.most else axis.high
+        return Extent(replace(axis, low=low, high=high, granularity=0.0), low, high, True)
+
 
 class Survey:
     """What runs of a model show. The model must have start states."""
