@@ -1,12 +1,18 @@
 """Whether a shield holds its environment's start states."""
 
+import contextlib
+
 import numpy as np
 
 from shieldgym.abstraction.problem import Problem
 from shieldgym.checks import light
 from shieldgym.checks.reality import Finding
+from shieldgym.errors import ShieldGymError
 from shieldgym.models.noise import Choice
+from shieldgym.reading.simulator import Simulator
 from shieldgym.shields.grid import GridShield
+
+_DRAWS = 128
 
 
 def missed_starts(shield: GridShield, problem: Problem, shortfall: str | None) -> Finding | None:
@@ -19,7 +25,7 @@ def missed_starts(shield: GridShield, problem: Problem, shortfall: str | None) -
     remedy = "Check `safe`" if problem.is_finite else remedy + ", and check `safe`"
     remedy = shortfall or f"{remedy}; `shieldgym explain` shows why a state is lost."
     if shield.risk is None and "risk=" not in remedy:
-        remedy += risk_hint(problem)
+        remedy += risk_hint(shield, problem)
     if not shield.action_sets.any():
         message = f"The shield is empty: no cell allows any action. {remedy}"
     elif lost.any():
@@ -37,9 +43,22 @@ def missed_starts(shield: GridShield, problem: Problem, shortfall: str | None) -
     return Finding("starts", message)
 
 
-def risk_hint(problem: Problem) -> str:
-    """A sentence to append, if the model is random and gives its chances."""
-    noise = problem.simulator.noise or ()
-    if all(isinstance(variable, Choice) and len(variable.values) == 1 for variable in noise):
+def risk_hint(shield: GridShield, problem: Problem) -> str:
+    """A sentence to append, if the model is random."""
+    if shield.risk is not None:
+        return " A higher `risk` (--risk) allows more."
+    if not _is_random(problem.simulator):
         return ""
     return " It holds against the worst luck; risk=0.05 (--risk) accepts a small chance of harm."
+
+
+def _is_random(simulator: Simulator) -> bool:
+    if simulator.noise is not None:
+        return not all(isinstance(v, Choice) and len(v.values) == 1 for v in simulator.noise)
+    states = simulator.starts[:1].T.repeat(_DRAWS, axis=1)
+    with simulator.seeded([0]), contextlib.suppress(ShieldGymError):
+        for action in range(len(simulator.actions) if states.size else 0):
+            after = simulator.step(states, action, np.empty((0, _DRAWS))).states
+            if (np.ptp(after, axis=1) > 0).any():
+                return True
+    return False

@@ -32,7 +32,9 @@ def uselessness(shield: GridShield, problem: Problem, runs: Runs | None) -> Find
         return Finding(
             "useless",
             f"The shield allows every action in {where}, so it never steps in. Check that `safe` "
-            "says what you mean, and that a step within the grid can break it.",
+            "says what you mean, and that a step within the grid can break it."
+            + " Or lower `risk`: no agent can exceed it."
+            * (shield.risk is not None),
         )
     if (
         runs is None
@@ -51,7 +53,7 @@ def uselessness(shield: GridShield, problem: Problem, runs: Runs | None) -> Find
         "goal",
         "The shield is safe, but no run under it can reach the goal: every way there has a step "
         f"that it forbids. Loosen `safe`{'' if problem.is_finite else ', or try a finer grid'}."
-        + risk_hint(problem),
+        + risk_hint(shield, problem),
     )
 
 

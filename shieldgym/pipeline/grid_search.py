@@ -47,11 +47,11 @@ def wants_search(environment: Environment, request: Request) -> bool:
 
 def search_grid(environment: Environment, request: Request) -> Solution:
     """The solution on the best grid that is found within the budget."""
-    _check_searchable(environment, request)
+    check_searchable(environment, request)
     outside = "unsafe" if request.out_of_bounds in (None, "error") else request.out_of_bounds
     request = replace(request, out_of_bounds=outside)
     trials = Trials(environment, request, request.progress)
-    best, stopped, shortfall = _search(trials, _guesses(environment, request))
+    best, stopped, shortfall = _search(trials, guess_axes(environment, request))
     grid = str(grid_of(best.layout))
     if best.method == SAMPLES:  # This adds what trials leave out, and says why there is no proof.
         solution = solve(state_problem(environment, final := replace(request, grid=grid)), final)
@@ -74,7 +74,7 @@ def _is_auto(text: object, environment: Environment) -> bool:
     return isinstance(text, str) and text.strip() == "auto" and "auto" not in names
 
 
-def _check_searchable(environment: Environment, request: Request) -> None:
+def check_searchable(environment: Environment, request: Request) -> None:
     first = environment.simulator.variables[0].name
     example = f"Give one, such as grid='{first}[-1,1]:100' (--grid)"
     if request.transform is not None:
@@ -91,7 +91,7 @@ def _check_searchable(environment: Environment, request: Request) -> None:
         )
 
 
-def _guesses(environment: Environment, request: Request) -> list[_Guess]:
+def guess_axes(environment: Environment, request: Request) -> list[_Guess]:
     """The axes to try, the likeliest first."""
     survey, variables = Survey(environment, request.seed), environment.simulator.variables
     if request.grid is None or _is_auto(request.grid, environment):

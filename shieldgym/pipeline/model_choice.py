@@ -16,7 +16,9 @@ from shieldgym.tracing.hidden import HIDDEN_STATE
 def read_model(env: Env, keywords: Mapping[str, Any]) -> Environment:
     """If a proof was hoped for and the code cannot be traced, one line says why."""
     certified, needs_proof = keywords["certified"], keywords["lookahead"] not in (None, 1)
-    drawn = keywords["noise"] == "random" or keywords["repeats"] is not None or keywords["refine"]
+    # A bound on risk takes `repeats` only as the number to use if it comes to samples.
+    repeated = keywords["repeats"] is not None and keywords["risk"] is None
+    drawn = keywords["noise"] == "random" or repeated or keywords["refine"]
     traced = not drawn or certified is True or needs_proof
     environment = read_environment(env, picked(ModelOptions, keywords, traced=traced))
     if (reason := environment.untraced) and certified == "auto" and not needs_proof:

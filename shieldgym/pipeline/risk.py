@@ -84,7 +84,10 @@ def bound_risk(problem: Problem, request: Request) -> Solution:
 def _model(problem: Problem, request: Request, risk: float, horizon: int) -> ChanceModel:
     given = {"samples": request.samples, "repeats": request.repeats, "levels": request.noise_levels}
     counts = {key: require_count(key, x) for key, x in given.items() if x is not None}
-    model = chance_model(problem, risk, horizon, seed=request.seed, **counts)
+    sampled = request.certified is False or (
+        request.noise == "random" and request.certified == "auto"
+    )
+    model = chance_model(problem, risk, horizon, sampled, seed=request.seed, **counts)
     if request.certified is True and model.unproven:
         raise ShieldGymError(
             f"Cannot prove a bound on risk: {model.unproven}. Leave out `certified` for a "
@@ -99,6 +102,7 @@ def _frame(model: ChanceModel, solved: RiskSolution, risk: float, horizon: int) 
         "bound": min(rounded_up(solved.bound), risk),
         "asked": risk,
         "least": rounded_up(solved.least),
+        "kept": rounded_up(solved.kept),
         "horizon": horizon,
         "outside": problem.frame.outside,
         **({"confidence": CONFIDENCE} if model.method == "statistical" else {}),

@@ -98,20 +98,26 @@ def chance_model(
     problem: Problem,
     risk: float,
     horizon: int,
+    sampled: bool = False,
     *,
     samples: int | None = None,
     repeats: int | None = None,
     levels: int | None = None,
     seed: int = 0,
 ) -> ChanceModel:
-    """Exact if the problem is finite; else proven, if its step can be read; else statistical."""
+    """Exact if the problem is finite; else proven, if its step can be read; else statistical.
+
+    With ``sampled``, no proof is tried.
+    """
     problem = replace(problem, must_stay_inside=False)  # Leaving the grid is one more way to fail.
     if problem.is_finite:
         return ChanceModel(problem, "exact", partial(listed_chances, problem), 2**14, {})
+    program, why = None, None
     try:
-        program = tried_program(problem).program
+        program = None if sampled else tried_program(problem).program
     except Unreadable as reason:
         why = problem.frame.provenance.untraced or str(reason)
+    if program is None:
         tally = _tally(Tally(problem, samples or 2, repeats or 0, seed), risk, horizon)
         calls = tally.repeats * tally.shares.shape[1] * len(problem.frame.actions)
         settings = {"samples": tally.samples, "repeats": tally.repeats, "seed": seed}
@@ -152,7 +158,7 @@ def _tally(tally: Tally, risk: float, horizon: int) -> Tally:
         repeats = min(wanted, (_BATCHED_CALLS if batched else _PLAIN_CALLS) // calls)
     if repeats < tally.repeats_for(risk):
         raise ShieldGymError(
-            f"This model can only be sampled, and {repeats:,} repeats cannot show a risk of "
+            f"The chances come from samples, and {repeats:,} repeats cannot show a risk of "
             f"{risk:g} over {horizon:,} steps. That takes about repeats={wanted} (--repeats), or "
             f"{wanted * calls:.1e} simulations. Use fewer cells, a shorter horizon or a higher "
             "risk; or give a table P, or a step that can be traced, for a proof."
