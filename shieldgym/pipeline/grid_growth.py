@@ -12,11 +12,11 @@ from shieldgym.space.grid import MAX_AXIS_CELLS
 _WORTH = 0.01
 """A gain in safe volume below this share is no gain."""
 _LEAST_FACTOR = 1.25
-_EDGE_SHARE, _WIDENING, _MOST_WIDENINGS = 0.08, 0.25, 4
+_EDGE_SHARE, _WIDENING, _MOST_WIDENINGS = 0.08, 0.5, 2
 _TAIL, _RATIO_CELLS = 0.002, 1000
 
 
-def grow(trials: Trials, first: Trial, budget: int, needs_starts: bool) -> tuple[Trial, str]:
+def grow(trials: Trials, first: Trial, budget: int) -> tuple[Trial, str]:
     """The best trial that comes of one with a safe set, and why the search stopped there."""
     run = functools.partial(trials.run, method=first.method)
     best, latest, volumes = first, first, []
@@ -28,9 +28,10 @@ def grow(trials: Trials, first: Trial, budget: int, needs_starts: bool) -> tuple
             best = latest
         volumes.append(latest.volume)
         stalled = len(volumes) > patience and volumes[-1] <= volumes[-1 - patience] * (1 + _WORTH)
-        if stalled and (best.holds or not needs_starts or not patience):
+        if stalled and (best.holds or not trials.needs_starts or not patience):
             return best, "the safe volume stopped growing"
-        if (finer := _finer(latest, budget)) is None:
+        most = trials.budget(latest.layout, first.method, to_polish=best.holds)
+        if (finer := _finer(latest, most)) is None:
             return best, "the budget of cells was spent"
         latest = run(finer, coarser=latest)
 

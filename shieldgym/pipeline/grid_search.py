@@ -114,7 +114,9 @@ def _for_plans(trials: Trials, guesses: list[_Guess], depth: int) -> list[_Guess
             coarse = _scaled(layout, budget / _ESTIMATE_SHARE)
             run = functools.partial(trials.estimate, depth=depth)
             if cells_of(coarse) <= budget and (first := run(coarse)).holds:
-                return [_Guess(fitted(widen(run, first, budget // _LESSER)), 1)]
+                close = fitted(widen(run, first, budget // _LESSER))
+                trials.estimated = run(_scaled(close, budget / _ESTIMATE_SHARE))
+                return [_Guess(close, 1)]
     return [_Guess(layout, share * _LESSER) for layout, share in guesses]
 
 
@@ -146,9 +148,12 @@ def _search(trials: Trials, guesses: list[_Guess]) -> tuple[Trial, str, str | No
             trial, most = trials.run(layout, method), max(most, budget)
             if not trial.holds and not judged and cells_of(layout) * _LESSER**2 >= budget:
                 verdict, judged = impossibility(trial.solution), True
+                if verdict:
+                    trials.needs_starts = False
+                    trial = trials.run(layout, method)
             reason = "the budget of cells was spent"
             if trial.volume and (trial.solution.held.any() or verdict):
-                trial, reason = grow(trials, trial, budget, verdict is None)
+                trial, reason = grow(trials, trial, budget)
                 spent.add(index)
             if best is None or _merit(trial) > _merit(best):
                 best, stopped = trial, reason

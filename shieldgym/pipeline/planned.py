@@ -1,6 +1,5 @@
 """The proven way to a shield that looks ahead: the game on recovery plans."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -45,45 +44,28 @@ def check_plans(problem: Problem, request: Request) -> None:
 
 
 def play_plans(
-    problem: Problem,
-    program: Program,
-    request: Request,
-    sure: Bools,
-    kind: type[PlanGame] = PlanGame,
+    game: PlanGame, request: Request, sure: Bools, worth_trying: Bools | None = None
 ) -> PlanGame:
-    """The solved game, which keeps the ``sure`` cells without asking."""
-    threads = count_workers(request.workers)
-    game = kind(problem, program, request.lookahead or 1, threads)
-    safe_states = Prover(problem, program, threads)
-    with contextlib.closing(safe_states.rounds()) as rounds:
-        next(rounds)
+    """Solve the game, which keeps the ``sure`` cells without asking."""
     with Progress("Finding plans", None, request.progress) as bar:
-        for done, lost in enumerate(game.rounds(safe_states.live, sure), 1):
+        for done, lost in enumerate(game.rounds(sure, worth_trying), 1):
             bar.advance(note=f"round {done}, which lost {lost:,} cells")
     return game
 
 
 def shield_with_plans(
-    problem: Problem,
-    program: Program,
-    request: Request,
-    frame: Frame,
-    one_step: Prover,
-    solved: PlanGame | None = None,
+    problem: Problem, program: Program, request: Request, frame: Frame, one_step: Prover
 ) -> GridShield:
-    """It allows all that ``one_step`` does. A game that a search has ``solved`` saves the work."""
-    shield = None
-    if solved is not None and not (one_step.live & ~solved.live).any():
-        shield = _shield_of(problem, frame, solved, one_step, request.progress)
-    if shield is None:
-        game = play_plans(problem, program, request, one_step.live)
-        shield = _shield_of(problem, frame, game, one_step, request.progress)
+    """It allows all that ``one_step`` does."""
+    game = PlanGame(problem, program, request.lookahead or 1, count_workers(request.workers))
+    play_plans(game, request, one_step.live)
+    shield = shield_of_plans(problem, frame, game, one_step.allowed[0], request.progress)
     assert shield is not None
     return shield
 
 
-def _shield_of(
-    problem: Problem, frame: Frame, game: PlanGame, one_step: Prover, progress: bool
+def shield_of_plans(
+    problem: Problem, frame: Frame, game: PlanGame, one_step: Ints | None, progress: bool
 ) -> GridShield | None:
     """Each plan is proven anew here. None if a cell that was taken as sure has none."""
     n_actions, cells = len(frame.actions), np.flatnonzero(game.live)
@@ -91,7 +73,9 @@ def _shield_of(
     own_labels, rows = np.zeros(len(cells), np.int64), np.zeros((1, 0), np.int64)
     with Progress("Choosing plans", n_actions, progress) as bar:
         for action, bit in enumerate(action_bits(n_actions)):
-            direct = one_step.allowed[0, action >> 3, cells] & bit != 0
+            direct = np.zeros(len(cells), bool)
+            if one_step is not None:
+                direct = one_step[action >> 3, cells] & bit != 0
             follow_ups = np.full(len(cells), NO_PLAN)
             codes, places = np.unique(game.best_codes(cells[~direct], action), return_inverse=True)
             rests = [-1 if c == NO_CODE else numbers.of(game.actions_of(c)[1:]) for c in codes]

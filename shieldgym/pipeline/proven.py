@@ -1,5 +1,6 @@
 """The proven way to a shield: the game on intervals, one step at a time."""
 
+import contextlib
 import time
 
 from shieldgym.abstraction.budget import Allowance
@@ -31,6 +32,17 @@ def prove(
                 store.save(_PIECE, dict(zip(_ARRAYS, state, strict=True)))
                 saved = time.monotonic()
     return prover
+
+
+def prove_starts(problem: Problem, program: Program, request: Request) -> Prover | None:
+    """`prove`, but it gives up, with None, once every start state is lost."""
+    Allowance(problem, request.max_memory).check(proof_bytes(problem), "needs about")
+    prover = Prover(problem, program, count_workers(request.workers))
+    starts = problem.cells_of(problem.simulator.starts.T.copy())
+    starts = starts[starts >= 0]
+    with contextlib.closing(prover.rounds()) as rounds:
+        kept = all(prover.allowed[0][:, starts].any() or not len(starts) for _ in rounds)
+    return prover if kept else None
 
 
 def _resume(prover: Prover, program: Program, store: Checkpoint | None) -> int:

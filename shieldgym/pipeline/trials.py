@@ -11,9 +11,9 @@ import numpy as np
 from shieldgym.abstraction.labels import shield_of_bits, shield_of_labels
 from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Bools
-from shieldgym.pipeline.planned import check_plans, play_plans, shield_with_plans
+from shieldgym.pipeline.planned import check_plans, play_plans, shield_of_plans
 from shieldgym.pipeline.problem_statement import state_problem
-from shieldgym.pipeline.proven import prove
+from shieldgym.pipeline.proven import prove, prove_starts
 from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.sampled import solve_by_samples
 from shieldgym.pipeline.sampling_plan import plan_sampling, proven_frame
@@ -22,7 +22,10 @@ from shieldgym.pipeline.solve import wants_proof
 from shieldgym.programs.program import Unreadable
 from shieldgym.proofs.pilot import fly_pilot
 from shieldgym.proofs.plan_game import CentreGame, PlanGame
+from shieldgym.proofs.prover import Prover
 from shieldgym.reading.environment import Environment
+from shieldgym.runtime.workers import count_workers
+from shieldgym.shields.frame import Frame
 from shieldgym.space.grid import Grid
 from shieldgym.surveying.extents import Extent
 
@@ -50,7 +53,7 @@ class Trial:
     layout: Layout
     method: int
     solution: Solution
-    """With plans, it only tells the kept cells from the lost ones."""
+    """It may only tell the kept cells from the lost ones, and `finish` gives the shield."""
     finish: Callable[[], Solution]
 
     @cached_property
@@ -85,7 +88,11 @@ class Trials:
     def __init__(self, environment: Environment, request: Request, show: bool) -> None:
         self._environment, self._show, self.count = environment, show, 0
         self._request = replace(request, checkpoint=None, refine=False, progress=False)
-        self._refines = bool(request.refine)
+        self._refines, self._threads = bool(request.refine), count_workers(request.workers)
+        self.needs_starts = True
+        """Whether a trial may stop, and show nothing, once it has lost every start state."""
+        self.estimated: Trial | None = None
+        """An `estimate`, beyond which no plans are looked for."""
 
     def problem(self, layout: Layout) -> Problem:
         request = replace(self._request, grid=str(grid_of(layout)))
@@ -106,7 +113,7 @@ class Trials:
         plans = plans and any(extent.refinable for extent in layout)
         return [ONE_STEP, *[DEPTH] * plans, *[SAMPLES] * (request.certified is not True)]
 
-    def budget(self, layout: Layout, method: int) -> int:
+    def budget(self, layout: Layout, method: int, to_polish: bool = False) -> int:
         """``max_cells``; or else as many cells as the method solves in well under a minute."""
         if self._request.max_cells is not None:
             return self._request.max_cells
@@ -114,7 +121,11 @@ class Trials:
         n_actions, real = len(problem.frame.actions), [e for e in layout if not e.axis.integer]
         if method == ONE_STEP:
             # The work follows the safe set's border, which is short in a plane.
-            return _PROVEN_CELLS * (4 if len(real) <= 2 else 1) // math.isqrt(problem.n_modes)
+            return (
+                _PROVEN_CELLS
+                * (4 if len(real) <= 2 and not to_polish else 1)
+                // math.isqrt(problem.n_modes)
+            )
         if method > ONE_STEP:
             steps = n_actions * (method + (n_actions - 1) * method * (method - 1) // 2)
             whole = cells_of(layout) // cells_of(real)
@@ -127,71 +138,92 @@ class Trials:
     def run(self, layout: Layout, method: int, coarser: Trial | None = None) -> Trial:
         """``coarser`` is a trial by the same method, whose cells these may cut in two."""
         problem, request = self.problem(layout), replace(self._request, lookahead=method or None)
-        job = plan_sampling(problem, request)
         if method == SAMPLES:
-            solution = solve_by_samples(job, request)
+            solution = solve_by_samples(plan_sampling(problem, request), request)
             trial = Trial(layout, method, solution, lambda: solution)
         elif method == ONE_STEP:
-            groups = prove(problem, fly_pilot(problem).program, request).groups
-            solution = Solution(
-                problem, shield_of_bits(problem, groups, proven_frame(job, request))
-            )
-            trial = Trial(layout, method, solution, lambda: solution)
+            trial = self._prove(layout, problem, request)
         else:
-            trial = self._plan(layout, problem, request, coarser, PlanGame)
+            trial = self._plan(layout, problem, request, coarser)
         self.count += 1
         if self._show:
-            held = trial.solution.held
+            held = trial.solution.held.mean()
+            result = f"{trial.live.mean():.1%} safe, holds {held:.0%} of the starts"
             print(
-                f"Tried {trial}{' by samples' * (method == SAMPLES)}: {trial.live.mean():.1%} "
-                f"safe, holds {held.mean():.0%} of the starts.",
+                f"Tried {trial}{' by samples' * (method == SAMPLES)}: "
+                f"{result if trial.volume else 'holds no start'}.",
                 file=sys.stderr,
             )
         return trial
 
     def estimate(self, layout: Layout, depth: int) -> Trial:
         """Roughly what plans would keep on a much finer grid. It is no shield."""
-        request = replace(self._request, lookahead=depth)
-        return self._plan(layout, self.problem(layout), request, None, CentreGame)
+        problem, request = self.problem(layout), replace(self._request, lookahead=depth)
+        check_plans(problem, request)
+        game = CentreGame(problem, fly_pilot(problem).program, depth, self._threads)
+        outline = _outline(problem, play_plans(game, request, game.live).live)
+        return Trial(layout, depth, outline, lambda: outline)
+
+    def _prove(self, layout: Layout, problem: Problem, request: Request) -> Trial:
+        program, frame = fly_pilot(problem).program, _frame(problem, request)
+
+        def solution_of(prover: Prover) -> Solution:
+            return Solution(problem, shield_of_bits(problem, prover.groups, frame))
+
+        prover = (prove_starts if self.needs_starts else prove)(problem, program, request)
+        if prover is None:
+            nothing = np.zeros(problem.n_modes * problem.grid.n_cells, bool)
+            return Trial(
+                layout,
+                ONE_STEP,
+                _outline(problem, nothing),
+                lambda: solution_of(prove(problem, program, request)),
+            )
+        solution = solution_of(prover)
+        return Trial(layout, ONE_STEP, solution, lambda: solution)
 
     def _plan(
-        self,
-        layout: Layout,
-        problem: Problem,
-        request: Request,
-        coarser: Trial | None,
-        kind: type[PlanGame],
+        self, layout: Layout, problem: Problem, request: Request, coarser: Trial | None
     ) -> Trial:
         check_plans(problem, request)
-        program = fly_pilot(problem).program
-        sure = _inherited(layout, coarser).transpose(problem.order).ravel()
-        game = play_plans(problem, program, request, sure, kind)
-        frame = proven_frame(plan_sampling(problem, request), request)
-        all_or_none = np.array([[False], [True]]).repeat(len(frame.actions), axis=1)
-        outline = shield_of_labels(problem, all_or_none, game.live.view(np.uint8), frame)
+        program, depth = fly_pilot(problem).program, request.lookahead or ONE_STEP
+        game, sure = PlanGame(problem, program, depth, self._threads), None
+        if coarser is not None and _cuts_in_two(layout, coarser.layout):
+            sure = _seen_on(problem, coarser)  # The halves of a kept cell keep its plan.
+        worth_trying = self.estimated and _seen_on(problem, self.estimated)
+        play_plans(game, request, game.live if sure is None else sure, worth_trying)
 
         def finish() -> Solution:
-            loud = replace(request, progress=self._show)
-            one_step = prove(problem, program, loud)
-            shield = shield_with_plans(problem, program, loud, frame, one_step, game)
+            frame = _frame(problem, request)
+            shield = shield_of_plans(problem, frame, game, None, self._show)
+            if shield is None:  # Rounding has cost some half its plan.
+                return self._plan(layout, problem, request, None).finish()
             return Solution(problem, shield)
 
-        return Trial(layout, request.lookahead or ONE_STEP, Solution(problem, outline), finish)
+        return Trial(layout, depth, _outline(problem, game.live), finish)
 
 
-def _inherited(layout: Layout, coarser: Trial | None) -> Bools:
-    """The halves of a kept cell are kept too, by the same plan."""
-    nothing = np.zeros(grid_of(layout).shape, bool)
-    if coarser is None:
-        return nothing
-    live = coarser.live
-    for row, (old, new) in enumerate(
-        zip(grid_of(coarser.layout).axes, grid_of(layout).axes, strict=True)
-    ):
-        if (old.low, old.high) != (new.low, new.high) or new.cells not in (
-            old.cells,
-            2 * old.cells,
-        ):
-            return nothing
-        live = live.repeat(new.cells // old.cells, axis=row)
-    return live
+def _frame(problem: Problem, request: Request) -> Frame:
+    return proven_frame(plan_sampling(problem, request), request)
+
+
+def _outline(problem: Problem, live: Bools) -> Solution:
+    all_or_none = np.array([[False], [True]]).repeat(len(problem.frame.actions), axis=1)
+    labels = live.view(np.uint8)
+    return Solution(problem, shield_of_labels(problem, all_or_none, labels, problem.frame))
+
+
+def _cuts_in_two(layout: Layout, coarser: Layout) -> bool:
+    return all(
+        (old.low, old.high) == (new.low, new.high) and new.cells in (old.cells, 2 * old.cells)
+        for old, new in zip(grid_of(coarser).axes, grid_of(layout).axes, strict=True)
+    )
+
+
+def _seen_on(problem: Problem, other: Trial) -> Bools:
+    """For each of the problem's cells, whether the other trial keeps its centre."""
+    live = other.live
+    for row, (old, new) in enumerate(zip(other.layout, problem.frame.grid.axes, strict=True)):
+        cells = np.searchsorted(old.axis.edges, new.edges[:-1] + new.granularity / 2) - 1
+        live = live.take(cells, axis=row, mode="clip")
+    return live.transpose(problem.order).ravel()

@@ -5,6 +5,7 @@ to the grid once a plan, and not once a step. Lost cells never come back, so a p
 for a cell is never tried again.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,7 @@ from shieldgym.programs.program import Program
 from shieldgym.proofs.box_cells import Geometry
 from shieldgym.proofs.cell_program import whole_box
 from shieldgym.proofs.plan_walk import BARRED, NO_CODE, Arena, Room, find_plans
+from shieldgym.proofs.prover import Prover
 
 MAX_CODES = 2**22
 MAX_AXES = 12
@@ -37,7 +39,7 @@ class PlanGame:
     """Iterate over `rounds`, and then read `best_codes`. The result never depends on threads."""
 
     def __init__(self, problem: Problem, program: Program, depth: int, threads: int) -> None:
-        self._problem, self._threads = problem, threads
+        self._problem, self._program, self._threads = problem, program, threads
         self._code, self._geometry = box_function(program), Geometry.of(problem.grid)
         self._most_images = most_images(program)
         n_actions, shape = len(problem.frame.actions), _table_shape(problem)
@@ -54,11 +56,15 @@ class PlanGame:
         )
         self.live: Bools = np.zeros(problem.grid.n_cells, bool)
 
-    def rounds(self, candidates: Bools, sure: Bools) -> Iterator[int]:
-        """Shrink the candidates to `live`, and yield how many each round loses.
+    def rounds(self, sure: Bools, worth_trying: Bools | None = None) -> Iterator[int]:
+        """Shrink the cells with no unsafe state to `live`, and yield how many each round loses.
 
-        The ``sure`` cells are taken to have a plan.
+        The ``sure`` cells are taken to have a plan, and those not ``worth_trying`` to have none.
         """
+        safe_states = Prover(self._problem, self._program, self._threads)
+        with contextlib.closing(safe_states.rounds()) as rounds:
+            next(rounds)
+        candidates = safe_states.live if worth_trying is None else safe_states.live & worth_trying
         self.live = candidates | sure
         cells = np.flatnonzero(candidates & ~sure).astype(np.int32)
         codes, spans = np.zeros_like(cells), self._no_spans(len(cells))
