@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 PARTS = {
+    "against_release_1": "main",
     "synthesis": "main",
     "integration": "main",
     "compaction": "main",
