@@ -18,7 +18,7 @@ from shieldgym.reading.environment import Environment
 _CELLS, _FIRST_CELLS, _TIER = 2**16, 2**12, 4
 """A cell costs far more here than under "never": it has an image for each bin of the noise."""
 _WORTH = 0.1
-"""A finer grid is tried for as long as the last one added this share to the states that are kept."""
+"""Finer grids are tried while the last one added this share to the states that are kept."""
 _SKEW = 4
 
 

@@ -65,6 +65,8 @@ def _numbers(holder: Any, prefix: str = "") -> Values:
     """The attributes that hold a few numbers, down to those of an attribute."""
     found: Values = {}
     for name, value in attributes(holder).items():
+        if isinstance(value, dict | list | tuple) and len(value) > _MOST_NUMBERS:
+            continue  # It may be a whole table of transitions, and slow to look through.
         form = form_of(value, truths_are_numbers=True)
         if form.tags() <= {"number", "array", "sequence"} and name != "_np_random_seed":
             if 0 < len(form.kinds()) <= _MOST_NUMBERS and all(
