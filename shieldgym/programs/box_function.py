@@ -75,7 +75,7 @@ class _Writer:
     ) -> None:
         code = self._code
         wanted = tree.outputs if isinstance(tree, Leaf) else (tree.left, tree.right)
-        self._compute(wanted, known, learnt, then)
+        self._compute(wanted, known, learnt, then, compared=not isinstance(tree, Leaf))
         if isinstance(tree, Leaf):
             self._leaf(tree, known)
             code.write(f"br label %{then}")
@@ -107,6 +107,7 @@ class _Writer:
         known: dict[int, Interval],
         learnt: dict[int, Interval],
         then: str,
+        compared: bool,
     ) -> None:
         """Bound the wanted nodes, and leave the path if that fails."""
         code = self._code
@@ -116,7 +117,8 @@ class _Writer:
                 x = x._replace(whole=self._graph.whole[number])
             known[number] = code.meet(code.checked(x), learnt[number]) if number in learnt else x
         for number in wanted:
-            known[number] = code.checked(known[number])
+            if not (compared and known[number].endless):
+                known[number] = code.checked(known[number])
         if code.doubt != ZERO:
             sound, unknown = code.labels("sound", "unknown")
             finite = code.test("<", code.apply("abs", code.doubt), literal(float("inf")))

@@ -3,7 +3,8 @@
 The bounds hold for the floats that the step really computes, rounding included. IEEE 754
 rounding never decreases, so the rounded result of ``+ - * /``, a root or a cast lies between the
 rounded results at the ends. A library function makes no such promise, so its bounds are moved
-outward. A bound that is infinite or NaN makes the whole path unknown.
+outward. A bound that is infinite or NaN makes the whole path unknown, but an infinite constant,
+as in a limit that is switched off, may be compared with and clipped to.
 """
 
 import math
@@ -32,6 +33,10 @@ class Interval(NamedTuple):
     @classmethod
     def of(cls, value: float) -> "Interval":
         return cls(literal(value), literal(value), value, value.is_integer(), math.isfinite(value))
+
+    @property
+    def endless(self) -> bool:
+        return self.constant is not None and math.isinf(self.constant)
 
 
 class IntervalAssembly(Assembly):
@@ -112,7 +117,9 @@ class IntervalAssembly(Assembly):
             return Interval(
                 self.apply(op, size.low, size.low), self.apply(op, size.high, size.high)
             )
-        return self._nonlinear(op, [self.checked(arg) for arg in args], limit)
+        orders = op in ("min", "max", *COMPARISONS)
+        sound = [arg if orders and arg.endless else self.checked(arg) for arg in args]
+        return self._nonlinear(op, sound, limit)
 
     def _nonlinear(self, op: str, args: list[Interval], limit: float) -> Interval:
         x, y = args[0], args[-1]
@@ -129,7 +136,7 @@ class IntervalAssembly(Assembly):
                 return self._size(x)
             case "min" | "max":
                 ends = self.apply(op, x.low, y.low), self.apply(op, x.high, y.high)
-                return Interval(*ends, finite=True)
+                return Interval(*ends, finite=x.finite and y.finite)
             case "*":
                 return self._corners(op, x, y)
             case "/":

@@ -3,6 +3,7 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 
 import shieldgym
 from shieldgym import GridShield, ShieldGymError
@@ -61,7 +62,7 @@ def test_refining_under_a_rule_over_time():
     assert refined.mask([0.01, 0.01]).any()
 
 
-def test_explain_says_which_part_breaks_and_when(timed, cli):
+def test_explain_says_which_part_breaks_and_when(timed, cli, monkeypatch):
     state, memory = [5.0, 1.2], timed.start_memory()
     assert timed.mask(state, memory).all()
     for _ in range(3):
@@ -71,7 +72,8 @@ def test_explain_says_which_part_breaks_and_when(timed, cli):
     assert [refusal.verdict for refusal in result.forbidden] == ["lost", "lost"]
     assert "Step 1 breaks `not held(v > 1, 4)`" in str(result)
     timed.save("timed.json")
-    arguments = "timed.json", "--env", "tests.toys:CompiledCart", "--state", "x=5, v=1.2"
+    monkeypatch.setitem(gym.registry, "Cart-v0", EnvSpec("Cart-v0", CompiledCart))
+    arguments = "timed.json", "--env", "Cart-v0", "--state", "x=5, v=1.2"
     shown = cli("explain", *arguments, "--memory", int(memory[0]), "--out", "why.png")
     assert str(result) in shown.out
     with pytest.raises(ShieldGymError, match="not a memory of this shield"):

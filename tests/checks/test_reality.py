@@ -87,7 +87,7 @@ class Noisy(SteppedCart):
     ],
 )
 def test_a_difference_is_named_with_its_cause(env, cause):
-    shield, (message,) = made(env, **COARSE)
+    shield, (*_, message) = made(env, **COARSE)
     assert cause in message
     assert "differs from its model: from (x=" in message
     assert shield.provenance["method"] == "sampled"
@@ -213,7 +213,7 @@ def test_useless_shields():
 
 @pytest.mark.parametrize(("rule", "barred"), [("x < 0.2", True), ("x > -1.15", False)])
 def test_a_goal_that_no_random_run_reaches(rule, barred):
-    grid = "x[-1.2,0.61]:60, v[-0.071,0.071]:120"
+    grid = "x[-1.2,0.61]:120, v[-0.071,0.071]:240"
     env = gym.make("MountainCar-v0")
     _, said = made(env, grid=grid, variables="x, v", safe=rule, samples=2, out_of_bounds="unsafe")
     assert ["reach the goal" in message for message in said] == [True] * barred

@@ -117,6 +117,20 @@ def test_what_cannot_be_bounded_is_unknown(op, box):
     assert images_of(program, 0, [[box]]).unknown.tolist() == [True]
 
 
+def test_a_limit_may_be_infinite_but_a_result_may_not():
+    def limited(op):
+        def build(graph, x):
+            endless = graph.number(np.inf)
+            clipped = Leaf((graph.apply(op, x, endless),))
+            return Branch("<", x, endless, clipped, Leaf((), BAD))
+
+        return images_of(one_output(build), 0, [[[1, 2]]])
+
+    images = limited("min")
+    assert (images.bounds.tolist(), images.unknown[0], images.bad[0]) == ([[[1, 2]]], False, False)
+    assert limited("max").unknown[0]
+
+
 def test_noise_counts_as_read_only_on_the_path_that_needs_it():
     graph = Graph()
     x = graph.input(0)
