@@ -11,6 +11,7 @@ import numba
 from numba.core import event
 
 from shieldgym.runtime.compile_time import CLOCK
+from shieldgym.runtime.lean_compiler import KernelCompiler, PieceCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,7 +43,8 @@ def kernel(function: Function, **options: bool) -> Function:
     Where the install is read-only, numba caches in the user's cache folder; where that is
     read-only too, each process compiles afresh.
     """
-    compile_ = functools.partial(numba.njit, nogil=True, **_USUAL, **options)
+    settings = {"nogil": True, "pipeline_class": KernelCompiler, **_USUAL, **options}
+    compile_ = functools.partial(numba.njit, **settings)
     try:
         return cast(Function, compile_(cache=True)(function))
     except RuntimeError:
@@ -75,7 +77,9 @@ def bare_kernel(*modules: ModuleType) -> Callable[[Function], Function]:
 
 def piece(function: Function) -> Function:
     """`inlined`, for a part of a bare kernel. Python cannot call it, which halves the compiling."""
-    compile_ = numba.njit(forceinline=True, no_cpython_wrapper=True, **_USUAL, **_BARE)
+    compile_ = numba.njit(
+        forceinline=True, no_cpython_wrapper=True, pipeline_class=PieceCompiler, **_USUAL, **_BARE
+    )
     return cast(Function, compile_(function))
 
 

@@ -1,0 +1,41 @@
+"""numba's compiler, without the work that our kernels gain nothing from.
+
+At every level of calls, numba simplifies a function, optimises it with its callees, and makes
+machine code of it. A piece needs only the first step, and a kernel only the other two. Each saving
+overrides a method of numba's, so a version that no longer calls the method is only slower.
+"""
+
+from typing import Any
+
+from llvmlite.binding import Linkage
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = str(self.codegen.target_data)
+
+
+class _PieceCode(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_final_module(self) -> None:
+        # LLVM inlines a function with this linkage, and emits no code for it.
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == Linkage.external:
+                function.linkage = Linkage.available_externally
+
+
+class KernelCompiler(Compiler):  # type: ignore[misc]
+    code: type[JITCodeLibrary] = _KernelCode
+
+    def compile_extra(self, function: Any) -> Any:
+        if self.state.library is None:
+            self.state.library = self.code(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+class PieceCompiler(KernelCompiler):
+    """For a function that is always inlined, and that Python never calls."""
+
+    code = _PieceCode
