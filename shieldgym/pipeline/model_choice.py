@@ -1,12 +1,17 @@
-"""Reads the environment for a synthesis: by tracing, unless the keywords ask for plain samples."""
+"""Chooses between the trace of a plain environment and its own code."""
 
 import sys
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from shieldgym.abstraction.checkpoint import OtherJob
+from shieldgym.abstraction.problem import BadStep
 from shieldgym.errors import ShieldGymWarning
-from shieldgym.pipeline.request import picked
+from shieldgym.pipeline.grid_choice import solve_on_a_grid
+from shieldgym.pipeline.request import Request, picked
+from shieldgym.pipeline.solution import Solution
 from shieldgym.reading.environment import Environment, read_environment
 from shieldgym.reading.layers import Env
 from shieldgym.reading.ways_in import ModelOptions
@@ -14,18 +19,51 @@ from shieldgym.tracing.hidden import HIDDEN_STATE
 
 
 def read_model(env: Env, keywords: Mapping[str, Any]) -> Environment:
-    """If a proof was hoped for and the code cannot be traced, one line says why."""
-    certified, needs_proof = keywords["certified"], keywords["lookahead"] not in (None, 1)
-    # A bound on risk takes `repeats` only as the number to use if it comes to samples.
-    repeated = keywords["repeats"] is not None and keywords["risk"] is None
-    drawn = keywords["noise"] == "random" or repeated or keywords["refine"]
-    traced = not drawn or certified is True or needs_proof
-    environment = read_environment(env, picked(ModelOptions, keywords, traced=traced))
-    if (reason := environment.untraced) and certified == "auto" and not needs_proof:
-        line = f"{environment.identity['name']} is stepped, and nothing is proven: {reason}."
+    """Trace, unless plain samples are asked for. If that costs a proof, one line says why."""
+    drawn, insists = keywords["noise"] == "random" or keywords["refine"], _needs_trace(keywords)
+    environment = read_environment(env, picked(ModelOptions, keywords, traced=insists or not drawn))
+    if (reason := environment.untraced) and keywords["certified"] == "auto" and not insists:
         if HIDDEN_STATE in reason:
             remedy = "Add it to state= and to the grid."
-            warnings.warn(f"{line} {remedy}", ShieldGymWarning, stacklevel=3)
+            warnings.warn(f"{_stepped(environment)} {remedy}", ShieldGymWarning, stacklevel=3)
         else:
-            print(line, file=sys.stderr)
+            print(_stepped(environment), file=sys.stderr)
     return environment
+
+
+def solve_model(environment: Environment, request: Request) -> tuple[Environment, Solution]:
+    """A trace meets extremes of the noise that steps may miss, and has checkpoints of its own.
+
+    Neither may turn a call that works by stepping into an error.
+    """
+    try:
+        return environment, solve_on_a_grid(environment, request)
+    except (BadStep, OtherJob) as error:
+        swept = request.noise == "systematic" or request.noise_levels is not None
+        if environment.stepped is environment.simulator or swept or _needs_trace(vars(request)):
+            raise
+        if isinstance(error, OtherJob):
+            reason = "the checkpoint was begun by stepping"
+        elif environment.simulator.noise:
+            text = str(error).rstrip(".")
+            reason = f"a rare draw goes wrong. {text}"
+            request = replace(request, checkpoint=None)
+        else:
+            raise
+        environment = replace(environment, simulator=environment.stepped, untraced=reason)
+        try:
+            solution = solve_on_a_grid(environment, request)
+        except (BadStep, OtherJob):
+            raise error from None
+    warnings.warn(_stepped(environment), ShieldGymWarning, stacklevel=3)
+    return environment, solution
+
+
+def _needs_trace(keywords: Mapping[str, Any]) -> bool:
+    looks_ahead = keywords["lookahead"] not in (None, 1)
+    return keywords["certified"] is True or looks_ahead or keywords["risk"] is not None
+
+
+def _stepped(environment: Environment) -> str:
+    name = environment.identity["name"]
+    return f"{name} is stepped, and nothing is proven: {environment.untraced}."

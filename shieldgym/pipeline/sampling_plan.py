@@ -30,7 +30,7 @@ def plan_sampling(problem: Problem, request: Request) -> Sampler:
     systematic = require_choice("noise", noise, ("random", "systematic")) == "systematic"
     if systematic and declared is None:
         raise ShieldGymError(
-            "Systematic noise needs a CompiledModel, which declares its noise. "
+            "Systematic noise needs a CompiledModel, or a step that can be traced. "
             "Use noise='random', with repeats if the model is random."
         )
     if (levels is not None and not systematic) or (systematic and repeats not in (None, 1)):

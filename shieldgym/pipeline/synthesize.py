@@ -3,9 +3,8 @@
 from typing import Any
 
 from shieldgym.errors import require_count
-from shieldgym.pipeline.grid_choice import solve_on_a_grid
 from shieldgym.pipeline.last_check import checked
-from shieldgym.pipeline.model_choice import read_model
+from shieldgym.pipeline.model_choice import read_model, solve_model
 from shieldgym.pipeline.request import Request, picked
 from shieldgym.pipeline.risk import with_horizon
 from shieldgym.reading.environment import TransformOption
@@ -98,5 +97,5 @@ def synthesize(
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
     request = with_horizon(picked(Request, keywords, seed=seed, defaults=defaults), env)
-    solution = solve_on_a_grid(environment, request)
+    environment, solution = solve_model(environment, request)
     return checked(environment, request, solution)

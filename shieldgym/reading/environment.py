@@ -16,7 +16,8 @@ from shieldgym.reading.layers import Env, constants_of, named, require_env
 from shieldgym.reading.safety import Safety
 from shieldgym.reading.simulator import Simulator
 from shieldgym.reading.traced.simulator import TracedSimulator, trace_simulator
-from shieldgym.reading.ways_in import ModelOptions, choose_simulator, with_state
+from shieldgym.reading.traced.wrappers import require_same_step
+from shieldgym.reading.ways_in import ModelOptions, choose_simulator, find_hook, with_state
 
 TransformOption = Transform | str | tuple[Any, Any] | None
 
@@ -96,7 +97,9 @@ def read_environment(
     untraced = None
     if options.traced and isinstance(simulator, HookSimulator):
         try:
-            simulator = trace_simulator(simulator, safety.rule.names if safety.rule else ())
+            traced = trace_simulator(simulator, safety.rule.names if safety.rule else ())
+            require_same_step(env, traced, options.state, find_hook(env)[0])
+            simulator = traced
         except Unreadable as reason:
             untraced = str(reason)
     declared = named(core, "presets", Preset), named(core, "transforms", Transform)

@@ -41,7 +41,7 @@ class HookSimulator(Simulator):
     ) -> None:
         super().__init__(variables, actions, starts)
         self.core, self.hook, self.batched, self.way = core, hook, batched, way
-        self._env_actions = actions.for_env(core.action_space)
+        self._env_actions = actions.for_env(core.unwrapped.action_space)
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
         call = self._step_batch if self.batched else self._step_each

@@ -16,9 +16,13 @@ class CannotSetState(ShieldGymError):
 
 
 class StateSetter:
-    """Steps a private environment, after a reset, whose state is in the attributes ``names``."""
+    """Steps a private environment, after a reset, whose state is in the attributes ``names``.
 
-    def __init__(self, core: Any, names: Sequence[str]) -> None:
+    The step goes through ``outer``, if that is given: the same environment with its wrappers.
+    """
+
+    def __init__(self, core: Any, names: Sequence[str], outer: Any = None) -> None:
+        self.outer = core if outer is None else outer
         self.core, self._read = core, state_reader(core, names)
         self.names = list(names)
         self._slots, first = [], 0
@@ -34,7 +38,7 @@ class StateSetter:
     def __call__(self, state: Floats, action: Any) -> tuple[Any, float, bool]:
         core = self.core
         self.set(state)
-        _, reward, terminated, _, _ = core.step(action)
+        _, reward, terminated, _, _ = self.outer.step(action)
         successor = self._read(core)
         return (successor if self._flat else np.ravel(successor)), reward, terminated
 

@@ -71,16 +71,28 @@ class Log(Opaque):
     def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
         return self._unknown(False) if self._numeric else self._refuse()
 
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self._unknown(False) if isinstance(default, int | float) else self._refuse()
+
+    def __contains__(self, key: Any) -> bool:  # type: ignore[override]
+        return bool(self._unknown(False))
+
+    def pop(self, *args: Any) -> Opaque:
+        self._write(*args)
+        return Opaque(self._tracer, self._why)
+
+    popleft = pop
+
     def __iadd__(self, entries: Iterable[Any]) -> "Log":
         self._write(entries)
         return self
 
-    append = appendleft = extend = add = update = clear = __setitem__ = _write  # type: ignore[assignment]
+    append = appendleft = extend = add = discard = update = clear = __setitem__ = _write  # type: ignore[assignment]
 
 
 def length(value: Any) -> Any:
     """`len`, which may be a symbol."""
-    return value._unknown(True) + len(value._writes) if isinstance(value, Log) else len(value)
+    return value._unknown(True) if isinstance(value, Log) else len(value)
 
 
 class Span(Opaque):

@@ -4,7 +4,7 @@ Each slot that steps or resets change is read as further inputs, which may have 
 """
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -21,6 +21,7 @@ from shieldgym.tracing.symbol import Symbol
 HIDDEN_STATE = "depends on hidden state"
 _MOST_FORMS, _MOST_NUMBERS = 6, 64
 _FIRST_INPUT = 2**20
+_NONE = form_of(None)
 
 
 class Changes:
@@ -32,10 +33,12 @@ class Changes:
         self.real: set[Slot] = set()
         """Those that may hold a fraction."""
         self.by_reset: set[Slot] = set()
+        self.at_end: dict[tuple[Slot, Form], None] = {}
+        """What only an episode's last step changes, and the forms that it has before and after."""
 
     def add(self, slot: Slot, form: Form) -> None:
         forms = self.forms.setdefault(slot, {})
-        if not self.is_unbounded(slot):
+        if form == _NONE or not self.is_unbounded(slot):
             forms.setdefault(form.outline(), form)
             if any(map(is_real, form.kinds())):
                 self.real.add(slot)
@@ -78,7 +81,8 @@ class Hidden:
         own = form_of(value)
         changes.add(slot, own)
         if changes.is_unbounded(slot):
-            self._recalled[slot] = self._log(slot, value, own)
+            none = _NONE in changes.forms[slot] and self._input(slot, "none", int, value is None)
+            self._recalled[slot] = None if none else self._log(slot, value, own)
             return self._recalled[slot]
         forms = [own, *(f for key, f in changes.forms[slot].items() if key != own.outline())]
         which, last = self._input(slot, "form", int, 0), len(forms) - 1
@@ -97,18 +101,21 @@ class Hidden:
 
     def note(self, sandbox: Sandbox) -> None:
         """Learn from a run after which the episode goes on."""
-
-        def identity(value: Any) -> int:
-            return id(sandbox.originals.get(id(value), value))
-
         for slot, before, now in sandbox.slots():
             if slot in self._recalled:
                 self._strides[slot].add(self._stride(self._recalled[slot], now))
-            if slot in self._changes.forms or contents(before, identity) != contents(now, identity):
+            if slot in self._changes.forms or _differs(before, now, sandbox):
                 self._changes.add(slot, form_of(before))
                 self._changes.add(slot, form_of(now, sandbox=sandbox))
         for slot in self._strides.keys() - self._recalled.keys():
             self._strides[slot].add(None)
+
+    def note_end(self, sandbox: Sandbox) -> None:
+        """Learn from a run that ends the episode."""
+        for slot, before, now in sandbox.slots():
+            if slot not in self._changes.forms and _differs(before, now, sandbox):
+                forms = form_of(before), form_of(now, sandbox=sandbox)
+                self._changes.at_end |= dict.fromkeys((slot, form) for form in forms)
 
     def dependence(
         self, tree: Tree, outputs: Sequence[int], excused: Callable[[bool, Tree], bool]
@@ -180,7 +187,15 @@ class Hidden:
 
         def unknown(length: bool) -> Symbol:
             if length:
-                return self._input(slot, "length", int, len(value))
+                return self._input(slot, ("length", next(reads)), int, len(value))
             return self._input(slot, next(reads), float, 0)
 
-        return Log(self._tracer, why, unknown, form.tag == "array")
+        counts = isinstance(value, Counter) or getattr(value, "default_factory", 0) in (int, float)
+        return Log(self._tracer, why, unknown, counts or form.tag == "array")
+
+
+def _differs(before: Any, now: Any, sandbox: Sandbox) -> bool:
+    def identity(value: Any) -> int:
+        return id(sandbox.originals.get(id(value), value))
+
+    return bool(contents(before, identity) != contents(now, identity))

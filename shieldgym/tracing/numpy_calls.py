@@ -192,10 +192,8 @@ class Numpy:
 
 
 def _options(function: Any) -> list[str]:
-    return list(inspect.signature(ON_ARRAYS[function][1]).parameters)[ON_ARRAYS[function][0] :] + [
-        "rtol",
-        "atol",
-    ]
+    count, version = ON_ARRAYS[function]
+    return [*list(inspect.signature(version).parameters)[count:], "rtol", "atol"]
 
 
 def name_of(function: Any) -> str:

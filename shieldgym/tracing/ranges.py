@@ -56,7 +56,9 @@ class Ranges:
                 self._learnt[left] = a._replace(low=max(a.low, self._beside(b.low, op, 1)))
             if not a.nan:
                 self._learnt[right] = b._replace(high=min(b.high, self._beside(a.high, op, -1)))
-        self._derived.clear()
+        # A node comes after its arguments, so the earlier ones are as they were.
+        first = min((n for n in (left, right) if self._graph.constant(n) is None), default=0)
+        self._derived = {n: known for n, known in self._derived.items() if n < first}
 
     def of(self, node: int, depth: int = 0) -> Range:
         if node not in self._derived:

@@ -50,20 +50,25 @@ def definition(function: object) -> str:
 def in_loop_test() -> bool:
     """Whether the condition of a ``while`` is being evaluated."""
     frame = current_frame()
-    return frame is not None and frame.f_lineno in _loop_tests(frame.f_code)
+    return frame is not None and frame.f_lineno in _loop_tests(_bare(frame.f_code))
 
 
 def in_message() -> bool:
     """Whether the statement raises, or is a call whose result is dropped, such as ``print``."""
     frame = current_frame()
     assert frame is not None
-    for op in dis.get_instructions(frame.f_code):
+    for op in dis.get_instructions(_bare(frame.f_code)):
         if op.offset > frame.f_lasti:
             if op.opname in ("POP_TOP", "RAISE_VARARGS"):
                 return True
             if any(word in op.opname for word in ("JUMP", "STORE", "RETURN", "SUBSCR", "CONTAINS")):
                 return False
     return False
+
+
+def _bare(code: CodeType) -> CodeType:
+    """Without its constants. They may be symbols, which fork when printed or compared."""
+    return code.replace(co_consts=(None,) * len(code.co_consts))
 
 
 def _first(frames: Iterable[tuple[FrameType, int]]) -> str:

@@ -58,9 +58,9 @@ def test_runs_are_independent_and_repeat_wherever_the_generator_is(toss):
 
 def test_a_random_hook_on_whole_numbers_is_repeated_by_default():
     with pytest.warns(ShieldGymWarning, match="empty"):
-        shield = synthesize(Coin(TOSSES["nested"]), **LINE)
+        shield = synthesize(Coin(TOSSES["nested"]), noise="random", **LINE)
     assert shield.provenance["settings"]["repeats"] == 64
-    assert synthesize(Line(), **LINE).provenance["settings"]["repeats"] == 1
+    assert synthesize(Line(), noise="random", **LINE).provenance["settings"]["repeats"] == 1
 
 
 def test_a_hook_that_restores_its_generator_still_meets_all_the_noise():
@@ -74,6 +74,7 @@ def test_a_hook_that_restores_its_generator_still_meets_all_the_noise():
             return np.add(cart_step(*state, action), (0, self.np_random.choice([-0.1, 0.1])))
 
     options = CART | {"grid": "x[0,10]:20, v[-4,4]:24", "samples": 2, "repeats": 12, "workers": 1}
+    options["noise"] = "random"
     careful, careless = (masks_of(synthesize(kind(), **options)) for kind in (Careful, Careless))
     assert careless.any()
     assert (careful != careless).mean() < 0.01

@@ -1,5 +1,6 @@
 """Hooks, settable states and tables."""
 
+import math
 import os
 import random
 
@@ -74,7 +75,9 @@ SOURCES = {
 @pytest.mark.parametrize("source", SOURCES)
 def test_a_seed_repeats_whatever_the_hook_draws_from(source):
     first, again, other = (
-        shieldgym.synthesize(noisy_cart(SOURCES[source]), seed=seed, workers=1, **CART)
+        shieldgym.synthesize(
+            noisy_cart(SOURCES[source]), noise="random", seed=seed, workers=1, **CART
+        )
         for seed in (0, 0, 1)
     )
     assert same(first, again)
@@ -152,8 +155,10 @@ def test_a_wrong_result(result, message):
 
 
 def test_what_a_plain_model_cannot_do_is_explained():
-    with pytest.raises(ShieldGymError, match="needs a CompiledModel"):
-        shieldgym.synthesize(HookedCart(), noise="systematic", **CART)
+    with pytest.raises(ShieldGymError, match="Systematic noise needs"):
+        shieldgym.synthesize(
+            HookedCart(), simulate=lambda s, a: s + math.erf(s[0]), noise="systematic", **CART
+        )
     with pytest.raises(ShieldGymError, match=r"Return \(next state, reward, terminated\)"):
         shieldgym.synthesize(HookedCart(), **CART | {"safe": "reward > 0"})
     with pytest.raises(ShieldGymError, match="Known: s0, s1, s2, s3"):

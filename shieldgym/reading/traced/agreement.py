@@ -34,13 +34,13 @@ class Agreement:
 
     def reaches_a_cut(self, states: Floats) -> bool:
         """Whether some of the states take a path that was not read."""
-        return not all(
-            np.isfinite(self._run(states, a)).all() for a in range(len(self._program.trees))
-        )
+        noise, actions = self._draw(states.shape[1]), range(len(self._program.trees))
+        return not all(np.isfinite(self._run(states, action, noise)).all() for action in actions)
 
     def require(self, steps: Sequence[RealStep], seen: Floats) -> None:
         """Raise `Unreadable` unless the program gives what the real code does."""
         stepped, trials = self._stepped, list(self._trials(seen))
+        steps = steps[:: 3 if self._trace.draws else 1]  # Each draw costs a run on symbols.
         with stepped.seeded([0]), warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             # All the noise comes first, since the trace reads the copy that real steps change.
@@ -48,9 +48,7 @@ class Agreement:
             noises = [self._noise_of(*trial, seed) for seed, trial in enumerate(trials)]
             for seed, ((state, action), noise) in enumerate(zip(trials, noises, strict=True)):
                 # Where the program gives up, the real code may never return.
-                if np.isfinite(
-                    points.run(self._program, action, state[:, None], noise[:, None])[0]
-                ).all():
+                if np.isfinite(self._run(state[:, None], action, noise[:, None])).all():
                     with contextlib.suppress(ShieldGymError):
                         pairs.append((self._real(state, action, seed), noise))
         if not pairs:
@@ -92,7 +90,7 @@ class Agreement:
         free[-1] |= not step.fresh and step.terminated
         if not step.fresh and step.ended and np.array_equal(step.state, step.successor):
             return True
-        own = points.run(self._program, step.action, step.state[:, None], noise[:, None])[0][:, 0]
+        own = self._run(step.state[:, None], step.action, noise[:, None])[:, 0]
         if (free | (own == real)).all() or np.isnan(own).all():
             return True
         box = np.concatenate([step.state, noise])[:, None].repeat(2, axis=1)
@@ -103,8 +101,8 @@ class Agreement:
         within = (images.bounds[..., 0] <= real) & (real <= images.bounds[..., 1])
         return bool(images.unknown[0] or (within | free).all(axis=1).any())
 
-    def _run(self, states: Floats, action: int) -> Floats:
-        return points.run(self._program, action, states, self._draw(states.shape[1]))[0]
+    def _run(self, states: Floats, action: int, noise: Floats) -> Floats:
+        return points.run(self._program, action, states, noise, strict=True)[0]
 
     def _draw(self, count: int) -> Floats:
         rows = [variable.at(self._rng.random(count)) for variable in self._noise]

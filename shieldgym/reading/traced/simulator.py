@@ -17,6 +17,7 @@ from shieldgym.reading.simulator import Outcome, Simulator
 from shieldgym.reading.state_setter import StateSetter
 from shieldgym.reading.traced.agreement import Agreement
 from shieldgym.reading.traced.episodes import Episodes
+from shieldgym.reading.traced.resets import note_resets
 from shieldgym.reading.traced.trace import StateForm, Trace
 from shieldgym.tracing.forms import Form, form_of
 from shieldgym.tracing.hidden import Changes
@@ -44,22 +45,23 @@ class TracedSimulator(Simulator):
         self.stepped, self.domain, self.noise = stepped, stepped.domain, noise
         self.whole = tuple(trace.whole)
         self._program = self._lean = program
-        self._reports = trace.reports_step and (trace.has_reward or reads_step), trace.reports_step
+        self.reports_end = trace.reports_step
+        self._reports_reward = trace.reports_step and (trace.has_reward or reads_step)
         if not trace.judges_reward:
             size = program.n_inputs
             self._lean = program.keeping([*range(size), None, size + 1])
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
-        outputs, used = points.run(self._program, action, states, noise)
+        outputs, used = points.run(self._program, action, states, noise, strict=True)
         if not np.isfinite(outputs.sum()):
             lost = np.flatnonzero(~np.isfinite(outputs).all(axis=0))
             with self.stepped.seeded([action, zlib.crc32(states[:, lost].tobytes())]):
                 real = self.stepped.step(states[:, lost], action, noise[:0, lost])
-            outputs[:-2, lost] = real.states
+            outputs[:-2, lost], outputs[-2:, lost] = real.states, 0
             if real.reward is not None:
                 outputs[-2:, lost] = real.reward, real.terminated
-        reward = outputs[-2] if self._reports[0] else None
-        return Outcome(outputs[:-2], reward, outputs[-1] != 0 if self._reports[1] else None, used)
+        reward = outputs[-2] if self._reports_reward else None
+        return Outcome(outputs[:-2], reward, outputs[-1] != 0 if self.reports_end else None, used)
 
     def program(self) -> Program:
         return self._lean
@@ -73,7 +75,7 @@ def trace_simulator(stepped: HookSimulator, reads: Collection[str]) -> TracedSim
     hook, core = stepped.hook, stepped.core
     setter = hook if isinstance(hook, StateSetter) else None
     names = setter.names if setter else []
-    episodes = Episodes(core, names, stepped.actions.for_env(core.action_space))
+    episodes = Episodes(core, names, stepped.actions.for_env(core.unwrapped.action_space))
     alike = [env for env in generators.environments_held(hook) if type(env) is type(core)]
     changes = episodes.changes([core, *alike])
     forms: dict[StateForm, None] = {(Form("array", np.float64, (len(stepped.variables),)),): None}
@@ -88,6 +90,7 @@ def trace_simulator(stepped: HookSimulator, reads: Collection[str]) -> TracedSim
     )
     seen = seen[:, np.isfinite(seen).all(axis=0)]
     with stepped.seeded([0]):
+        note_resets(core, changes)
         for patience in _PATIENCES:
             trace = _settled(stepped, forms, changes, reads, patience)
             program, noise = trace.finish()
@@ -113,7 +116,7 @@ def _settled(
     """A trace that has met no form of the state, and no change, that it did not start from."""
     merging = True
     for _ in range(_MOST_PASSES):
-        known = len(forms), changes.count
+        known, ends = (len(forms), changes.count), len(changes.at_end)
         try:
             trace = Trace(stepped, forms, changes, reads, Tracer(False, patience, merging))
         except TypesMatter:
@@ -121,6 +124,8 @@ def _settled(
             for form in list(forms)[known[0] :]:
                 del forms[form]
             continue
+        if len(changes.at_end) > ends:
+            note_resets(stepped.core, changes)
         if (len(forms), changes.count) == known:
             return trace
     raise Unreadable(f"what it keeps between steps has ever new forms ({trace.where})")
@@ -129,7 +134,10 @@ def _settled(
 def _not_finite(
     program: Program, noise: Sequence[Noise], trace: Trace
 ) -> tuple[Program, tuple[Noise, ...]]:
-    """A path that was cut off may draw anything, so a sweep of the rest must not count as exact."""
-    if trace.tracer.cut is None or not trace.draws or not all(isinstance(v, Choice) for v in noise):
+    """No sweep is exact if the last bits are open, or if a path that was cut off may draw."""
+    rough = any(node.op == "near" for node in program.graph.nodes) and all(trace.whole)
+    if not (rough or (trace.tracer.cut and trace.draws)) or not all(
+        isinstance(v, Choice) for v in noise
+    ):
         return program, tuple(noise)
     return replace(program, n_noise=len(noise) + 1), (*noise, Uniform("unread", 0, 1))

@@ -51,7 +51,7 @@ class Trace:
         self._stepped, self._all_forms, self._reads, self.tracer = stepped, forms, reads, tracer
         self._library = Library(tracer)
         self._draws, self._hidden = Draws(tracer, self._library), Hidden(tracer, changes)
-        self._actions = stepped.actions.for_env(stepped.core.action_space)
+        self._actions = stepped.actions.for_env(stepped.core.unwrapped.action_space)
         self._size = len(stepped.variables)
         self.sets_state = isinstance(stepped.hook, StateSetter)
         self.where = source_lines.definition(stepped.core.step if self.sets_state else stepped.hook)
@@ -160,11 +160,15 @@ class Trace:
             leaves = (part for part in parts(side) if isinstance(part, Leaf))
             return all(all(map(operator.contains, unmoved, leaf.outputs)) for leaf in leaves)
 
+        def is_time_limit(clocks: bool, side: Tree) -> bool:
+            leaves = (part for part in parts(side) if isinstance(part, Leaf) and part.tag >= 0)
+            return clocks and all(self.tracer.graph.constant(leaf.outputs[-1]) for leaf in leaves)
+
         judged = "terminated" in self._reads
         checks = [
             ("the next state", range(size), stays),
-            ("`terminated`", [size + 1], lambda clocks, side: clocks or not judged),
-            *[("the reward", [size], lambda clocks, side: clocks)] * self.judges_reward,
+            ("`terminated`", [size + 1], is_time_limit if judged else lambda *_: True),
+            *[("the reward", [size], is_time_limit)] * self.judges_reward,
         ]
         for what, outputs, excused in checks:
             if (slot := hidden.dependence(tree, outputs, excused)) is not None:
@@ -194,7 +198,9 @@ class Trace:
         if len(successor) != self._size:
             tracer.refuse(f"the next state is not {self._size} numbers")
         ends = [bool(end) for end in ends]
-        if not any(ends) and tracer.point is None:
+        if any(ends) and tracer.point is None:
+            self._hidden.note_end(sandbox)
+        elif tracer.point is None:
             self._hidden.note(sandbox)
             if self.sets_state:
                 self._all_forms[tuple(form_of(value, True, sandbox) for value in after)] = None
@@ -209,7 +215,7 @@ class Trace:
         for name, value in zip(setter.names, values, strict=True):
             owner, _, attribute = name.rpartition(".")
             setattr(operator.attrgetter(owner)(core) if owner else core, attribute, value)
-        _, *report, _ = core.step(sandbox.copy(action))
+        _, *report, _ = sandbox.copy(setter.outer).step(sandbox.copy(action))
         return [operator.attrgetter(name)(core) for name in setter.names], *report
 
     def _call_hook(self, sandbox: Sandbox, values: list[Any], action: Any) -> Iterable[Any]:
