@@ -211,7 +211,7 @@ def test_useless_shields():
     assert made(gym.make("FrozenLake8x8-v1"), safe=NO_BAD_END)[1] == []
 
 
-@pytest.mark.parametrize(("rule", "barred"), [("x < 0.2", True), ("x > -1.15", False)])
+@pytest.mark.parametrize(("rule", "barred"), [("x > -0.7", True), ("x > -1.15", False)])
 def test_a_goal_that_no_random_run_reaches(rule, barred):
     grid = "x[-1.2,0.61]:120, v[-0.071,0.071]:240"
     env = gym.make("MountainCar-v0")
