@@ -19,7 +19,7 @@ _FEW_SLICES = 64
 def action_bits(n_actions: int) -> Ints:
     """Actions go in groups of eight, each to a byte. A group's last action has its lowest bit."""
     actions = np.arange(n_actions)
-    return (1 << np.minimum(actions | _GROUP - 1, n_actions - 1) - actions).astype(np.uint8)
+    return np.asarray(1 << np.minimum(actions | _GROUP - 1, n_actions - 1) - actions, np.uint8)
 
 
 def to_shield(problem: Problem, allowed: Words, frame: Frame) -> GridShield:
@@ -42,6 +42,7 @@ def to_shield(problem: Problem, allowed: Words, frame: Frame) -> GridShield:
 def shield_of_bits(problem: Problem, groups: Iterable[Ints], frame: Frame) -> GridShield:
     """The shield with ``(n_modes, n_cells)`` bytes of `action_bits` for each group of actions."""
     labels: Ints = np.zeros(0, np.uint8)
+    present: Ints
     action_sets, left = np.zeros((1, 0), bool), len(frame.actions)
     # Each round tells cells apart by eight more actions, and numbers the sets that occur.
     for codes in groups:

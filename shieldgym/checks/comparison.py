@@ -53,7 +53,7 @@ class Comparison:
         """Among some rows of the runs. Call it within the simulator's ``seeded``."""
         whole = np.column_stack([runs.before, runs.actions, runs.after, runs.reward])[rows]
         rows = rows[np.sort(np.unique(whole, axis=0, return_index=True)[1])]
-        mixes: Sequence[Any] = self._mixes or [None]
+        mixes: Sequence[Any] = self._mixes if self._mixes else [None]
         for mix in mixes:
             noise = self._draw(len(rows)) if mix is None else np.outer(mix, np.ones(len(rows)))
             gaps = self._gaps(runs, rows, noise)

@@ -66,6 +66,9 @@ class Verification:
     """The reality check's ``result``, ``runs``, ``steps`` and ``unsafe_runs``."""
     advice: str = ""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"findings": [], "check": {}} | state)  # Release 1's pickles lack them.
+
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 

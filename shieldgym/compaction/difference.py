@@ -104,7 +104,8 @@ def diff(first: Shield | PathLike, second: Shield | PathLike, *, examples: int =
         ]
         ours, theirs, words = sets[0], sets[1][:, order], in_words(trees, memories)
         at = [value_of(frames[side], name, memories[side]) for side, name in held]
-        for low, high, one, other in overlay(*rows, lows + at, highs + [x + 1 for x in at]):
+        ends = highs + [x + 1 for x in at]
+        for low, high, one, other in overlay(rows[0], rows[1], lows + at, ends):
             if ours[one].tobytes() != theirs[other].tobytes():
                 box = low[: len(names)], high[: len(names)]
                 tallies[0].add(*box, ours[one] & ~theirs[other], words)

@@ -74,7 +74,7 @@ class Runs:
             columns, replaced = self._within_masks(columns, chosen)
         if columns is not None and chosen is None and trial.direct:
             chosen = trial.choices.agent_actions(columns)
-        lost, outside = self.empty.copy(), np.asarray(self.labels == -2)
+        lost, outside = np.array(self.empty), np.asarray(self.labels == -2)
         played = self.episodes.step(columns, chosen if trial.direct else None)
         steps, truncated = played.steps, played.truncated
         rewards, costs = steps.rewards, steps.costs

@@ -81,7 +81,7 @@ class MemoryCode:
 
     def _monitor(self, monitor: Monitor, held: str) -> RegisterCode:
         table, move = monitor.table, f"{held} * {self._n_actions} + action"
-        possible = self._entry("possible", (table >= 0).any(axis=2).astype(np.uint8), move)
+        possible = self._entry("possible", np.asarray((table >= 0).any(axis=2), np.uint8), move)
         following = np.where(table < 0, np.arange(len(table))[:, None, None], table)
         return RegisterCode(
             0,

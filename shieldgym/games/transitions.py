@@ -5,7 +5,7 @@ mask) stands for up to 64 transitions, and the game tests them all with one AND.
 block and an action, numbered ``block * n_actions + action``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Transitions:
         firsts = self.n_edges + np.cumsum(part.counts) - part.counts
         size, total = len(part.vacant) // self._modes, len(self.vacant) // self._modes
         wholes = self.first, self.counts, self.doomed, self.vacant
-        owns = firsts, part.counts, part.doomed.T, part.vacant
+        owns: tuple[Any, ...] = firsts, part.counts, part.doomed.T, part.vacant
         for whole, own in zip(wholes, owns, strict=True):
             by_mode = whole.reshape(self._modes, total, -1)
             by_mode[:, first_block : first_block + size] = own.reshape(self._modes, size, -1)

@@ -19,7 +19,8 @@ _TAIL, _RATIO_CELLS = 0.002, 1000
 def grow(trials: Trials, first: Trial, budget: int) -> tuple[Trial, str]:
     """The best trial that comes of one with a safe set, and why the search stopped there."""
     run = functools.partial(trials.run, method=first.method)
-    best, latest, volumes = first, first, []
+    best = latest = first
+    volumes: list[float] = []
     patience = sum(extent.refinable for extent in first.layout)
     while True:
         if not volumes or not best.holds:

@@ -190,7 +190,7 @@ class Trials:
         game, sure = PlanGame(problem, program, depth, self._threads), None
         if coarser is not None and _cuts_in_two(layout, coarser.layout):
             sure = _seen_on(problem, coarser)  # The halves of a kept cell keep its plan.
-        worth_trying = self.estimated and _seen_on(problem, self.estimated)
+        worth_trying = None if self.estimated is None else _seen_on(problem, self.estimated)
         play_plans(game, request, game.live if sure is None else sure, worth_trying)
 
         def finish() -> Solution:

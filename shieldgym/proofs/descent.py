@@ -288,7 +288,7 @@ def _meet(
         for sides in range(0 if worst == ALL_OUTSIDE else 1 << wraps):
             _unwrap(pyramid, span, sides)
             seen |= _look(pyramid, following, level, span, doubts & (LOST | FRESH))
-    return seen
+    return int(seen)
 
 
 @piece

@@ -72,7 +72,7 @@ class PlanGame:
             self._tabulate()
             self._find(self._arena, cells, codes, len(self._arena.ranks), spans)
             kept = codes != NO_CODE
-            yield (lost := len(kept) - np.count_nonzero(kept))
+            yield (lost := len(kept) - int(np.count_nonzero(kept)))
             if not lost:
                 return
             self.live[cells[~kept]] = False

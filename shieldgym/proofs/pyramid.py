@@ -163,7 +163,7 @@ def forbid(pyramid: Pyramid, mode: int, top: int, span: Ints, group: int, bits: 
 
 
 @piece
-def _allows(pyramid: Pyramid, mode: int, block: np.uint64) -> bool:
+def _allows(pyramid: Pyramid, mode: int, block: int) -> bool:
     bits = 0
     for group in range(pyramid.allowed.shape[1]):
         bits |= pyramid.allowed[mode, group, block]

@@ -91,7 +91,7 @@ def _episode(twin: Any, actions: Sequence[Any], seed: int) -> Iterator[tuple[Val
     observation, rng = twin.reset(seed=seed)[0], np.random.default_rng(seed)
     for _ in range(_STEPS):
         yield _numbers(twin), _flat(twin, observation)
-        observation, _, *ends, _ = twin.step(copy.copy(actions[rng.integers(len(actions))]))
+        observation, _, *ends, _ = twin.step(copy.copy(actions[int(rng.integers(len(actions)))]))
         if any(ends):
             return
 
@@ -133,4 +133,4 @@ def _is_clock(runs: list[list[tuple[Values, Floats]]], name: str) -> bool:
 def _column(values: Floats, observations: Floats) -> int:
     """Where in the observation a number is shown, or else the place after its end."""
     shown = np.isclose(observations, values[:, None], rtol=1e-5, atol=1e-7).all(axis=0)
-    return int(shown.argmax()) if shown.any() else len(shown)
+    return int(shown.argmax()) if shown.any() else shown.size

@@ -60,7 +60,7 @@ def inlined(function: Function) -> Function:
 def kernel_using(*modules: ModuleType, **options: bool) -> Callable[[Function], Function]:
     """`kernel`, for one that calls kernels of other files. An edit to those renames its cache."""
     if not modules:
-        return functools.partial(kernel, **options)
+        return lambda function: kernel(function, **options)
     sources = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
 
     def compile_(function: Function) -> Function:

@@ -41,6 +41,9 @@ class Table(dict[Any, Any]):
 class Opaque:
     """Stands for a value that cannot be traced. It may be passed about, and any use refuses."""
 
+    _tracer: Tracer
+    _why: str
+
     def __init__(self, tracer: Tracer, why: str) -> None:
         vars(self).update(_tracer=tracer, _why=why)
 
@@ -59,6 +62,10 @@ class Opaque:
 class Log(Opaque):
     """A container that steps write to. ``unknown(True)`` is its length, and else an entry."""
 
+    _unknown: Callable[[bool], Any]
+    _numeric: bool
+    _writes: list[Any]
+
     def __init__(
         self, tracer: Tracer, why: str, unknown: Callable[[bool], Any], numeric: bool
     ) -> None:
@@ -68,7 +75,7 @@ class Log(Opaque):
     def _write(self, *args: Any, **options: Any) -> None:
         self._writes.append(args)
 
-    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
+    def __getitem__(self, index: Any) -> Any:
         return self._unknown(False) if self._numeric else self._refuse()
 
     def get(self, key: Any, default: Any = None) -> Any:
@@ -83,7 +90,7 @@ class Log(Opaque):
 
     popleft = pop
 
-    def __iadd__(self, entries: Iterable[Any]) -> "Log":
+    def __iadd__(self, entries: Iterable[Any]) -> "Log":  # type: ignore[override, misc]
         self._write(entries)
         return self
 
@@ -97,6 +104,10 @@ def length(value: Any) -> Any:
 
 class Span(Opaque):
     """``np.arange`` with an end that is not known. One can only draw from it."""
+
+    start: Any
+    step: Any
+    count: Any
 
     def __init__(self, tracer: Tracer, start: Any, step: Any, count: Any) -> None:
         super().__init__(tracer, "numpy.arange up to a value that varies is only for a draw")

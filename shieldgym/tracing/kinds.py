@@ -44,7 +44,7 @@ def kind_of(value: Any) -> type:
 
 def definite(kind: type) -> type:
     """numpy's side of a type that may be either."""
-    return {EitherReal: np.float64, EitherWhole: np.int64}.get(kind, kind)
+    return np.float64 if kind is EitherReal else np.int64 if kind is EitherWhole else kind
 
 
 def is_real(kind: type) -> bool:

@@ -5,6 +5,7 @@ numpy itself says which type and shape a result has: it is first called on plain
 
 import inspect
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from shieldgym.tracing.symbol import Symbol
 
 _MAKING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 _OF_THE_FORM = (np.zeros_like, np.ones_like, np.empty_like, np.shape, np.ndim, np.size, np.isscalar)
-_BY_ENTRY = {
+_BY_ENTRY: dict[Any, Callable[..., Any]] = {
     **ON_SYMBOLS,
     np.where: lambda test, a, b: a if test else b,
     **{np.bitwise_and: lambda a, b: a & b, np.bitwise_or: lambda a, b: a | b},

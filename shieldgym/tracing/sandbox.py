@@ -145,7 +145,7 @@ class Sandbox:
         if isinstance(value, tuple) and (kind is tuple or hasattr(kind, "_make")):
             return tuple.__new__(copy(kind), map(copy, value))
         if kind in (list, collections.deque):
-            own = self._keep(value, [] if kind is list else kind(maxlen=value.maxlen))
+            own = self._keep(value, [] if kind is list else collections.deque(maxlen=value.maxlen))
             own.extend(map(copy, value))
             return own
         if kind in (set, frozenset):

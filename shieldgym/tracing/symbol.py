@@ -194,7 +194,7 @@ class Symbol:
     __pow__, __rpow__ = _arithmetic("pow"), _arithmetic("pow", True)
     __lt__, __gt__ = _comparison("<"), _comparison("<", True)
     __le__, __ge__ = _comparison("<="), _comparison("<=", True)
-    __eq__ = _comparison("==")  # type: ignore[assignment]
+    __eq__ = _comparison("==")
     __and__, __rand__ = _bitwise(operator.and_), _bitwise(operator.and_, True)
     __or__, __ror__ = _bitwise(operator.or_), _bitwise(operator.or_, True)
     __xor__, __rxor__ = _bitwise(operator.xor), _bitwise(operator.xor, True)

@@ -51,16 +51,20 @@ def test_a_checkpoint_of_another_job_is_refused(tmp_path, model, options, differ
         shieldgym.synthesize(model, preset="energy", checkpoint=tmp_path, **options)
 
 
-def test_a_change_that_only_shows_in_the_transitions_is_refused(tmp_path):
+@pytest.mark.parametrize(
+    ("noise", "difference"), [("random", "other transitions"), (None, "its model code")]
+)
+def test_a_change_that_only_shows_in_the_transitions_is_refused(tmp_path, noise, difference):
     gain = np.array([1.0, 1.0])
 
     def simulate(state, action):
         return HookedCart.simulate_from(None, state, action) * gain
 
-    shieldgym.synthesize(HookedCart(), simulate=simulate, checkpoint=tmp_path, **CART)
+    options = CART | {"simulate": simulate, "checkpoint": tmp_path, "noise": noise}
+    shieldgym.synthesize(HookedCart(), **options)
     gain[1] = 0.9
-    with pytest.raises(ShieldGymError, match="other transitions"):
-        shieldgym.synthesize(HookedCart(), simulate=simulate, checkpoint=tmp_path, **CART)
+    with pytest.raises(ShieldGymError, match=difference):
+        shieldgym.synthesize(HookedCart(), **options)
 
 
 def test_a_damaged_part_is_computed_again(tmp_path):

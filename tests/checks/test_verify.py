@@ -87,7 +87,7 @@ def test_a_plain_hooks_leak_replays_by_seed_and_can_be_refined():
                 state[0], state[1] + self.np_random.choice([0, 0.2], p=[0.9, 0.1]), action
             )
 
-    shield = shieldgym.synthesize(Gusty(), samples=2, **CART)
+    shield = shieldgym.synthesize(Gusty(), samples=2, noise="random", check=False, **CART)
     leak = shieldgym.verify(shield, Gusty(), budget=10_000).counterexamples[0]
     assert "seed=" in leak.replay
     assert shieldgym.verify(shield, Gusty(), replay=leak.replay).counterexamples == [leak]

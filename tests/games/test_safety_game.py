@@ -40,7 +40,7 @@ def test_a_sweep_of_used_noise_equals_a_sweep_of_all_noise(seed, sizes, outside)
     rng = np.random.default_rng(seed)
     model = Drift(growth=rng.uniform(1.05, 1.25), swirl=rng.uniform(-0.05, 0.05))
     grid = "x[-1,1]:{}, y[-1.1,1.03]:{}".format(*sizes)
-    shield = shieldgym.synthesize(model, grid, samples=2, out_of_bounds=outside)
+    shield = shieldgym.synthesize(model, grid, samples=2, out_of_bounds=outside, certified=False)
     expected = naive_shield(
         shield.edges,
         lambda state, action, noise: Drift.dynamics(state, action, noise, model.constants),

@@ -117,6 +117,7 @@ def test_a_sliver_of_states_between_the_samples_is_found_or_counts_as_lost():
             return [9.0 if 1 < state[0] < 2 else 1.3011 if action else 0.5, 0]
 
         options = {"safe": "x < 5", "out_of_bounds": "unsafe", "domain": domain}
+        options |= {"certified": False, "check": False}
         return shieldgym.synthesize(HookedCart(), "x[0,6]:6", simulate=simulate, **options)
 
     for sliver in ("1.2 < x < 1.4", "1.301 < x < 1.3012"):
@@ -145,7 +146,7 @@ def test_a_compiled_model_can_be_judged_by_its_reward():
 
 
 def test_an_empty_shield_and_a_missed_start_are_reported():
-    with pytest.warns(ShieldGymWarning, match="empty.*finer grid"):
+    with pytest.warns(ShieldGymWarning, match="empty.*really lost"):
         shieldgym.synthesize(Drift(push=0.0), "x[-1,1]:20, y[-1,1]:9", out_of_bounds="unsafe")
     with pytest.warns(ShieldGymWarning, match=r"misses start states.*n=4"):
         shieldgym.synthesize(Line(begin=4), **LINE)
@@ -157,7 +158,8 @@ def test_a_shield_records_how_it_was_made(preset):
     assert preset("bouncing_ball").provenance["method"] == "certified"
     assert preset("bouncing_ball", "energy").provenance["method"] == "sampled"
     assert preset("water_tank").provenance["method"] == "exact"
-    assert shieldgym.synthesize(Line(), **LINE).provenance["method"] == "sampled"
+    assert shieldgym.synthesize(Line(), **LINE).provenance["method"] == "exact"
+    assert shieldgym.synthesize(Line(), noise="random", **LINE).provenance["method"] == "sampled"
 
 
 @pytest.mark.parametrize(
@@ -171,7 +173,6 @@ def test_a_shield_records_how_it_was_made(preset):
         ({"noise": "systematic", "repeats": 4}, "goes with"),
         ({"out_of_bounds": "save"}, "Did you mean 'safe'"),
         ({"preset": "none"}, "Unknown preset"),
-        ({"grid": None}, "needs a grid"),
         ({"variables": "a, b"}, "variables are x, v"),
         ({"safe": "y > 0"}, "Unknown variable 'y'"),
         ({"safe": lambda state: state[7]}, r"`safe` failed in state \(x="),

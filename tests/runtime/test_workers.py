@@ -37,6 +37,7 @@ def test_no_worker_outlives_its_command(ending, tmp_path, pytestconfig):
     (tmp_path / "shield.json").write_text("earlier")
     command = [sys.executable, "-m", "shieldgym.scripts.cli", "synthesize", "--env", "slow:Slow-v0"]
     command += ["--grid", "x[0,9]:50, v[0,1]:50", "--safe", "x < 8", "--workers", "2"]
+    command += ["--no-certified"]
     process = subprocess.Popen(
         command,
         cwd=tmp_path,

@@ -57,9 +57,9 @@ class Agreement:
             )
         for step, noise in pairs:
             if not self._agrees(step, noise):
-                state = describe_state(stepped.variables, step.state.tolist())
+                where = describe_state(stepped.variables, step.state.tolist())
                 raise Unreadable(
-                    f"its trace differs from the real code in state ({state}) with action "
+                    f"its trace differs from the real code in state ({where}) with action "
                     f"{stepped.actions.names[step.action]} ({self._trace.where})"
                 )
 

@@ -262,7 +262,7 @@ class _Numpy(_Generator):
         if isinstance(a, (Symbol, *NUMBERS)):
             if p is None:
                 return self.randint(a, size=size)
-            items = list(range(a))
+            items = list(range(a))  # type: ignore[arg-type]
         else:
             items = self._draws.library.numpy.call(np.asarray, a)
         chances = None if p is None else plain(p)
