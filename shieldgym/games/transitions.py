@@ -75,7 +75,7 @@ class Transitions:
     def add(self, first_block: int, part: Part) -> None:
         firsts = self.n_edges + np.cumsum(part.counts) - part.counts
         size, total = len(part.vacant) // self._modes, len(self.vacant) // self._modes
-        wholes = self.first, self.counts, self.doomed, self.vacant
+        wholes: tuple[Any, ...] = self.first, self.counts, self.doomed, self.vacant
         owns: tuple[Any, ...] = firsts, part.counts, part.doomed.T, part.vacant
         for whole, own in zip(wholes, owns, strict=True):
             by_mode = whole.reshape(self._modes, total, -1)
