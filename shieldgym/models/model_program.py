@@ -1,7 +1,9 @@
 """Reads a compiled model's step as a program."""
 
+import pickle
 from collections.abc import Mapping
 
+from shieldgym.compiling.function_copies import fingerprint
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Choice
 from shieldgym.programs.conditions import value_of
@@ -10,9 +12,23 @@ from shieldgym.tracing.numba_code import as_symbols, on_symbols
 from shieldgym.tracing.paths import Tracer
 from shieldgym.tracing.symbol import Symbol
 
+_KEPT = 16
+_programs: dict[bytes, Program] = {}
+
 
 def model_program(model: CompiledModel, with_reward: bool) -> Program:
     """Without ``with_reward``, the reward is 0 and only the goal ends an episode."""
+    code = fingerprint(model.dynamics, model.cost), model.Constants._fields, tuple(model.constants)
+    declared = model.variables, model.disturbances, model.action_names, model.goal, model.safe
+    key = pickle.dumps((code, repr(declared), model.unsafe_penalty, with_reward))
+    if (program := _programs.get(key)) is None:
+        if len(_programs) >= _KEPT:
+            _programs.clear()
+        program = _programs[key] = _read(model, with_reward)
+    return program
+
+
+def _read(model: CompiledModel, with_reward: bool) -> Program:
     tracer = Tracer(compiled=True)
     graph, names = tracer.graph, [variable.name for variable in model.variables]
     state = tuple(Symbol(tracer, tracer.input(i), float) for i in range(len(names)))

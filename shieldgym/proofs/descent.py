@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.arrays import Floats, Ints
+from shieldgym.arrays import Floats, Ints, apart
 from shieldgym.programs import box_function, boxes
 from shieldgym.programs.box_function import (
     COUNT_MASK,
@@ -28,7 +28,6 @@ from shieldgym.proofs.pyramid import (
     LOST,
     MOST_CHILDREN,
     Pyramid,
-    block_number,
     blocks_in,
     flags_in,
     forbid,
@@ -45,6 +44,9 @@ _FEW_BLOCKS = 32
 _BROKEN, UNBOUNDED, LEAVES = 16, 32, 64
 AT_FIRST, LATER = LOST | _BROKEN | UNBOUNDED, FRESH | UNBOUNDED
 """What puts an action in doubt. Once it has been proven, only newly lost cells can."""
+CAUSES, WORK, _LAST_CORNER = range(3)
+"""A thread notes the flags of all that has cost an action, how many blocks and pieces it has
+bounded, and the corner that failed last. A cell mostly fails where its neighbour did."""
 
 
 class Claim(NamedTuple):
@@ -65,6 +67,7 @@ class Scratch(NamedTuple):
     """One thread's memory."""
 
     stack: Ints
+    path: Ints
     pending: Ints
     """``[level, mode]``: whether the block above left it in doubt."""
     pieces: Floats
@@ -72,21 +75,23 @@ class Scratch(NamedTuple):
     images: Floats
     """Those of a block, and those of a piece."""
     span: Ints
-    causes: Ints
-    """One entry, with the flags of all that has cost a block an action."""
+    notes: Ints
+    """See `CAUSES`."""
 
     @classmethod
     def of(cls, claim: Claim, pyramid: Pyramid, most_images: int) -> "Scratch":
         levels, n_axes = pyramid.shifts.shape
-        return cls(
-            np.zeros((levels * MOST_CHILDREN + 1, n_axes + 1), np.int64),
+        arrays = (
+            np.zeros((levels * MOST_CHILDREN + 1, n_axes + 2), np.int64),
+            np.zeros(levels, np.uint64),
             np.ones((levels + 1, len(claim.table)), np.uint8),
             np.tile(claim.box, (MAX_SPLITS + 3, 1, 1)),
             np.zeros(MAX_SPLITS + 3, np.int64),
             np.zeros((2, most_images, 1 + 2 * n_axes)),
             np.zeros((5, n_axes), np.int64),
-            np.zeros(1, np.int64),
+            np.zeros(3, np.int64),
         )
+        return cls(*map(apart, arrays))
 
 
 @bare_kernel(box_cells, box_function, boxes, pyramids)
@@ -100,12 +105,12 @@ def judge(
     first: int,
     end: int,
     stride: int,
-) -> int:
+) -> None:
     """Take an action away wherever it is not proven, in some of the top blocks.
 
-    The tree after the last action's takes all of them away. Returns how many blocks were bounded.
+    The tree after the last action's takes all of them away.
     """
-    stack, n_axes, bounded = own.stack, pyramid.shifts.shape[1], 0
+    stack, n_axes = own.stack, pyramid.shifts.shape[1]
     every = tree == len(claim.bits)
     group, bits = (0, 255) if every else (tree >> 3, int(claim.bits[tree]))
     last_group = pyramid.allowed.shape[1] - 1 if every else group
@@ -115,7 +120,7 @@ def judge(
         while height:
             row = height = height - 1
             level = stack[row, n_axes]
-            block, result, deeper = block_number(pyramid, level, stack, row), -1, False
+            block, result, deeper = np.uint64(stack[row, n_axes + 1]), -1, False
             for mode in range(len(claim.table)):
                 own.pending[level, mode] = 0
                 if not (
@@ -125,7 +130,7 @@ def judge(
                 if result < 0:
                     _cover(pyramid, geometry, own, row)
                     result = call_bound(claim.address, tree, own.pieces[0], own.images[0])
-                    bounded += 1
+                    own.notes[WORK] += 1
                 holds, in_doubt = _decide(
                     claim, geometry, pyramid, own, tree, doubts, mode, level, result
                 )
@@ -137,7 +142,6 @@ def judge(
                         forbid(pyramid, mode, level, own.span, each, bits)
             if deeper:
                 height = split_top(pyramid, stack, row)
-    return bounded
 
 
 @piece
@@ -172,10 +176,12 @@ def _decide(
     proof is found.
     """
     pieces, at, reads, corners, whole = own.pieces, 0, result >> NOISE_SHIFT, 0, 0
+    corner, n_corners = -1, 0
     for tried in range(MAX_PIECES):
         images = own.images[1 if tried else 0]
         if tried:
             result = call_bound(claim.address, tree, pieces[at], images)
+            own.notes[WORK] += corners < 0
         seen = _meet(claim, geometry, pyramid, own.span, images, tree, doubts, mode, level, result)
         if seen & doubts and not seen & (LIVE | UNBOUNDED):
             break
@@ -183,7 +189,7 @@ def _decide(
             if level or not seen & doubts:
                 return not seen & doubts, seen & doubts != 0
             whole = seen
-            corners = _n_corners(claim, pieces, len(geometry.axes), reads)
+            corners = n_corners = _n_corners(claim, pieces, len(geometry.axes), reads)
         elif corners >= 0:
             if seen & doubts:
                 break
@@ -195,8 +201,11 @@ def _decide(
             return True, False
         if corners >= 0:
             corners, at, own.depths[1] = corners - 1, 1, 0
-            _put_corner(claim, pieces, len(geometry.axes), reads, corners)
-    own.causes[0] |= seen | whole
+            corner = -1 if corners < 0 else (corners ^ own.notes[_LAST_CORNER]) & n_corners - 1
+            _put_corner(claim, pieces, len(geometry.axes), reads, corner)
+    own.notes[CAUSES] |= seen | whole
+    if corner >= 0:
+        own.notes[_LAST_CORNER] = corner ^ n_corners - 1
     return False, False
 
 
@@ -280,13 +289,15 @@ def _meet(
         worst, wraps = INSIDE, 0
         for axis in range(len(geometry.axes)):
             low, high = images[image, 1 + 2 * axis], images[image, 2 + 2 * axis]
-            span[3, axis], span[4, axis], lies = cell_range(geometry, axis, low, high)
+            first, last, lies = cell_range(geometry, axis, low, high)
+            span[0, axis], span[1, axis], span[3, axis], span[4, axis] = first, last, first, last
             worst = lies if lies > worst else worst
-            wraps += span[4, axis] >= pyramid.sizes[0, axis]
+            wraps += last >= pyramid.sizes[0, axis]
         if worst != INSIDE:
             seen |= LIVE if claim.outside_is_safe else _BROKEN | LEAVES
         for sides in range(0 if worst == ALL_OUTSIDE else 1 << wraps):
-            _unwrap(pyramid, span, sides)
+            if wraps:
+                _unwrap(pyramid, span, sides)
             seen |= _look(pyramid, following, level, span, doubts & (LOST | FRESH))
     return int(seen)
 
@@ -309,7 +320,7 @@ def _look(pyramid: Pyramid, mode: int, level: int, span: Ints, doubt: int) -> in
     while coarse < len(pyramid.shifts) - 1 and blocks_in(pyramid, coarse, span) > _FEW_BLOCKS:
         coarse += 1
     while True:
-        seen = flags_in(pyramid, mode, coarse, span, doubt | LIVE)
+        seen = flags_in(pyramid, mode, coarse, span, doubt)
         if level or not coarse or seen & (doubt | LIVE) != doubt | LIVE:
             return seen
         coarse = 0

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from shieldgym.abstraction.problem import Problem
-from shieldgym.arrays import Bools, Ints
+from shieldgym.arrays import Bools, Ints, apart
 from shieldgym.programs.box_function import box_function, most_images
 from shieldgym.programs.program import Program
 from shieldgym.proofs.box_cells import Geometry
@@ -55,6 +55,8 @@ class PlanGame:
             np.zeros(n_actions * self._stretch, np.int32),
         )
         self.live: Bools = np.zeros(problem.grid.n_cells, bool)
+        self.work = 0
+        """How many boxes have been bounded."""
 
     def rounds(self, sure: Bools, worth_trying: Bools | None = None) -> Iterator[int]:
         """Shrink the cells with no unsafe state to `live`, and yield how many each round loses.
@@ -112,14 +114,15 @@ class PlanGame:
         return ranks
 
     def _find(self, arena: Arena, cells: Ints, codes: Ints, end: int, spans: Ints) -> None:
-        def task(first: int) -> None:
+        def task(first: int) -> int:
             own, unused = slice(first, first + _CELLS_A_TASK), np.zeros((0, 0), np.uint8)
             room = self._room()
             find_plans(arena, self._geometry, room, cells[own], codes[own], end, spans[own], unused)
+            return int(room.work[0])
 
         pool = ThreadPoolExecutor(self._threads)
         try:
-            list(pool.map(task, range(0, len(cells), _CELLS_A_TASK)))
+            self.work += sum(pool.map(task, range(0, len(cells), _CELLS_A_TASK)))
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -139,12 +142,14 @@ class PlanGame:
     def _room(self) -> Room:
         n_axes = self._table.ndim
         signs = np.where(np.bitwise_count(np.arange(2**n_axes)) % 2, -1, 1)
-        return Room(
+        arrays = (
             np.tile(whole_box(self._problem), (2, 1, 1)),
             np.zeros((self._most_images, 1 + 2 * n_axes)),
             np.zeros(1 + n_axes, np.int64),
             np.concatenate([signs, signs]),  # The first half is overwritten by each span's corners.
+            np.zeros(1, np.int64),
         )
+        return Room(*map(apart, arrays))
 
 
 class CentreGame(PlanGame):

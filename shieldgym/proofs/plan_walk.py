@@ -48,6 +48,8 @@ class Room(NamedTuple):
     span: Ints
     """A box of cells: where its first corner is in the table, and how far it reaches."""
     corners: Ints
+    work: Ints
+    """One entry: how many boxes it has bounded."""
 
 
 @bare_kernel(box_cells, box_function, boxes)
@@ -138,6 +140,7 @@ def _cover(arena: Arena, geometry: Geometry, own: Room, cell: int) -> None:
 def _step(arena: Arena, geometry: Geometry, own: Room, box: int, into: int, action: int) -> int:
     """Make one box the hull of another's images."""
     images = own.images
+    own.work[0] += 1
     result = call_bound(arena.address, action, own.boxes[np.int64(box)], images)
     if result & (MAY_BE_BAD | MAY_BE_UNKNOWN):
         return _FAILS

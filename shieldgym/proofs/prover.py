@@ -17,11 +17,12 @@ from shieldgym.programs.box_function import box_function, most_images
 from shieldgym.programs.program import Program
 from shieldgym.proofs.box_cells import Geometry
 from shieldgym.proofs.cell_program import whole_box
-from shieldgym.proofs.descent import AT_FIRST, LATER, LEAVES, Claim, Scratch, judge
+from shieldgym.proofs.descent import AT_FIRST, CAUSES, LATER, LEAVES, WORK, Claim, Scratch, judge
 from shieldgym.proofs.pyramid import Pyramid, commit
 
-_WORTH_THREADS = 4000
-"""After a round that bounded fewer blocks, handing the next one to threads costs too much."""
+_WORK_A_TASK = 2000
+"""To bound fewer boxes takes about as long as to wake a thread."""
+_COMMIT_SHARE = 8
 _TASKS_A_THREAD = 4
 
 
@@ -48,7 +49,8 @@ class Prover:
         )
         self.pyramid = Pyramid.full(problem.grid.shape, len(self._claim.table), bits)
         self._most_images = most_images(program)
-        self._work = _WORTH_THREADS * (self._n_cells > _WORTH_THREADS)
+        self.work = 0
+        """How many boxes have been bounded."""
         self.may_leave = False
         """Whether an action has been taken away that might leave the bounds."""
 
@@ -72,33 +74,46 @@ class Prover:
 
         Round 0 loses the cells that hold an unsafe state.
         """
-        n_actions, tasks = len(self._claim.bits), _TASKS_A_THREAD * self._threads
-        rooms = [Scratch.of(self._claim, self.pyramid, self._most_images) for _ in range(tasks)]
+        n_actions, top = len(self._claim.bits), self.pyramid.n_top
+        rooms = [
+            Scratch.of(self._claim, self.pyramid, self._most_images) for _ in range(self._threads)
+        ]
+
+        def play(own: Scratch, *blocks: int) -> int:
+            fixed, before = (self._claim, self._geometry, self.pyramid, own), own.notes[WORK]
+            for tree in range(n_actions) if done else [n_actions]:
+                judge(*fixed, tree, LATER if done > 1 else AT_FIRST, *blocks)
+            return int(own.notes[WORK] - before)
+
+        def end(own: Scratch, first: int, last: int, stride: int) -> int:
+            return commit(self.pyramid, first, last, stride, own.stack, own.path)
+
         with ThreadPoolExecutor(self._threads) as pool:
-
-            def everywhere(task: Callable[[Scratch, tuple[int, int, int]], int]) -> int:
-                top = self.pyramid.n_top
-                if self._threads == 1 or self._work < _WORTH_THREADS:
-                    return task(rooms[0], (0, top, 1))
-                return sum(pool.map(task, rooms, [(i, top, tasks) for i in range(tasks)]))
-
-            def play(own: Scratch, blocks: tuple[int, int, int]) -> int:
-                fixed = self._claim, self._geometry, self.pyramid, own
-                trees, doubts = (
-                    range(n_actions) if done else [n_actions],
-                    LATER if done > 1 else AT_FIRST,
-                )
-                return sum(judge(*fixed, tree, doubts, *blocks) for tree in trees)
-
+            expected = self._n_cells
             while True:
-                work = everywhere(play)
-                self._work = work if done else self._work
-                lost = everywhere(lambda own, blocks: commit(self.pyramid, *blocks, own.stack))
-                self.may_leave |= any(own.causes[0] & LEAVES for own in rooms)
+                work = _shared(pool, rooms, play, top, expected)
+                lost = _shared(pool, rooms, end, top, work // _COMMIT_SHARE)
+                expected, self.work = work if done else expected, self.work + work
+                self.may_leave |= any(own.notes[CAUSES] & LEAVES for own in rooms)
                 yield lost
                 if done and not lost:
                     return
                 done += 1
+
+
+def _shared(
+    pool: ThreadPoolExecutor, rooms: list[Scratch], task: Callable[..., int], top: int, work: int
+) -> int:
+    """Sum a task over the top blocks, on as many threads as the work is worth, this one too."""
+    count = min(max(work // _WORK_A_TASK, 1), len(rooms))
+    count *= _TASKS_A_THREAD if work > _TASKS_A_THREAD**2 * _WORK_A_TASK * count else 1
+    firsts = iter(range(count))
+
+    def share(own: Scratch) -> int:
+        return sum(task(own, first, top, count) for first in firsts)
+
+    others = [pool.submit(share, own) for own in rooms[1:count]]
+    return share(rooms[0]) + sum(other.result() for other in others)
 
 
 def _choices(problem: Problem) -> Floats:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -9,9 +10,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import intrinsic
 
 from shieldgym.runtime.compile_time import CLOCK
-from shieldgym.runtime.lean_compiler import KernelCompiler, PieceCompiler
+from shieldgym.runtime.lean_compiler import BareCompiler, KernelCompiler, PieceCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,7 +38,7 @@ def is_cached_on_disk() -> bool:
     return not _uncached
 
 
-def kernel(function: Function, **options: bool) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile with numba: cached on disk, free of the GIL, and without fast-math.
 
     numba checks only a kernel's own file for edits, so one that calls others needs `kernel_using`.
@@ -57,7 +59,7 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **_USUAL)(function))
 
 
-def kernel_using(*modules: ModuleType, **options: bool) -> Callable[[Function], Function]:
+def kernel_using(*modules: ModuleType, **options: Any) -> Callable[[Function], Function]:
     """`kernel`, for one that calls kernels of other files. An edit to those renames its cache."""
     if not modules:
         return lambda function: kernel(function, **options)
@@ -72,7 +74,7 @@ def kernel_using(*modules: ModuleType, **options: bool) -> Callable[[Function], 
 
 def bare_kernel(*modules: ModuleType) -> Callable[[Function], Function]:
     """`kernel_using`, for one that allocates nothing, and so need not count references."""
-    return kernel_using(*modules, **_BARE)
+    return kernel_using(*modules, pipeline_class=BareCompiler, **_BARE)
 
 
 def piece(function: Function) -> Function:
@@ -97,3 +99,17 @@ def spliced(function: Function) -> Function:
     A `piece` is optimised again in each of its callers, and in theirs.
     """
     return cast(Function, numba.njit(inline="always", **_USUAL)(function))
+
+
+def _lower_eight_bytes(typing: Any, array: Any, offset: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        place = builder.bitcast(builder.gep(data, [args[1]]), args[1].type.as_pointer())
+        word = builder.load(place, align=1)
+        return word if sys.byteorder == "little" else builder.bswap(word)
+
+    return numba.int64(array, numba.int64), lower
+
+
+eight_bytes: Any = intrinsic(_lower_eight_bytes)
+"""In a kernel: a contiguous array's bytes from an offset on, as one number, the first lowest."""

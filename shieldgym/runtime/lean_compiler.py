@@ -7,6 +7,7 @@ overrides a method of numba's, so a version that no longer calls the method is o
 
 from typing import Any
 
+from llvmlite import binding
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -15,6 +16,19 @@ from numba.core.compiler import Compiler
 class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = str(self.codegen.target_data)
+
+
+class _BareCode(_KernelCode):
+    def _optimize_final_module(self) -> None:
+        # One pass, as there are no references to prune. These kernels loop over a few axes at a
+        # time, so to vectorise or unroll the loops only slows them.
+        if (machine := getattr(self.codegen, "_tm", None)) is None:
+            super()._optimize_final_module()
+            return
+        options = binding.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+        builder = binding.create_pass_builder(machine, options)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _PieceCode(JITCodeLibrary):  # type: ignore[misc]
@@ -33,6 +47,12 @@ class KernelCompiler(Compiler):  # type: ignore[misc]
             self.state.library = self.code(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class BareCompiler(KernelCompiler):
+    """For a kernel that allocates nothing."""
+
+    code = _BareCode
 
 
 class PieceCompiler(KernelCompiler):
