@@ -5,26 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from shieldgym.abstraction.problem import Problem
 from shieldgym.errors import ShieldGymError
 from shieldgym.language.grid_text import Sketch
 from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.solution import Solution
-from shieldgym.pipeline.trials import ONE_STEP, SAMPLES, Layout, Trial, Trials, cells_of
+from shieldgym.pipeline.trials import DEPTH, ONE_STEP, SAMPLES, Layout, Trial, Trials, cells_of
+from shieldgym.proofs.work import Work
 from shieldgym.reading.environment import Environment
 from shieldgym.space.grid import MAX_AXIS_CELLS, Axis
-from shieldgym.surveying.doom import steps_to_failure
+from shieldgym.surveying.doom import likeliest_lost, steps_to_failure
 from shieldgym.surveying.extents import Extent, Survey
 
-_STARTS_TRIED = 3
 _SHARE_OF_BUDGET = 3
+_WORK, _WORK_A_CELL = 2 * 10**7, 50
+"""What each method may spend: a few seconds, or more if the user's own grid is large."""
 
 
 def impossibility(solution: Solution) -> str | None:
     """A sentence, if one of the start states that the shield misses is really lost."""
     problem = solution.problem
-    lost = np.unique(problem.simulator.starts[~solution.held], axis=0)
-    oddness = abs(lost - lost.mean(axis=0)) / (np.ptp(lost, axis=0) + 1e-300) if len(lost) else lost
-    for start in lost[np.argsort(-oddness.sum(axis=1), kind="stable")[:_STARTS_TRIED]]:
+    for start in likeliest_lost(problem, problem.simulator.starts[~solution.held]):
         if (steps := steps_to_failure(problem, start)) is not None:
             fate = f"whatever the actions, it can fail within {steps} step{'s' * (steps > 1)}"
             return (
@@ -52,24 +53,48 @@ def _remedy(environment: Environment, request: Request, solution: Solution) -> s
     missing = [s for s in survey.sketches()[0] if s.variable.name in frame.omitted]
     added = [survey.extent(sketch).with_cells(16) for sketch in missing]
     request = replace(request, out_of_bounds=frame.outside)
-    trials, most = Trials(environment, request, show=False), 0
+    trials = Trials(environment, request, show=False)
     methods = trials.methods([*own, *added])
     for method in [m for m in methods if m != SAMPLES] or methods:
         budget = trials.budget([*own, *added], method)
         budget //= _SHARE_OF_BUDGET if request.max_cells is None else 1
-        most = max(most, budget)
+        trials.work = Work(max(_WORK, _WORK_A_CELL * max(cells_of(own), request.max_cells or 0)))
         for layout in _better_layouts(own, added, solution, budget):
-            if (layout != own or method != methods[0]) and (
-                trial := trials.run(layout, method)
-            ).holds:
+            if trials.spent or (layout == own and method == methods[0]):
+                continue
+            if (trial := trials.run(layout, method)).holds:
+                trials.work = Work()  # What follows is no larger than that trial.
                 return _blame(trials, own, trial, method != methods[0])
     if solution.problem.is_finite:
         return None
-    return (
-        f"No finer or wider grid of up to {most:,} cells was found that holds the starts. Check "
-        "`safe`, or leave out the grid to have one searched for; `shieldgym explain` shows why a "
-        "state is lost."
+    causes = _suspects(
+        solution.problem, survey, max(methods) > ONE_STEP and not request.looks_ahead
     )
+    return (
+        f"A short search found no finer or wider grid that holds the starts. {causes}Check "
+        "`safe`, or leave out the grid for a longer search; `shieldgym explain` shows why a state "
+        "is lost."
+    )
+
+
+def _suspects(problem: Problem, survey: Survey, may_plan: bool) -> str:
+    """Sentences on the bounds that safe runs pass, and on the axis that is coarsest for a step."""
+    frame, passed, coarseness, text = problem.frame, [], [], ""
+    for axis in (axis for axis in frame.grid.axes if axis.name in frame.names):
+        low, high, stride = survey.reach(frame.names.index(axis.name))
+        if not axis.periodic and frame.outside != "safe":
+            passed += [f"{axis.name}={x:.3g}" for x in (low, high) if not axis.low <= x < axis.high]
+        if stride and not axis.integer:
+            coarseness.append((axis.granularity / stride, axis.name))
+    if passed:
+        text = f"A bound may be too tight, since safe runs reach {', '.join(passed)}. "
+    if coarseness:
+        ratio, name = max(coarseness)
+        plans = f", which lookahead={DEPTH} (--lookahead) makes up for" * (may_plan and ratio > 2)
+        text += (
+            f"The axis {name} may be too coarse: a step moves {1 / ratio:.2g} of its cells{plans}. "
+        )
+    return text
 
 
 def _extent(axis: Axis, survey: Survey, solution: Solution) -> Extent:

@@ -27,6 +27,8 @@ def grow(trials: Trials, first: Trial, budget: int) -> tuple[Trial, str]:
             latest = widen(run, latest, budget)
         if (_held(latest), latest.volume) > (_held(best), best.volume * (1 + 1e-9)):
             best = latest
+        if trials.spent:
+            return best, "the budget of work was spent"
         volumes.append(latest.volume)
         stalled = len(volumes) > patience and volumes[-1] <= volumes[-1 - patience] * (1 + _WORTH)
         if stalled and (best.holds or not trials.needs_starts or not patience):

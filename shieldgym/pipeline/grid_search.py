@@ -16,12 +16,17 @@ from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.solution import Solution
 from shieldgym.pipeline.solve import solve
 from shieldgym.pipeline.trials import ONE_STEP, SAMPLES, Layout, Trial, Trials, cells_of, grid_of
+from shieldgym.proofs.work import Work
 from shieldgym.reading.environment import Environment
 from shieldgym.surveying.extents import Survey
 
 _FIRST_CELLS_AN_AXIS, _TIER = 12, 4
 _LESSER = 16
 _ESTIMATE_SHARE = 64
+_FEW_CELLS = 4096
+"""No share of a budget is cut to less."""
+_WORK, _PLANS_WORK, _WORK_A_CELL = 2 * 10**8, 4 * 10**8, 100
+"""What each method may spend, unless ``max_cells`` allows more."""
 
 
 class _Guess(NamedTuple):
@@ -51,7 +56,9 @@ def search_grid(environment: Environment, request: Request) -> Solution:
     outside = "unsafe" if request.out_of_bounds in (None, "error") else request.out_of_bounds
     request = replace(request, out_of_bounds=outside)
     trials = Trials(environment, request, request.progress)
-    best, stopped, shortfall = _search(trials, guess_axes(environment, request))
+    best, stopped, shortfall = _search(
+        trials, guess_axes(environment, request), request.max_cells or 0
+    )
     grid = str(grid_of(best.layout))
     if best.method == SAMPLES:  # This adds what trials leave out, and says why there is no proof.
         solution = solve(state_problem(environment, final := replace(request, grid=grid)), final)
@@ -111,13 +118,17 @@ def _for_plans(trials: Trials, guesses: list[_Guess], depth: int) -> list[_Guess
     for layout, _ in guesses:
         budget = trials.budget(layout, depth)
         if any(extent.refinable for extent in layout):
-            coarse = _scaled(layout, budget / _ESTIMATE_SHARE)
+            coarse = _scaled(layout, _share(budget, _ESTIMATE_SHARE))
             run = functools.partial(trials.estimate, depth=depth)
             if cells_of(coarse) <= budget and (first := run(coarse)).holds:
                 close = fitted(widen(run, first, budget // _LESSER))
-                trials.estimated = run(_scaled(close, budget / _ESTIMATE_SHARE))
+                trials.estimated = run(_scaled(close, _share(budget, _ESTIMATE_SHARE)))
                 return [_Guess(close, 1)]
     return [_Guess(layout, share * _LESSER) for layout, share in guesses]
+
+
+def _share(budget: int, parts: int) -> float:
+    return max(budget / parts, min(budget, _FEW_CELLS))
 
 
 def _scaled(layout: Layout, cells: float) -> Layout:
@@ -131,21 +142,25 @@ def _volume(layout: Layout) -> float:
     return math.prod(extent.axis.high - extent.axis.low for extent in layout)
 
 
-def _search(trials: Trials, guesses: list[_Guess]) -> tuple[Trial, str, str | None]:
+def _search(trials: Trials, guesses: list[_Guess], max_cells: int) -> tuple[Trial, str, str | None]:
     """The best trial, why the search stopped, and why it misses start states if it does."""
     best, stopped, verdict, judged, most = None, "the budget of cells was spent", None, False, 0
     methods = trials.methods(guesses[0].layout)
     for method in methods:
         spent: set[int] = set()
+        trials.work = Work(
+            max(_PLANS_WORK if method > ONE_STEP else _WORK, _WORK_A_CELL * max_cells)
+        )
         own = _for_plans(trials, guesses, method) if method > ONE_STEP else guesses
         if method == SAMPLES != methods[0]:
             own = [_Guess(layout, _LESSER) for layout, _ in guesses]
         elif method == ONE_STEP and max(methods) > ONE_STEP and len(guesses[0].layout) > 3:
             own = [_Guess(layout, share * _TIER) for layout, share in guesses]
         for index, layout, budget in _attempts(trials, own, method):
-            if index in spent:
+            if index in spent or (trials.spent and best is not None):
                 continue
-            trial, most = trials.run(layout, method), max(most, budget)
+            trial = trials.run(layout, method)
+            most = most if trials.spent else max(most, cells_of(layout))
             if not trial.holds and not judged and cells_of(layout) * _LESSER**2 >= budget:
                 verdict, judged = impossibility(trial.solution), True
                 if verdict:
@@ -167,11 +182,12 @@ def _search(trials: Trials, guesses: list[_Guess]) -> tuple[Trial, str, str | No
             f"of {trials.budget(guesses[0].layout, methods[0]):,} cells. Raise max_cells "
             "(--max-cells), or name fewer axes in `grid`."
         )
+    most = max(most, cells_of(best.layout))
     unsettled = (
         f"No grid of up to {most:,} cells holds every start state, so the property may be "
         "impossible. Check `safe`, or raise max_cells (--max-cells)."
     )
-    return best, stopped, verdict or (None if judged else impossibility(best.solution)) or unsettled
+    return best, stopped, verdict or impossibility(best.solution) or unsettled
 
 
 def _merit(trial: Trial) -> tuple[int, bool]:
@@ -184,7 +200,7 @@ def _attempts(trials: Trials, guesses: list[_Guess], method: int) -> list[tuple[
     for index, (layout, share) in enumerate(guesses):
         budget, free = trials.budget(layout, method), sum(extent.refinable for extent in layout)
         fixed = cells_of([extent for extent in layout if not extent.refinable])
-        sizes = [max(budget / share, fixed)] * (fixed <= budget)
+        sizes = [max(_share(budget, share), fixed)] * (fixed <= budget)
         while free and sizes and sizes[-1] / _TIER >= fixed * _FIRST_CELLS_AN_AXIS**free:
             sizes.append(sizes[-1] / _TIER)
         for tier, size in enumerate(sizes):

@@ -9,6 +9,7 @@ from shieldgym.abstraction.problem import Problem
 from shieldgym.pipeline.request import Request
 from shieldgym.programs.program import Program
 from shieldgym.proofs.prover import Prover, proof_bytes
+from shieldgym.proofs.work import Work
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import count_workers
 
@@ -17,11 +18,15 @@ _PIECE, _ARRAYS = "proof", ("key", "done", "may_leave", "flags", "allowed")
 
 
 def prove(
-    problem: Problem, program: Program, request: Request, store: Checkpoint | None = None
+    problem: Problem,
+    program: Program,
+    request: Request,
+    store: Checkpoint | None = None,
+    work: Work | None = None,
 ) -> Prover:
     """A prover that has played all of its rounds."""
     Allowance(problem, request.max_memory).check(proof_bytes(problem), "needs about")
-    prover = Prover(problem, program, count_workers(request.workers))
+    prover = Prover(problem, program, count_workers(request.workers), work)
     first, saved = _resume(prover, program, store), time.monotonic()
     with Progress("Proving", None, request.progress) as bar:
         for done, lost in enumerate(prover.rounds(first), first + 1):
@@ -34,10 +39,10 @@ def prove(
     return prover
 
 
-def prove_starts(problem: Problem, program: Program, request: Request) -> Prover | None:
+def prove_starts(problem: Problem, program: Program, request: Request, work: Work) -> Prover | None:
     """`prove`, but it gives up, with None, once every start state is lost."""
     Allowance(problem, request.max_memory).check(proof_bytes(problem), "needs about")
-    prover = Prover(problem, program, count_workers(request.workers))
+    prover = Prover(problem, program, count_workers(request.workers), work)
     starts = problem.cells_of(problem.simulator.starts.T.copy())
     starts = starts[starts >= 0]
     with contextlib.closing(prover.rounds()) as rounds:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import warnings
+from dataclasses import replace
 
 from shieldgym.abstraction.budget import TooLarge
 from shieldgym.abstraction.labels import shield_of_bits
@@ -18,6 +19,9 @@ from shieldgym.pipeline.sampling_plan import open_checkpoint, plan_sampling, pro
 from shieldgym.pipeline.solution import Solution
 from shieldgym.programs.program import Unreadable
 from shieldgym.proofs.pilot import Pilot, fly_pilot, omissions_matter
+from shieldgym.proofs.work import OutOfWork, Work, units_a_box
+
+_LEAST_WORK, _BOXES_A_PAIR = 10**8, 256
 
 
 def solve(problem: Problem, request: Request) -> Solution:
@@ -73,7 +77,14 @@ def _proven_or_sampled(job: Sampler, pilot: Pilot, request: Request) -> Solution
     # A proof takes a NaN, or a step out of bounds, as unsafe. Sampling tells the user of it.
     if pilot.suspicious:
         sampled()
-    prover = prove(problem, pilot.program, request, open_checkpoint(job, request))
+    try:
+        store = open_checkpoint(job, request)
+        prover = prove(problem, pilot.program, request, store, _work_for(problem, pilot, request))
+    except OutOfWork:
+        reason = "a proof takes too long on this grid"
+        if (other := sampled()) is None:
+            return _proven_or_sampled(job, pilot, replace(request, certified=True))
+        return _unproven(other, reason, "Pass certified=True (--certified) to wait for it")
     if prover.may_leave and problem.must_stay_inside:
         sampled()
     frame = proven_frame(job, request)
@@ -96,11 +107,22 @@ def _proven_or_sampled(job: Sampler, pilot: Pilot, request: Request) -> Solution
         return proven
     if not (other.held & ~proven.held).any():
         return proven
-    reason = "a proof loses start states that sampling keeps"
+    return _unproven(other, "a proof loses start states that sampling keeps", cause)
+
+
+def _work_for(problem: Problem, pilot: Pilot, request: Request) -> Work:
+    """Where intervals grow wide, every cell is cut into thousands of pieces."""
+    if request.certified is True or request.looks_ahead:
+        return Work()
+    pairs = problem.grid.n_cells * problem.n_modes * len(problem.frame.actions)
+    return Work(max(_LEAST_WORK, _BOXES_A_PAIR * pairs * units_a_box(pilot.program)))
+
+
+def _unproven(sampled: Solution, reason: str, remedy: str) -> Solution:
     warnings.warn(
-        f"The shield is sampled, not proven, since {reason}. {cause}, or pass certified=False "
+        f"The shield is sampled, not proven, since {reason}. {remedy}, or pass certified=False "
         "(--no-certified) to skip the proof.",
         ShieldGymWarning,
-        stacklevel=5,
+        stacklevel=6,
     )
-    return other.noting(unproven=reason)
+    return sampled.noting(unproven=reason)

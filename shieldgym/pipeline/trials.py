@@ -23,6 +23,7 @@ from shieldgym.programs.program import Unreadable
 from shieldgym.proofs.pilot import fly_pilot
 from shieldgym.proofs.plan_game import CentreGame, PlanGame
 from shieldgym.proofs.prover import Prover
+from shieldgym.proofs.work import OutOfWork, Work
 from shieldgym.reading.environment import Environment
 from shieldgym.runtime.workers import count_workers
 from shieldgym.shields.frame import Frame
@@ -34,6 +35,8 @@ SAMPLES, ONE_STEP, DEPTH = 0, 1, 12
 
 _PROVEN_CELLS, _PLAN_STEPS, _PLAN_CELLS_AN_AXIS = 2**22, 10**9, 256
 _SIMULATIONS, _SLOW_SIMULATIONS = 2 * 10**8, 600_000
+_UNITS, _SLOW_UNITS = 0.05, 50
+"""The `Work` of a simulation."""
 
 Layout = Sequence[Extent]
 
@@ -93,6 +96,12 @@ class Trials:
         """Whether a trial may stop, and show nothing, once it has lost every start state."""
         self.estimated: Trial | None = None
         """An `estimate`, beyond which no plans are looked for."""
+        self.work = Work()
+        """Once it is spent, each trial keeps nothing."""
+
+    @property
+    def spent(self) -> bool:
+        return self.work.left < 0
 
     def problem(self, layout: Layout) -> Problem:
         request = replace(self._request, grid=str(grid_of(layout)))
@@ -130,21 +139,23 @@ class Trials:
             steps = n_actions * (method + (n_actions - 1) * method * (method - 1) // 2)
             whole = cells_of(layout) // cells_of(real)
             return min(_PLAN_STEPS // steps, whole * _PLAN_CELLS_AN_AXIS ** len(real))
-        job = plan_sampling(problem, self._request)
-        draws = math.prod(map(len, job.sweeps)) if job.systematic else job.repeats
         total = _SLOW_SIMULATIONS if problem.simulator.noise is None else _SIMULATIONS
-        return min(total // (n_actions * draws * job.samples ** len(real)), _PROVEN_CELLS)
+        return min(total // self._simulations_a_cell(problem), _PROVEN_CELLS)
 
     def run(self, layout: Layout, method: int, coarser: Trial | None = None) -> Trial:
         """``coarser`` is a trial by the same method, whose cells these may cut in two."""
         problem, request = self.problem(layout), replace(self._request, lookahead=method or None)
-        if method == SAMPLES:
-            solution = solve_by_samples(plan_sampling(problem, request), request)
-            trial = Trial(layout, method, solution, lambda: solution)
-        elif method == ONE_STEP:
-            trial = self._prove(layout, problem, request)
-        else:
-            trial = self._plan(layout, problem, request, coarser)
+        try:
+            self.work.spend(cells_of(layout) * _UNITS)
+            if method == SAMPLES:
+                trial = self._sample(layout, problem, request)
+            elif method == ONE_STEP:
+                trial = self._prove(layout, problem, request)
+            else:
+                trial = self._plan(layout, problem, request, coarser)
+        except OutOfWork:
+            nothing = _nothing(problem)
+            return Trial(layout, method, nothing, lambda: nothing)
         self.count += 1
         if self._show:
             held = trial.solution.held.mean()
@@ -160,9 +171,26 @@ class Trials:
         """Roughly what plans would keep on a much finer grid. It is no shield."""
         problem, request = self.problem(layout), replace(self._request, lookahead=depth)
         check_plans(problem, request)
-        game = CentreGame(problem, fly_pilot(problem).program, depth, self._threads)
-        outline = _outline(problem, play_plans(game, request, game.live).live)
+        game = CentreGame(problem, fly_pilot(problem).program, depth, self._threads, self.work)
+        try:
+            outline = _outline(problem, play_plans(game, request, game.live).live)
+        except OutOfWork:
+            outline = _nothing(problem)
         return Trial(layout, depth, outline, lambda: outline)
+
+    def _simulations_a_cell(self, problem: Problem) -> int:
+        job, real = (
+            plan_sampling(problem, self._request),
+            [not a.integer for a in problem.grid.axes],
+        )
+        draws = math.prod(map(len, job.sweeps)) if job.systematic else job.repeats
+        return int(len(problem.frame.actions) * draws * job.samples ** sum(real))
+
+    def _sample(self, layout: Layout, problem: Problem, request: Request) -> Trial:
+        units = _SLOW_UNITS if problem.simulator.noise is None else _UNITS
+        self.work.spend(cells_of(layout) * self._simulations_a_cell(problem) * units)
+        solution = solve_by_samples(plan_sampling(problem, request), request)
+        return Trial(layout, SAMPLES, solution, lambda: solution)
 
     def _prove(self, layout: Layout, problem: Problem, request: Request) -> Trial:
         program, frame = fly_pilot(problem).program, _frame(problem, request)
@@ -170,13 +198,14 @@ class Trials:
         def solution_of(prover: Prover) -> Solution:
             return Solution(problem, shield_of_bits(problem, prover.groups, frame))
 
-        prover = (prove_starts if self.needs_starts else prove)(problem, program, request)
+        prover = (prove_starts if self.needs_starts else prove)(
+            problem, program, request, work=self.work
+        )
         if prover is None:
-            nothing = np.zeros(problem.n_modes * problem.grid.n_cells, bool)
             return Trial(
                 layout,
                 ONE_STEP,
-                _outline(problem, nothing),
+                _nothing(problem),
                 lambda: solution_of(prove(problem, program, request)),
             )
         solution = solution_of(prover)
@@ -187,7 +216,7 @@ class Trials:
     ) -> Trial:
         check_plans(problem, request)
         program, depth = fly_pilot(problem).program, request.lookahead or ONE_STEP
-        game, sure = PlanGame(problem, program, depth, self._threads), None
+        game, sure = PlanGame(problem, program, depth, self._threads, self.work), None
         if coarser is not None and _cuts_in_two(layout, coarser.layout):
             sure = _seen_on(problem, coarser)  # The halves of a kept cell keep its plan.
         worth_trying = None if self.estimated is None else _seen_on(problem, self.estimated)
@@ -197,6 +226,7 @@ class Trials:
             frame = _frame(problem, request)
             shield = shield_of_plans(problem, frame, game, None, self._show)
             if shield is None:  # Rounding has cost some half its plan.
+                self.work = Work()
                 return self._plan(layout, problem, request, None).finish()
             return Solution(problem, shield)
 
@@ -211,6 +241,10 @@ def _outline(problem: Problem, live: Bools) -> Solution:
     all_or_none = np.array([[False], [True]]).repeat(len(problem.frame.actions), axis=1)
     labels = live.view(np.uint8)
     return Solution(problem, shield_of_labels(problem, all_or_none, labels, problem.frame))
+
+
+def _nothing(problem: Problem) -> Solution:
+    return _outline(problem, np.zeros(problem.n_modes * problem.grid.n_cells, bool))
 
 
 def _cuts_in_two(layout: Layout, coarser: Layout) -> bool:

@@ -13,6 +13,8 @@ from shieldgym.programs.program import BAD, HARMLESS, UNKNOWN, Leaf, Program, Tr
 
 COUNT_MASK = 2**24 - 1
 MAY_BE_UNKNOWN, MAY_BE_BAD, MAY_BE_HARMLESS = (2 ** (23 - tag) for tag in (UNKNOWN, BAD, HARMLESS))
+LACKS_A_PATH = 2**27
+"""With `MAY_BE_UNKNOWN`, if that is for a value with no bounds. Images may then be missing."""
 NOISE_SHIFT = 32
 _MOST_WRAPS = 4
 """So many remainders give an image for each side of their wrap. Others give their whole range."""
@@ -123,7 +125,7 @@ class _Writer:
             sound, unknown = code.labels("sound", "unknown")
             finite = code.test("<", code.apply("abs", code.doubt), literal(float("inf")))
             code.write(f"br i1 {finite}, label %{sound}, label %{unknown}", f"{unknown}:")
-            self._set("%result", "or", MAY_BE_UNKNOWN)
+            self._set("%result", "or", MAY_BE_UNKNOWN | LACKS_A_PATH)
             code.write(f"br label %{then}", f"{sound}:")
             code.doubt = ZERO
 

@@ -13,6 +13,7 @@ from shieldgym.arrays import Floats, Ints, apart
 from shieldgym.programs import box_function, boxes
 from shieldgym.programs.box_function import (
     COUNT_MASK,
+    LACKS_A_PATH,
     MAY_BE_BAD,
     MAY_BE_HARMLESS,
     MAY_BE_UNKNOWN,
@@ -39,6 +40,7 @@ from shieldgym.runtime.jit import bare_kernel, piece
 MAX_SPLITS = 32
 MAX_PIECES = 4096
 """The most boxes that are tried for one cell, before it is given up as unsafe."""
+_BOXES_A_CALL = 2**16
 _CORNERS = 16
 _FEW_BLOCKS = 32
 _BROKEN, UNBOUNDED, LEAVES = 16, 32, 64
@@ -105,16 +107,20 @@ def judge(
     first: int,
     end: int,
     stride: int,
-) -> None:
+) -> int:
     """Take an action away wherever it is not proven, in some of the top blocks.
 
-    The tree after the last action's takes all of them away.
+    The tree after the last action's takes all of them away. It pauses now and then, so that
+    Ctrl-C is heard, and returns the top block to go on from.
     """
     stack, n_axes = own.stack, pyramid.shifts.shape[1]
     every = tree == len(claim.bits)
     group, bits = (0, 255) if every else (tree >> 3, int(claim.bits[tree]))
     last_group = pyramid.allowed.shape[1] - 1 if every else group
+    pause = own.notes[WORK] + _BOXES_A_CALL
     for number in range(first, end, stride):
+        if own.notes[WORK] > pause:
+            return number
         push_top(pyramid, number, stack)
         height = 1
         while height:
@@ -142,6 +148,7 @@ def judge(
                         forbid(pyramid, mode, level, own.span, each, bits)
             if deeper:
                 height = split_top(pyramid, stack, row)
+    return end
 
 
 @piece
@@ -278,7 +285,8 @@ def _meet(
     result: int,
 ) -> int:
     """The flags of all that some images touch. At level 0 it is exact about ``doubts``."""
-    seen = UNBOUNDED * (result & MAY_BE_UNKNOWN != 0) | _BROKEN * (result & MAY_BE_BAD != 0)
+    seen = UNBOUNDED * (result & LACKS_A_PATH != 0)
+    seen |= _BROKEN * (result & (MAY_BE_BAD | MAY_BE_UNKNOWN) != 0)
     seen |= LIVE * (result & MAY_BE_HARMLESS != 0)
     for image in range(result & COUNT_MASK):
         tag = int(images[image, 0])

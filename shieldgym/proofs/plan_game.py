@@ -20,6 +20,7 @@ from shieldgym.proofs.box_cells import Geometry
 from shieldgym.proofs.cell_program import whole_box
 from shieldgym.proofs.plan_walk import BARRED, NO_CODE, Arena, Room, find_plans
 from shieldgym.proofs.prover import Prover
+from shieldgym.proofs.work import Work, units_a_box
 
 MAX_CODES = 2**22
 MAX_AXES = 12
@@ -38,7 +39,9 @@ def plan_bytes(problem: Problem) -> int:
 class PlanGame:
     """Iterate over `rounds`, and then read `best_codes`. The result never depends on threads."""
 
-    def __init__(self, problem: Problem, program: Program, depth: int, threads: int) -> None:
+    def __init__(
+        self, problem: Problem, program: Program, depth: int, threads: int, work: Work | None = None
+    ) -> None:
         self._problem, self._program, self._threads = problem, program, threads
         self._code, self._geometry = box_function(program), Geometry.of(problem.grid)
         self._most_images = most_images(program)
@@ -55,8 +58,7 @@ class PlanGame:
             np.zeros(n_actions * self._stretch, np.int32),
         )
         self.live: Bools = np.zeros(problem.grid.n_cells, bool)
-        self.work = 0
-        """How many boxes have been bounded."""
+        self._work, self._units = work or Work(), units_a_box(program)
 
     def rounds(self, sure: Bools, worth_trying: Bools | None = None) -> Iterator[int]:
         """Shrink the cells with no unsafe state to `live`, and yield how many each round loses.
@@ -85,6 +87,7 @@ class PlanGame:
 
         Plans that serve many cells are preferred, which keeps the shield's labels few.
         """
+        self._work = Work()  # The game is over, and what it found is not given up.
         cells, start = cells.astype(np.int32), action * self._stretch
         arena = self._arena._replace(ranks=self._ranks(cells, start))
         codes = np.full_like(cells, start)
@@ -122,7 +125,8 @@ class PlanGame:
 
         pool = ThreadPoolExecutor(self._threads)
         try:
-            self.work += sum(pool.map(task, range(0, len(cells), _CELLS_A_TASK)))
+            for boxes in pool.map(task, range(0, len(cells), _CELLS_A_TASK)):
+                self._work.spend(boxes * self._units)
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -158,8 +162,10 @@ class CentreGame(PlanGame):
     Plans have the full length, or a centre that has not yet left its cell would count as safe.
     """
 
-    def __init__(self, problem: Problem, program: Program, depth: int, threads: int) -> None:
-        super().__init__(problem, program, depth, threads)
+    def __init__(
+        self, problem: Problem, program: Program, depth: int, threads: int, work: Work | None = None
+    ) -> None:
+        super().__init__(problem, program, depth, threads, work)
         centres = self._geometry.ends.mean(axis=1, keepdims=True).repeat(2, axis=1)
         _, extra, _, j = np.indices((self._arena.n_actions, depth) * 2).reshape(4, -1)
         self._arena.ranks[1 + extra + j < depth] = BARRED

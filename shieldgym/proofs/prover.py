@@ -4,6 +4,8 @@ Nothing is sampled and no transition is stored. Each round takes away the action
 proven to avoid the cells that the round before lost, until a round loses none.
 """
 
+import contextlib
+import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,6 +21,7 @@ from shieldgym.proofs.box_cells import Geometry
 from shieldgym.proofs.cell_program import whole_box
 from shieldgym.proofs.descent import AT_FIRST, CAUSES, LATER, LEAVES, WORK, Claim, Scratch, judge
 from shieldgym.proofs.pyramid import Pyramid, commit
+from shieldgym.proofs.work import Work, units_a_box
 
 _WORK_A_TASK = 2000
 """To bound fewer boxes takes about as long as to wake a thread."""
@@ -35,7 +38,9 @@ def proof_bytes(problem: Problem) -> int:
 class Prover:
     """Iterate over `rounds`, and then `allowed` is proven. The result never depends on threads."""
 
-    def __init__(self, problem: Problem, program: Program, threads: int) -> None:
+    def __init__(
+        self, problem: Problem, program: Program, threads: int, work: Work | None = None
+    ) -> None:
         self._n_cells, self._threads = problem.grid.n_cells, threads
         self._code, self._geometry = box_function(program), Geometry.of(problem.grid)
         bits, outside = action_bits(len(problem.frame.actions)), problem.frame.outside == "safe"
@@ -49,8 +54,7 @@ class Prover:
         )
         self.pyramid = Pyramid.full(problem.grid.shape, len(self._claim.table), bits)
         self._most_images = most_images(program)
-        self.work = 0
-        """How many boxes have been bounded."""
+        self._work, self._units = work or Work(), units_a_box(program)
         self.may_leave = False
         """Whether an action has been taken away that might leave the bounds."""
 
@@ -79,21 +83,28 @@ class Prover:
             Scratch.of(self._claim, self.pyramid, self._most_images) for _ in range(self._threads)
         ]
 
-        def play(own: Scratch, *blocks: int) -> int:
+        closed = threading.Event()
+
+        def play(own: Scratch, first: int, last: int, stride: int) -> int:
             fixed, before = (self._claim, self._geometry, self.pyramid, own), own.notes[WORK]
+            most = self._work.left / self._units + before
             for tree in range(n_actions) if done else [n_actions]:
-                judge(*fixed, tree, LATER if done > 1 else AT_FIRST, *blocks)
+                at = first
+                while at < last and own.notes[WORK] <= most and not closed.is_set():
+                    at = judge(*fixed, tree, LATER if done > 1 else AT_FIRST, at, last, stride)
             return int(own.notes[WORK] - before)
 
         def end(own: Scratch, first: int, last: int, stride: int) -> int:
             return commit(self.pyramid, first, last, stride, own.stack, own.path)
 
-        with ThreadPoolExecutor(self._threads) as pool:
+        with ThreadPoolExecutor(self._threads) as pool, contextlib.ExitStack() as on_exit:
+            on_exit.callback(closed.set)
             expected = self._n_cells
             while True:
                 work = _shared(pool, rooms, play, top, expected)
+                self._work.spend(work * self._units)
                 lost = _shared(pool, rooms, end, top, work // _COMMIT_SHARE)
-                expected, self.work = work if done else expected, self.work + work
+                expected = work if done else expected
                 self.may_leave |= any(own.notes[CAUSES] & LEAVES for own in rooms)
                 yield lost
                 if done and not lost:

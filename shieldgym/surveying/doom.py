@@ -4,13 +4,39 @@ import numpy as np
 
 from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Floats, Ints
+from shieldgym.models.noise import draw
 from shieldgym.programs.boxes import images_of
 from shieldgym.programs.program import Program, Unreadable
 from shieldgym.proofs.cell_program import cell_program, whole_box
 from shieldgym.shields.memory import Step
 
+_STARTS_TRIED = 3
 _MOST_STEPS, _MOST_BOXES = 500, 512
 _MOST_STATES, _SIMULATIONS, _SLOW_SIMULATIONS = 4096, 2**18, 2**14
+
+
+def likeliest_lost(problem: Problem, starts: Floats) -> Floats:
+    """A few of ``(N, k)`` starts: those that fail soonest under every fixed action, or odd ones."""
+    simulator, starts = problem.simulator, np.unique(starts, axis=0)
+    if len(starts) <= _STARTS_TRIED:
+        return starts
+    runs = [np.ascontiguousarray(starts.T) for _ in range(len(simulator.actions))]
+    going, lives = np.ones((len(runs), len(starts)), bool), np.zeros(len(starts), np.intp)
+    rng = np.random.default_rng(0)
+    left = _SLOW_SIMULATIONS if simulator.noise is None else _SIMULATIONS
+    with simulator.seeded([0]):
+        for _ in range(min(left // going.size, _MOST_STEPS)):
+            for action, own in ((a, own) for a, own in enumerate(going) if own.any()):
+                states = runs[action].compress(own, axis=1)
+                noise = draw(simulator.noise or (), rng, states.shape[1])
+                after, reward, ended, _ = simulator.step(states, action, noise)
+                runs[action][:, own], safe = after, problem.safety.of_steps(after, reward, ended)
+                if ended is not None:
+                    lives[own] += _MOST_STEPS * (safe & ended)
+                own[own.copy()] = safe if ended is None else safe & ~ended
+            lives += going.any(axis=0)
+    oddness = (abs(starts - starts.mean(axis=0)) / (np.ptp(starts, axis=0) + 1e-300)).sum(axis=1)
+    return starts[np.lexsort((-oddness, lives))[:_STARTS_TRIED]]
 
 
 def steps_to_failure(problem: Problem, start: Floats) -> int | None:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from gymnasium import spaces
 
 from shieldgym.arrays import Floats
 from shieldgym.language.grid_text import Sketch
+from shieldgym.models.noise import draw
 from shieldgym.reading.environment import Environment
 from shieldgym.space.grid import Axis
 from shieldgym.surveying.dependence import needed_variables, repeats
@@ -19,6 +21,7 @@ _MARGIN, _EARLY_SHARE = 0.1, 0.1
 _HINT_SPANS = 4
 """A declared range counts up to so many times the span of the runs beyond them."""
 _MOST_WHOLE_VALUES = 4096
+_STRIDE_STATES = 128
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,22 @@ class Survey:
         top = inside.max(initial=-np.inf)
         top = top + 1 if whole else np.nextafter(top, np.inf) if top >= most else most
         return float(min(least, inside.min(initial=np.inf))), float(max(most, top))
+
+    def reach(self, row: int) -> tuple[float, float, float]:
+        """A variable's least and greatest value in runs, and how far a step typically moves it."""
+        values = self._visited[row]
+        return float(values.min()), float(values.max()), float(self._strides[row])
+
+    @cached_property
+    def _strides(self) -> Floats:
+        simulator, rng = self._simulator, np.random.default_rng(0)
+        states = self._visited.take(rng.integers(self._visited.shape[1], size=_STRIDE_STATES), 1)
+        noise = draw(simulator.noise or (), rng, _STRIDE_STATES)
+        with simulator.seeded([0]):
+            ends = [simulator.step(states, a, noise).states for a in range(len(simulator.actions))]
+        return np.asarray(
+            np.median(np.nan_to_num(abs(np.array(ends) - states)).max(axis=0), axis=1)
+        )
 
     def _repeats(self, row: int) -> bool:
         return repeats(self._simulator, self._safety, self._visited, row)

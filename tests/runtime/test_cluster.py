@@ -62,18 +62,20 @@ def test_plain_hooks_and_proofs_too(client):
         )
 
 
-def test_a_worker_killed_midway_changes_nothing(client, preset, monkeypatch, tmp_path):
-    preset("boost_converter").save(tmp_path / "here.json")
+def test_a_worker_killed_midway_changes_nothing(client, monkeypatch, tmp_path):
+    converter = make_env("boost_converter")
+    shieldgym.synthesize(converter, certified=False, check=False).save(tmp_path / "here.json")
     client.wait_for_workers(2)
     victim, advance, calls = min(client.run(os.getpid).values()), Progress.advance, []
 
-    def kill_at_the_third_task(*arguments):
-        calls.append(advance(*arguments))
+    def kill_at_the_third_task(*arguments, **options):
+        calls.append(advance(*arguments, **options))
         if len(calls) == 4:
             os.kill(victim, signal.SIGKILL)
 
     monkeypatch.setattr(Progress, "advance", kill_at_the_third_task)
-    shieldgym.synthesize(make_env("boost_converter"), client=client).save(tmp_path / "there.json")
+    there = shieldgym.synthesize(converter, certified=False, check=False, client=client)
+    there.save(tmp_path / "there.json")
     assert len(calls) > 8
     assert victim not in client.run(os.getpid).values()
     assert (tmp_path / "here.json").read_bytes() == (tmp_path / "there.json").read_bytes()
