@@ -5,6 +5,7 @@ import sys
 
 PARTS = {
     "against_release_1": "main",
+    "cold_start": "main",
     "synthesis": "main",
     "integration": "main",
     "compaction": "main",

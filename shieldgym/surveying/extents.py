@@ -79,7 +79,8 @@ class Survey:
     def extent(self, sketch: Sketch, early: bool = False) -> Extent:
         """An axis that keeps all that the sketch gives.
 
-        With ``early``, its bounds go by the runs' first steps, before they have strayed far.
+        With ``early``, its bounds go by the runs' first steps, before they have strayed far,
+        and keep within the observation space.
         """
         variable, bounds, cells, periodic = sketch
         row = self._simulator.variables.index(variable)
@@ -100,6 +101,8 @@ class Survey:
             least, most = self.limits(row, whole)
             seen = values[: int(len(values) * _EARLY_SHARE) + self._n_starts] if early else values
             low, high = self._first_bounds(row, seen, whole, least, most)
+            if early and not whole and self._observes_starts(row):
+                low, high = max(low, self._observed[row][0]), min(high, self._observed[row][1])
         count = int(high - low) if whole else 1 if cells is None else cells
         axis = Axis(variable.name, low, high, count, whole, periodic)
         return Extent(axis, least, most, not whole and cells is None)
@@ -142,6 +145,10 @@ class Survey:
             np.median(np.nan_to_num(abs(np.array(ends) - states)).max(axis=0), axis=1)
         )
 
+    def _observes_starts(self, row: int) -> bool:
+        starts, (low, high) = self._simulator.starts[:, row], self._observed[row]
+        return bool(low <= starts.min() and starts.max() < high)
+
     def _repeats(self, row: int) -> bool:
         return repeats(self._simulator, self._safety, self._visited, row)
 
@@ -156,6 +163,7 @@ class Survey:
             hints.append((variable.low, variable.high + whole))
         reach = math.inf if variable.discrete else _HINT_SPANS * span
         ends = [low - _MARGIN * span * (not whole), high + _MARGIN * span * (not whole)]
+        ends[0] = max(ends[0], 0.0) if low >= 0 else ends[0]  # Such as a height, or a time.
         for hint in hints:
             ends += [np.clip(x, low - reach, high + reach) for x in hint if math.isfinite(x)]
         low, high = _outward(min(ends), max(ends), whole)
@@ -168,11 +176,13 @@ def _observed_ranges(environment: Environment, visited: Floats) -> Sequence[tupl
     """The observation space's bounds, if it looks like that of the state itself."""
     space = environment.real.unwrapped.observation_space
     if isinstance(space, spaces.Box) and space.shape == (len(visited),):
-        ranges = np.column_stack([space.low, space.high]).astype(np.float64)
+        # By way of text, the float32 0.6 becomes the float64 0.6.
+        ranges = np.column_stack([space.low, space.high]).astype(str).astype(np.float64)
         spans = np.ptp(visited, axis=1)
         tight = np.ptp(ranges, axis=1) <= (1 + _HINT_SPANS) * spans
         return [
-            tuple(x) if fits else (-np.inf, np.inf) for x, fits in zip(ranges, tight, strict=True)
+            (x[0], x[1]) if fits else (-np.inf, np.inf)
+            for x, fits in zip(ranges.tolist(), tight, strict=True)
         ]
     return [(-np.inf, np.inf)] * len(visited)
 

@@ -213,7 +213,7 @@ def test_useless_shields():
 
 @pytest.mark.parametrize(("rule", "barred"), [("x > -0.7", True), ("x > -1.15", False)])
 def test_a_goal_that_no_random_run_reaches(rule, barred):
-    grid = "x[-1.2,0.61]:120, v[-0.071,0.071]:240"
+    grid = "x[-1.2,0.61]:120, v[-0.071,0.071]:480"
     env = gym.make("MountainCar-v0")
     _, said = made(env, grid=grid, variables="x, v", safe=rule, samples=2, out_of_bounds="unsafe")
     assert ["reach the goal" in message for message in said] == [True] * barred
