@@ -31,7 +31,7 @@ $(READY): pyproject.toml constraints.txt $(UNUSABLE)
 	touch $@
 
 demo: $(READY)
-	$(BIN)/shieldgym synthesize --env bouncing_ball --out shield.json
+	$(BIN)/shieldgym synthesize --env bouncing_ball --preset closed --out shield.json
 	$(BIN)/shieldgym compact shield.json --out compact.json
 	run=runs/demo-$$(date +%Y%m%d-%H%M%S) && \
 	$(BIN)/shieldgym train --env bouncing_ball --shield compact.json --out $$run && \

@@ -7,7 +7,7 @@ from shieldgym.reading.env_names import make_env
 
 BALL_SHIELDS = {
     "sampled, the paper's way": {"preset": "paper"},
-    "sampled, the preset": {},
+    "sampled, with swept noise": {"certified": False},
     "refined from the paper's way": {"preset": "paper", "refine": True},
     "certified": {"certified": True},
 }
@@ -15,7 +15,7 @@ BALL_SHIELDS = {
 
 def row(name, title, options, runs):
     env, started = make_env(name), time.perf_counter()
-    shield = shieldgym.synthesize(env, progress=False, **options)
+    shield = shieldgym.synthesize(env, check=False, progress=False, **options)
     seconds = time.perf_counter() - started
     budget = 10**8 if options.get("certified") else 10**7
     search = shieldgym.verify(shield, env, budget=budget, seed=1, progress=False)
@@ -34,8 +34,8 @@ def main(runs=100_000):
     print("|---|---|--:|--:|--:|--:|--:|")
     for title, options in BALL_SHIELDS.items():
         row("bouncing_ball", title, options, runs)
-    for name in ("boost_converter", "random_walk", "water_tank"):
-        row(name, "the preset", {}, runs)
+    for name in ("boost_converter", "random_walk"):
+        row(name, "sampled", {"certified": False}, runs)
         row(name, "certified", {"certified": True}, runs)
 
 

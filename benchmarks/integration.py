@@ -28,6 +28,7 @@ def bare_calls(cells):
 def hook_synthesis(side, workers):
     grid = f"x[0,10]:{side}, v[-4,4]:{side}"
     options = {"safe": "0 <= x <= 10", "out_of_bounds": "unsafe", "progress": False}
+    options |= {"noise": "random", "check": False}  # The hook is called, and not traced.
     return lambda: shieldgym.synthesize(Cart(), grid, workers=workers, **options)
 
 

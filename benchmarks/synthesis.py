@@ -16,13 +16,16 @@ from shieldgym.reading.env_names import make_env
 QUERY_SIMULATIONS = 715_000 * 9 * 2
 """The cells in the air, their samples and the actions."""
 BATCH = 2**15
+PRESETS = [("bouncing_ball", "closed")] + [
+    (name, "default") for name in ("bouncing_ball", "boost_converter", "random_walk", "water_tank")
+]
 
 
 def paper_query(env, scale=1.0, **options):
     """The paper's ball query, with ``scale`` times the cells."""
     side = scale**0.5
     grid = f"v[-13,13]:{round(1300 * side)}, p[0,11]:{round(550 * side)}, location"
-    return shieldgym.synthesize(env, grid, preset="paper", progress=False, **options)
+    return shieldgym.synthesize(env, grid, preset="paper", check=False, progress=False, **options)
 
 
 def random_states(model, count):
@@ -79,7 +82,7 @@ def two_threads():
 
         def synthesis(workers, env=env):
             return lambda: shieldgym.synthesize(
-                env, preset="paper", workers=workers, progress=False
+                env, preset="paper", workers=workers, check=False, progress=False
             )
 
         bare = [bare_simulations(env.unwrapped, count, threads) for threads in (1, 2)]
@@ -132,19 +135,34 @@ def scaling():
     show("  time over that of 14,300,000 cells", [seconds / statistics.median(large[0])])
 
 
-def certification():
-    env, shields = make_env("bouncing_ball"), {}
+def reality_check():
+    def synthesis(env, check, **options):
+        return lambda: shieldgym.synthesize(env, check=check, progress=False, **options)
 
-    def synthesis(certified):
-        def job():
-            shields[certified] = shieldgym.synthesize(env, certified=certified, progress=False)
+    for name, preset in PRESETS:
+        env = make_env(name)
+        jobs = (synthesis(env, check, preset=preset) for check in (False, True))
+        without, checked = in_turns(*jobs, rounds=9)
+        added = [ratio - 1 for ratio in ratios(checked, without)]
+        show(f"Reality check of {name}, {preset}: share added", added, "< 0.2")
+        show("  seconds added", [a - b for a, b in zip(checked, without, strict=True)])
+    pole = {"grid": "s2[-0.2,0.2]:100, s3[-3,3]:100", "safe": "abs(s2) < 0.2"}
+    env = gym.make("CartPole-v1")
+    jobs = (synthesis(env, check, out_of_bounds="unsafe", **pole) for check in (False, True))
+    without, checked = in_turns(*jobs)
+    added = [a - b for a, b in zip(checked, without, strict=True)]
+    show("Reality check of CartPole's pole: seconds added", added, "<= 1")
 
-        return job
 
-    sampled, certified = in_turns(synthesis(False), synthesis(True))
-    safe = {key: s.n_cells - s.counts()["nothing"] for key, s in shields.items()}
-    show("Certified ball: time over the sampled preset's", ratios(certified, sampled), "< 50")
-    show("  share of the preset's safe cells", [safe[True] / safe[False]], ">= 0.95")
+def rule_over_time():
+    env = make_env("bouncing_ball")
+
+    def synthesis(safe):
+        return lambda: shieldgym.synthesize(env, safe=safe, certified=True, progress=False)
+
+    rule = "location != Stop and (action == hit implies not once(prev(action == hit), 2))"
+    plain, ruled = in_turns(synthesis(None), synthesis(rule))
+    show("Certified ball, no two hits in 3 steps: time over plain", ratios(ruled, plain), "< 3")
 
 
 def main():
@@ -154,7 +172,8 @@ def main():
     against_python()
     fused_path()
     two_threads()
-    certification()
+    reality_check()
+    rule_over_time()
 
 
 if __name__ == "__main__":

@@ -16,7 +16,12 @@ def main(
     env: options.EnvName,
     out: Annotated[Path, Option(help="The file to write.")] = Path("shield.json"),
     grid: Annotated[
-        str | None, Option(help="As in 'x[0,1]:100, n[0,7], location, a[-pi,pi]:64 periodic'.")
+        str | None,
+        Option(
+            help="As in 'x[0,1]:100, n[0,7], a[-pi,pi]:64 periodic'. What it leaves open is "
+            "searched for, and 'auto' leaves all.",
+            show_default="the preset's, or auto",
+        ),
     ] = None,
     preset: Annotated[str | None, Option(help="One of the model's presets.")] = None,
     env_kwargs: options.EnvKwargs = None,
@@ -81,6 +86,7 @@ def main(
 
     \b
     Examples:
+      shieldgym synthesize --env CartPole-v1 --safe "not terminated" --out cartpole.json
       shieldgym synthesize --env bouncing_ball --out shield.json
       shieldgym synthesize --env CliffWalking-v1 --safe "reward > -100" --out cliff.json
     """

@@ -17,8 +17,8 @@ BLOCK = re.compile(r"(<!-- (?:slow|not run)[^>]*-->\n)?```(python|sh)\n(.*?)```"
 @pytest.fixture(scope="module")
 def demo_shields(preset):
     return {
-        "shield.json": preset("bouncing_ball"),
-        "compact.json": shieldgym.compact(preset("bouncing_ball")),
+        "shield.json": preset("bouncing_ball", "closed"),
+        "compact.json": shieldgym.compact(preset("bouncing_ball", "closed")),
     }
 
 

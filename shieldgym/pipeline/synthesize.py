@@ -51,7 +51,8 @@ def synthesize(
 ) -> GridShield:
     """Compute the most permissive shield on a grid. What is left out comes from the preset.
 
-    It warns, with a `ShieldGymWarning`, if the shield is empty or misses start states.
+    It warns, with a `ShieldGymWarning`, if the shield is empty, misses start states, or fails
+    when the real environment runs under it.
 
     Args:
         env: A Gymnasium environment. Its running episode is left as it was.
@@ -60,7 +61,7 @@ def synthesize(
             searched for; so is all of it with ``"auto"``, or if there is no preset either.
         variables: The names of the state's entries, for an environment that has none.
         safe: What must always hold: an expression, which may also read the step's ``reward``
-            and ``terminated``, or a function of the state.
+            and ``terminated`` and speak of the past, or a function of the state.
         simulate: ``simulate(state, action)``, in place of the environment's own simulator.
         batched: Whether ``simulate`` takes and returns arrays with a row a state.
         state: The attribute or attributes that hold the true state, or a function of the unwrapped

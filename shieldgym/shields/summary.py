@@ -1,5 +1,6 @@
 """A shield in words and figures."""
 
+import re
 from typing import Any
 
 from shieldgym.shields.base import Shield
@@ -97,7 +98,8 @@ def summary_rows(shield: Shield) -> list[tuple[str, str]]:
         ("Outside", facts["out_of_bounds"]),
     ]
     rows += [("Transform", _inline(facts["transform"]["forward"]))] if facts["transform"] else []
-    rows += [("Safe", facts["safe"] or "not recorded"), ("Guarantee", facts["guarantee"])]
+    rule = re.sub(r"\bterminated != 0\b(?!\.)", "terminated", facts["safe"] or "not recorded")
+    rows += [("Safe", rule), ("Guarantee", facts["guarantee"])]
     rows += [("Reality check", facts["reality_check"])]
     for key, value in sorted(facts["provenance"].items()):
         if key not in ("method", "assumptions", "check", "probes") and value != {}:
