@@ -19,7 +19,7 @@ def main(
         str | None,
         Option(
             help="As in 'x[0,1]:100, n[0,7], a[-pi,pi]:64 periodic'. What it leaves open is "
-            "searched for, and 'auto' leaves all.",
+            "searched for.",
             show_default="the preset's, or auto",
         ),
     ] = None,

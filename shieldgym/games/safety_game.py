@@ -1,15 +1,31 @@
 """The safety game: the greatest fixed point of equation 2, and the most permissive shield."""
 
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
 import numpy as np
 
-from shieldgym.arrays import Ints, Words
+from shieldgym.arrays import Bools, Ints, Words
 from shieldgym.games import bits
 from shieldgym.games.transitions import Transitions
-from shieldgym.runtime.jit import inlined, kernel
+from shieldgym.runtime.jit import bare_kernel, kernel, piece
 
 _BLOCK = 64
 _LIGHT = 16
 """A pair with at most this many edges is cheap to check."""
+_EDGES_A_THREAD = 2**16
+"""To check fewer takes about as long as to wake a thread."""
+
+
+class _Agenda(NamedTuple):
+    """What is left to check. Level 0 is for the light pairs, and 1 for the heavy."""
+
+    pairs: Ints
+    is_listed: Bools
+    changed: Ints
+    """``[level]``: the blocks that have lost cells."""
+    is_changed: Bools
+    n_changed: Ints
 
 
 class Game:
@@ -21,7 +37,10 @@ class Game:
     transitions over, and drops those of actions that it rules out.
     """
 
-    def __init__(self, transitions: Transitions, initial: Words, timed: bool = False) -> None:
+    def __init__(
+        self, transitions: Transitions, initial: Words, timed: bool = False, threads: int = 1
+    ) -> None:
+        self._threads = 1 if timed else threads
         self._edges = transitions.first, transitions.counts, transitions.starts, transitions.masks
         # The safe cells have a word of padding at each end, so that no edge reads past them.
         self._safe = np.pad(initial, 1)
@@ -49,7 +68,27 @@ class Game:
 
     def solve(self) -> None:
         """Shrink ``allowed`` until every allowed action stays among the cells that allow one."""
-        _solve(*self._edges, *self._readers, self.allowed, self._safe, self.lost_at)
+        count, blocks, threads = self.allowed.size, len(self.allowed), self._threads
+        agenda = _Agenda(
+            np.arange(count + 1, dtype=np.uint32),
+            np.ones(count, bool),
+            np.empty((2, blocks), np.int32),
+            np.zeros((2, blocks), bool),
+            np.zeros(2, np.int64),
+        )
+        fixed = *self._edges, self.allowed.reshape(-1), self._safe
+        worth = _EDGES_A_THREAD * 2 if threads > 1 else 2**62
+        with ThreadPoolExecutor(threads) as pool:
+            while count:
+                # The safe cells do not change meanwhile, and each pair has edges of its own.
+                edges = np.cumsum(self._edges[1][agenda.pairs[:count]])
+                shares = np.linspace(0, edges[-1], min(edges[-1] // _EDGES_A_THREAD, threads) + 1)
+                own, *others = np.split(agenda.pairs[:count], edges.searchsorted(shares[1:-1]))
+                pending = [pool.submit(_check, pairs, *fixed) for pairs in others]
+                _check(own, *fixed)
+                for task in pending:
+                    task.result()
+                count = _spread(agenda, count, worth, *fixed, *self._readers, self.lost_at)
 
 
 @kernel
@@ -88,7 +127,7 @@ def _index_readers(
     return ends, readers
 
 
-@inlined
+@piece
 def _leaking(first: int, count: int, starts: Ints, masks: Words, safe: Words) -> np.uint64:
     """The lanes with an edge into a cell that is not safe."""
     lanes = np.uint64(0)
@@ -99,7 +138,7 @@ def _leaking(first: int, count: int, starts: Ints, masks: Words, safe: Words) ->
     return lanes
 
 
-@inlined
+@piece
 def _prune(first: int, count: int, starts: Ints, masks: Words, lanes: np.uint64) -> int:
     """Drop the edges that no longer start in one of ``lanes``. Returns how many are left."""
     kept = np.uint64(first)
@@ -109,12 +148,14 @@ def _prune(first: int, count: int, starts: Ints, masks: Words, lanes: np.uint64)
     return int(kept) - first
 
 
-@inlined
-def _settle(block: int, allowed: Words, safe: Words, lost_at: Ints, clock: int) -> bool:
+@piece
+def _settle(
+    block: int, n_actions: int, lanes: Words, safe: Words, lost_at: Ints, clock: int
+) -> bool:
     """Drop from the safe set the block's cells that allow nothing. Says whether there were any."""
     alive = np.uint64(0)
-    for action in range(allowed.shape[1]):
-        alive |= allowed[block, action]
+    for action in range(n_actions):
+        alive |= lanes[block * n_actions + action]
     lost, safe[block + 1] = safe[block + 1] & ~alive, alive
     if len(lost_at):
         for lane in range(_BLOCK):
@@ -123,51 +164,74 @@ def _settle(block: int, allowed: Words, safe: Words, lost_at: Ints, clock: int) 
     return bool(lost)
 
 
-@kernel
-def _solve(
+@piece
+def _narrow(
+    pair: int, first: Ints, counts: Ints, starts: Ints, masks: Words, lanes: Words, safe: Words
+) -> bool:
+    """Take a pair's action from the cells in which it leaks. Says whether there were any."""
+    before = lanes[pair]
+    if before:
+        lanes[pair] &= ~_leaking(first[pair], counts[pair], starts, masks, safe)
+    if lanes[pair] != before and counts[pair] > _LIGHT:
+        counts[pair] = _prune(first[pair], counts[pair], starts, masks, lanes[pair])
+    return bool(lanes[pair] != before)
+
+
+@bare_kernel()
+def _check(
+    pairs: Ints, first: Ints, counts: Ints, starts: Ints, masks: Words, lanes: Words, safe: Words
+) -> None:
+    for pair in pairs:
+        _narrow(pair, first, counts, starts, masks, lanes, safe)
+
+
+@bare_kernel()
+def _spread(
+    agenda: _Agenda,
+    count: int,
+    worth: int,
     first: Ints,
     counts: Ints,
     starts: Ints,
     masks: Words,
+    lanes: Words,
+    safe: Words,
     reader_starts: Ints,
     readers: Ints,
-    allowed: Words,
-    safe: Words,
     lost_at: Ints,
-) -> None:
-    """A worklist of pairs: one is checked again only when a word that it reads has lost cells.
+) -> int:
+    """Go on from ``count`` pairs that were just checked, until nothing changes.
 
-    Losses spread along pairs with few edges until they stop. Only then are the pairs with many
-    edges checked, so each of those is read a few times and not once for every step of a chain.
+    A pair is checked again only when a word that it reads has lost cells. Losses spread along
+    pairs with few edges until they stop. Only then are the pairs with many edges checked, so each
+    of those is read a few times and not once for every step of a chain. Where those have ``worth``
+    edges, it leaves them to threads, and returns how many they are.
     """
-    n_blocks, n_actions = allowed.shape
-    lanes = allowed.reshape(-1)
-    # Level 0 is for the light pairs, and 1 for the heavy. Each has a list of changed blocks.
-    changed = np.empty((2, n_blocks), np.int32)
-    is_changed, n_changed = np.zeros((2, n_blocks), np.bool_), np.zeros(2, np.int64)
-    work, is_work = np.arange(len(lanes) + 1, dtype=np.uint32), np.ones(len(lanes), np.bool_)
-    n_work, clock, opening = len(lanes), 0, True
-    while n_work or n_changed.any():
-        for pair in work[:n_work]:
-            before, is_work[pair] = lanes[pair], False
-            if before:
-                lanes[pair] &= ~_leaking(first[pair], counts[pair], starts, masks, safe)
-            if lanes[pair] != before and counts[pair] > _LIGHT:
-                counts[pair] = _prune(first[pair], counts[pair], starts, masks, lanes[pair])
-            block, clock = pair // n_actions, clock + 1
-            if (opening or lanes[pair] != before) and _settle(block, allowed, safe, lost_at, clock):
+    pairs, is_listed, changed, is_changed, n_changed = agenda
+    n_actions, clock, checked = len(lanes) // changed.shape[1], 0, True
+    while count or n_changed[0] or n_changed[1]:
+        for pair in pairs[:count]:
+            block, clock, is_listed[pair] = pair // n_actions, clock + 1, False
+            if not (checked or _narrow(pair, first, counts, starts, masks, lanes, safe)):
+                continue
+            if _settle(block, n_actions, lanes, safe, lost_at, clock):
                 for level in range(2):
                     if not is_changed[level, block]:
                         changed[level, n_changed[level]], is_changed[level, block] = block, True
                         n_changed[level] += 1
-        level, n_work, opening = int(n_changed[0] == 0), 0, False
+        level, count, checked, edges = int(n_changed[0] == 0), 0, False, 0
         for block in changed[level, : n_changed[level]]:
             is_changed[level, block] = False
             # Edges that start in the word before the block's own reach into it too.
             word = level * len(safe) + block
             for reader in range(reader_starts[word], reader_starts[word + 2]):
                 pair = readers[reader]
-                work[n_work] = pair
-                n_work += not is_work[pair]
-                is_work[pair] = True
+                pairs[count] = pair
+                count += not is_listed[pair] and lanes[pair] != 0
+                is_listed[pair] = True
         n_changed[level] = 0
+        for pair in pairs[: count * level]:
+            edges += counts[pair]
+        if edges >= worth:
+            break
+    return count

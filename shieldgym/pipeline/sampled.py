@@ -10,7 +10,7 @@ from shieldgym.games.safety_game import Game
 from shieldgym.pipeline.request import Request
 from shieldgym.pipeline.sampling_plan import open_checkpoint, sampled_frame
 from shieldgym.pipeline.solution import Solution
-from shieldgym.runtime.workers import Workers
+from shieldgym.runtime.workers import Workers, count_workers
 
 
 def solve_by_samples(job: Sampler, request: Request) -> Solution:
@@ -18,7 +18,9 @@ def solve_by_samples(job: Sampler, request: Request) -> Solution:
     budget = Budget(problem, job.samples, request.max_memory, progress)
     store = open_checkpoint(job, request)
     with Workers(job, request.workers, problem.threaded, request.client) as pool:
-        game = Game(*abstract(job, pool, budget, store, progress))
+        game = Game(
+            *abstract(job, pool, budget, store, progress), threads=count_workers(request.workers)
+        )
     if request.refine:
         trials = None if request.refine is True else require_count("refine", request.refine)
         record = refine_game(
