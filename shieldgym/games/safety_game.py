@@ -112,13 +112,14 @@ def _index_readers(
         latest = np.full(2 * n_words, -1, np.int64)
         for pair in range(len(first)):
             offset = n_words * (counts[pair] > _LIGHT)
-            for start in starts[first[pair] : first[pair] + counts[pair] * (allowed[pair] != 0)]:
-                word = offset + start // _BLOCK
+            end = first[pair] + counts[pair] * (allowed[pair] != 0)
+            for edge in range(np.uint64(first[pair]), np.uint64(end)):
+                word = np.uint64(offset + (starts[edge] >> 6))
                 fresh = latest[word] != pair
                 latest[word] = pair
                 if filling:
                     ends[word] -= fresh
-                    readers[ends[word]] = pair
+                    readers[np.uint64(ends[word])] = pair
                 else:
                     ends[word] += fresh
         if not filling:
@@ -211,9 +212,11 @@ def _spread(
     n_actions, clock, checked = len(lanes) // changed.shape[1], 0, True
     while count or n_changed[0] or n_changed[1]:
         for pair in pairs[:count]:
-            block, clock, is_listed[pair] = pair // n_actions, clock + 1, False
-            if not (checked or _narrow(pair, first, counts, starts, masks, lanes, safe)):
+            narrowed = checked or _narrow(pair, first, counts, starts, masks, lanes, safe)
+            is_listed[pair] = not lanes[pair]  # A pair that is lost is never listed again.
+            if not narrowed:
                 continue
+            block, clock = pair // n_actions, clock + 1
             if _settle(block, n_actions, lanes, safe, lost_at, clock):
                 for level in range(2):
                     if not is_changed[level, block]:
@@ -224,10 +227,10 @@ def _spread(
             is_changed[level, block] = False
             # Edges that start in the word before the block's own reach into it too.
             word = level * len(safe) + block
-            for reader in range(reader_starts[word], reader_starts[word + 2]):
+            for reader in range(np.uint64(reader_starts[word]), np.uint64(reader_starts[word + 2])):
                 pair = readers[reader]
-                pairs[count] = pair
-                count += not is_listed[pair] and lanes[pair] != 0
+                pairs[np.uint64(count)] = pair
+                count += not is_listed[pair]
                 is_listed[pair] = True
         n_changed[level] = 0
         for pair in pairs[: count * level]:
