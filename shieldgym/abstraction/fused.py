@@ -150,17 +150,20 @@ def _explore(
     starts, masks = np.empty(SLOTS, np.uint32), np.empty(SLOTS, np.uint64)
     slots, count, nowhere = np.zeros(SLOTS, np.uint32), 0, np.zeros(0, np.bool_)
     has_goal, lately = len(plan.goal.steps) > 0, np.zeros(plan.n_actions, np.int64)
+    successors, used, idle = np.empty((0, 0)), np.empty(0, np.uint32), np.empty((0, 0))
     for block in np.flatnonzero(cells):
         states, ids = _samples(plan, first_block + int(block), cells[block])
         if len(plan.domain.steps) and not _everywhere(holds(plan.domain, states)):
             return False, starts, masks
         arrived = holds(plan.goal, states) if has_goal else nowhere
-        successors, used = np.empty_like(states), np.empty(len(ids), np.uint32)
+        if len(used) != len(ids):
+            successors, used = np.empty_like(states), np.empty(len(ids), np.uint32)
+            idle = _noise(draws, ids, 0, 0, 0)
         for action in range(plan.n_actions * (not (has_goal and _everywhere(arrived)))):
             # Random noise is drawn only for the variables that the block before read.
             first, variables, draw = count, 0 if draws.systematic else lately[action], 0
             while draw < _n_draws(draws, variables):
-                noise = _noise(draws, ids, action, variables, draw)
+                noise = _noise(draws, ids, action, variables, draw) if variables else idle
                 if not call_advance(
                     address, states, action, noise, plan.constants, successors, used
                 ):
