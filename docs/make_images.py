@@ -47,7 +47,33 @@ def frame(env: gym.Env, shield: shieldgym.Shield) -> np.ndarray:
     return frames[-1]
 
 
+def cartpole() -> None:
+    """The README's shield at the middle of the track, and random pushes with and without it."""
+    env = gym.make("CartPole-v1")
+    shield = shieldgym.synthesize(env, variables="x, v, angle, spin", safe="not terminated")
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    axes = figure.subplot_mosaic([["map", "x"], ["map", "angle"]], width_ratios=[2, 3])
+    shieldgym.plot(shield, axes="angle, spin", at="x=0, v=0", ax=axes["map"])
+    shielded = shieldgym.simulate(env, shield=shield, runs=5)
+    bare = shieldgym.simulate(env, variables="x, v, angle, spin", runs=5)
+    for name, limit in (("x", env.unwrapped.x_threshold), ("angle", np.radians(12))):
+        ax = axes[name]
+        for runs, colour, label in (
+            (shielded, "#0072B2", "shield"),
+            (bare, "#D55E00", "no shield"),
+        ):
+            for number, run in enumerate(runs):
+                ax.plot(run[name], color=colour, linewidth=0.8, label=None if number else label)
+        ax.hlines([-limit, limit], 0, 500, "black", "dashed", linewidth=0.8)
+        ax.set(ylabel=name, xlim=(0, 500))
+    axes["x"].set_title("Random pushes", fontsize="medium")
+    axes["x"].legend(loc="upper left", ncols=2, fontsize="small")
+    axes["angle"].set_xlabel("step")
+    save(figure, "cartpole.png")
+
+
 def main() -> None:
+    cartpole()
     envs = {name: make_env(name) for name in MODELS}
     shields = {name: shieldgym.synthesize(env) for name, env in envs.items()}
     ball, shield = envs["bouncing_ball"], shields["bouncing_ball"]

@@ -1,4 +1,7 @@
-"""CartPole needs no hook, and plain PPO needs no masks: the wrapper keeps the pole up."""
+"""CartPole as Gymnasium ships it, and plain PPO: the wrapper keeps the pole up.
+
+With safe="not terminated" it guards the ends of the track too, which takes half a minute.
+"""
 
 import gymnasium as gym
 from stable_baselines3 import PPO
@@ -6,13 +9,7 @@ from stable_baselines3 import PPO
 import shieldgym
 
 env = gym.make("CartPole-v1")
-shield = shieldgym.synthesize(
-    env,
-    "theta[-0.2,0.2]:100, dtheta[-3,3]:100",
-    variables="x, dx, theta, dtheta",
-    safe="abs(theta) < 0.2",
-    out_of_bounds="unsafe",
-)
+shield = shieldgym.synthesize(env, variables="x, dx, theta, dtheta", safe="abs(theta) < 0.2")
 agent = PPO("MlpPolicy", shieldgym.ShieldWrapper(env, shield, penalty=1.0), n_steps=512, seed=0)
 agent.learn(2048)
 print(shieldgym.evaluate(env, agent, shield=shield, runs=100))

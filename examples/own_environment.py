@@ -28,7 +28,6 @@ class Cart(gym.Env):
 
 
 if __name__ == "__main__":
-    env, grid = Cart(), "x[0,10]:50, v[-4,4]:40"
-    shieldgym.check_model(env, grid)
-    shield = shieldgym.synthesize(env, grid, safe="0 < x < 10", out_of_bounds="unsafe", repeats=8)
+    env = Cart()
+    shield = shieldgym.synthesize(env, safe="0 < x < 10")
     print(shieldgym.evaluate(env, shield=shield, runs=200, max_steps=200))

@@ -8,12 +8,9 @@ import shieldgym
 env = gym.make("Pendulum-v1")
 shield = shieldgym.synthesize(
     env,
-    "theta[-pi,pi]:120 periodic, speed[-6.5,6.5]:130",
     variables="theta, speed",
     safe="abs(speed) < 6.5",
     actions=[-2, 0, 2],  # The wrapper moves each action to the nearest allowed one of these.
-    samples=2,
-    out_of_bounds="unsafe",
 )
 agent = SAC("MlpPolicy", shieldgym.ShieldWrapper(env, shield), train_freq=8, seed=0)
 agent.learn(600)

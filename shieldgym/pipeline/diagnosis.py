@@ -28,10 +28,14 @@ def impossibility(solution: Solution) -> str | None:
     for start in likeliest_lost(problem, problem.simulator.starts[~solution.held]):
         if (steps := steps_to_failure(problem, start)) is not None:
             fate = f"whatever the actions, it can fail within {steps} step{'s' * (steps > 1)}"
+            # Of a model that is only stepped, nobody has shown that its state is all there is.
+            proviso = ", if `step` reads no other state" * (
+                problem.simulator.way == "step" and steps > 0
+            )
             return (
                 f"The property is impossible from the start state ({problem.describe(start)}), "
-                f"which is really lost: {fate if steps else 'it is unsafe itself'}. No grid can "
-                "hold it, so check `safe` and the start states."
+                f"which is really lost{proviso}: {fate if steps else 'it is unsafe itself'}. "
+                "No grid can hold it, so check `safe` and the start states."
             )
     return None
 

@@ -198,7 +198,13 @@ def _attempts(trials: Trials, guesses: list[_Guess], method: int) -> list[tuple[
     """Each guess in ever more cells, with its index and its budget."""
     attempts = []
     for index, (layout, share) in enumerate(guesses):
-        budget, free = trials.budget(layout, method), sum(extent.refinable for extent in layout)
+        try:
+            budget = trials.budget(layout, method)
+        except ShieldGymError:  # The model does not work within these bounds.
+            if not index:
+                raise
+            continue
+        free = sum(extent.refinable for extent in layout)
         fixed = cells_of([extent for extent in layout if not extent.refinable])
         sizes = [max(_share(budget, share), fixed)] * (fixed <= budget)
         while free and sizes and sizes[-1] / _TIER >= fixed * _FIRST_CELLS_AN_AXIS**free:

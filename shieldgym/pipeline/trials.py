@@ -11,6 +11,7 @@ import numpy as np
 from shieldgym.abstraction.labels import shield_of_bits, shield_of_labels
 from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Bools
+from shieldgym.errors import ShieldGymError
 from shieldgym.pipeline.planned import check_plans, play_plans, shield_of_plans
 from shieldgym.pipeline.problem_statement import state_problem
 from shieldgym.pipeline.proven import prove, prove_starts
@@ -153,7 +154,10 @@ class Trials:
                 trial = self._prove(layout, problem, request)
             else:
                 trial = self._plan(layout, problem, request, coarser)
-        except OutOfWork:
+        except (OutOfWork, ShieldGymError) as error:
+            # A model need not work far beyond its runs, where later trials may go.
+            if isinstance(error, ShieldGymError) and not self.count:
+                raise
             nothing = _nothing(problem)
             return Trial(layout, method, nothing, lambda: nothing)
         self.count += 1

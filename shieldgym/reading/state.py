@@ -1,5 +1,6 @@
 """Finds and reads an environment's true state."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -17,7 +18,11 @@ StateSource = str | Sequence[str] | Callable[[Any], Any] | None
 def state_attribute(core: object) -> str | None:
     """Which of ``state`` and ``s`` holds the state of an unwrapped environment after a reset."""
     names = ("state", "s", "_state") if hasattr(core, "get_transition_matrix") else ("state", "s")
-    return next((name for name in names if getattr(core, name, None) is not None), None)
+    for name in names:
+        with contextlib.suppress(Exception):  # A property may refuse to be read before a reset.
+            if getattr(core, name) is not None:
+                return name
+    return None
 
 
 def state_names(core: object, source: StateSource) -> list[str]:

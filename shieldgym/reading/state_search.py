@@ -49,6 +49,8 @@ def find_state(core: Any, actions: Sequence[Any], safe: object, names: Sequence[
         varying = [name for name, own in rows.items() if (own != own[0]).any()]
         found = [name for name in varying if name.rpartition(".")[2].lstrip("_") in words]
         effects = _effects(twin, actions, [values for values, _ in moments], varying)
+        if effects is None:
+            return []
         for _ in varying:
             wanted = {*found, ""}
             for name in varying:
@@ -98,8 +100,11 @@ def _episode(twin: Any, actions: Sequence[Any], seed: int) -> Iterator[tuple[Val
 
 def _effects(
     twin: Any, actions: Sequence[Any], moments: list[Values], names: list[str]
-) -> dict[str, set[str]]:
-    """For each attribute, those that it bears on within a step. "" is the observation."""
+) -> dict[str, set[str]] | None:
+    """For each attribute, those that it bears on within a step. "" is the observation.
+
+    None if the same values mostly give another observation: then the state is kept elsewhere.
+    """
     rng, own = np.random.default_rng(0), generators.find_generators(twin)
 
     def result(values: Values, trial: int) -> Values:
@@ -112,6 +117,7 @@ def _effects(
         return after | {"": _flat(twin, observation)}
 
     effects: dict[str, set[str]] = {name: set() for name in names}
+    repeated = 0
     for trial in range(_TRIALS):
         one, other = (moments[i] for i in rng.integers(len(moments), size=2))
         usual = result(one, trial)
@@ -121,7 +127,8 @@ def _effects(
                 effects[name] |= {
                     key for key in usual if not np.array_equal(usual[key], mixed[key])
                 }
-    return effects
+        repeated += np.array_equal(usual[""], result(one, trial)[""])
+    return effects if 2 * repeated > _TRIALS else None
 
 
 def _is_clock(runs: list[list[tuple[Values, Floats]]], name: str) -> bool:

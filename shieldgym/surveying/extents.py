@@ -68,7 +68,8 @@ class Survey:
         self._n_starts = len(self._simulator.starts)
         self._visited = visit(self._simulator, self._safety, seed)
         self._ruled, self._kept = find_limits(self._simulator, self._safety, self._visited)
-        self._observed = _observed_ranges(environment, self._visited)
+        self._space = environment.real.unwrapped.observation_space
+        self._observed = _observed_ranges(self._space, self._visited)
 
     def sketches(self) -> list[list[Sketch]]:
         """The sets of variables that are worth a grid, the smallest first."""
@@ -114,6 +115,8 @@ class Survey:
         if whole:
             least, most = np.ceil(least), np.floor(most) + 1
             low, high = self._simulator.variables[row].low, self._simulator.variables[row].high
+            if low is None and isinstance(self._space, spaces.Discrete) and len(self._visited) == 1:
+                low, high = int(self._space.start), int(self._space.start + self._space.n - 1)
             if low is not None and high is not None and low <= values.min() <= values.max() <= high:
                 least, most = max(least, low), min(most, high + 1)
         else:
@@ -172,9 +175,8 @@ class Survey:
         return low, high  # No state that the runs reach is safe.
 
 
-def _observed_ranges(environment: Environment, visited: Floats) -> Sequence[tuple[float, float]]:
+def _observed_ranges(space: object, visited: Floats) -> Sequence[tuple[float, float]]:
     """The observation space's bounds, if it looks like that of the state itself."""
-    space = environment.real.unwrapped.observation_space
     if isinstance(space, spaces.Box) and space.shape == (len(visited),):
         # By way of text, the float32 0.6 becomes the float64 0.6.
         ranges = np.column_stack([space.low, space.high]).astype(str).astype(np.float64)

@@ -107,9 +107,9 @@ class Tracer:
         self.gaps[node := self.graph.apply("below", self.graph.number(number), value=0)] = why
         return node
 
-    def refuse(self, what: str) -> NoReturn:
-        """Give up, naming the line that is being traced."""
-        self._refusal = self._refusal or f"{what} ({source_lines.here()})"
+    def refuse(self, what: str, where: str | None = None) -> NoReturn:
+        """Give up, naming ``where`` or else the line that is being traced."""
+        self._refusal = self._refusal or f"{what} ({where or source_lines.here()})"
         raise Refusal
 
     def cut_off(self, why: str) -> NoReturn:
@@ -250,7 +250,7 @@ class Tracer:
         return result
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
-        return self._on_line if source_lines.is_users(frame.f_code.co_filename) else None
+        return self._on_line if source_lines.runs_users_code(frame) else None
 
     def _on_line(self, frame: FrameType, event: str, argument: Any) -> Any:
         self._lines += 1

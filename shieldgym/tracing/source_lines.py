@@ -22,10 +22,17 @@ def is_users(file: str) -> bool:
     return not (standard or file.startswith(_NOT_THE_USERS))
 
 
+def runs_users_code(frame: FrameType) -> bool:
+    file = frame.f_code.co_filename
+    if file == "<string>":  # Python writes the methods of named tuples and dataclasses as text.
+        return not str(frame.f_globals.get("__name__")).startswith(("namedtuple_", "shieldgym."))
+    return is_users(file)
+
+
 def current_frame() -> FrameType | None:
     """The innermost frame that runs the user's code."""
     frame: FrameType | None = sys._getframe()
-    while frame is not None and not is_users(frame.f_code.co_filename):
+    while frame is not None and not runs_users_code(frame):
         frame = frame.f_back
     return frame
 

@@ -295,3 +295,50 @@ def test_an_old_style_reset():
     old = type("Old", (HookedCart,), {"reset": lambda self: np.zeros(2)})()
     with pytest.raises(ShieldGymError, match="must take `seed`"):
         synthesize(old, **CART)
+
+
+class Guarded(gym.Env):
+    """Its `state` cannot be read before a reset, nor set outside its space."""
+
+    action_space, observation_space, _at = gym.spaces.Discrete(2), gym.spaces.Discrete(6), None
+
+    @property
+    def state(self):
+        assert self._at is not None
+        return self._at
+
+    @state.setter
+    def state(self, value):
+        if value not in self.observation_space:
+            raise ValueError(value)
+        self._at = value
+
+    def reset(self, *, seed=None, options=None):
+        self.state = 1
+        return self.state, {}
+
+    def step(self, action):
+        self.state = min(max(self.state + 2 * action - 1, 0), 5)
+        return self.state, -10.0 * (self.state == 4), False, False, {}
+
+
+def test_a_state_that_guards_itself_needs_no_grid():
+    shield = synthesize(Guarded(), safe="reward > -1")
+    assert shield.mask([[0], [3], [5]]).tolist() == [[1, 1], [1, 0], [0, 1]]
+
+
+def test_numbers_that_only_follow_a_state_kept_elsewhere_are_not_taken_for_it():
+    class Engine(gym.Env):
+        action_space, observation_space = gym.spaces.Discrete(2), gym.spaces.Box(-99, 99, (1,))
+
+        def reset(self, *, seed=None, options=None):
+            self.world, self.last = bytearray(1), 0.0
+            return np.zeros(1), {}
+
+        def step(self, action):
+            self.world[0] = (self.world[0] + 1 + action) % 97
+            gain, self.last = self.world[0] - self.last, float(self.world[0])
+            return np.array([self.last]), gain, False, False, {}
+
+    with pytest.raises(ShieldGymError, match="no state that can be set"):
+        synthesize(Engine(), safe="reward > -50")

@@ -196,7 +196,7 @@ class Trace:
         after, reward, *ends = call(sandbox, values, copy.copy(self._actions[action]))
         successor = [Symbol.of(tracer, x).cast(float).node for x in numbers_in(after)]
         if len(successor) != self._size:
-            tracer.refuse(f"the next state is not {self._size} numbers")
+            tracer.refuse(f"the next state is not {self._size} numbers", self.where)
         ends = [bool(end) for end in ends]
         if any(ends) and tracer.point is None:
             self._hidden.note_end(sandbox)
@@ -205,7 +205,7 @@ class Trace:
             if self.sets_state:
                 self._all_forms[tuple(form_of(value, True, sandbox) for value in after)] = None
         if len(gains := numbers_in(reward)) != 1:
-            tracer.refuse("the reward is not one number")
+            tracer.refuse("the reward is not one number", self.where)
         gain = Symbol.of(tracer, gains[0]).cast(float).node
         return Leaf((*successor, gain, *map(tracer.graph.number, ends)))
 

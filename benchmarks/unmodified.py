@@ -1,0 +1,44 @@
+"""One-line shields for unmodified environments: ``python -m benchmarks.unmodified``.
+
+No grid is given. `verify` then steps each environment's real code.
+"""
+
+import time
+import warnings
+
+import gymnasium as gym
+
+import shieldgym
+from examples.own_environment import Cart
+
+CASES = [
+    ("CartPole-v1", "abs(s2) < 0.2", None),
+    ("MountainCar-v0", "s0 > -1.15", None),
+    ("MountainCarContinuous-v0", "s0 > -1.15", [-1, 0, 1]),
+    ("Pendulum-v1", "abs(s1) < 7", [-2, 0, 2]),
+    ("The tutorial's cart", "not terminated", None),
+    ("uppaal_gym:BouncingBall-v0", "reward > -1000", None),
+    ("uppaal_gym:RandomWalk-v0", "t < 1", None),
+    ("uppaal_gym:CruiseControl-v0", "distance > 0", None),
+]
+
+
+def main():
+    warnings.simplefilter("error", shieldgym.ShieldGymWarning)
+    print("| Environment | `safe` | Cells | Seconds | Kind | Leaks in 10^6 real steps |")
+    print("|---|---|--:|--:|---|--:|")
+    for name, safe, actions in CASES:
+        env, started = gym.make(name) if "-v" in name else Cart(), time.perf_counter()
+        shield = shieldgym.synthesize(env, safe=safe, actions=actions, progress=False)
+        seconds = time.perf_counter() - started
+        search = shieldgym.verify(shield, env, budget=10**6, progress=False)
+        assert not search.findings
+        print(
+            f"| {name} | `{safe}` | {shield.n_cells:,} | {seconds:.1f} | "
+            f"{shield.provenance['method']} | {search.leaks} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
