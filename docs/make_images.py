@@ -56,18 +56,16 @@ def cartpole() -> None:
     shieldgym.plot(shield, axes="angle, spin", at="x=0, v=0", ax=axes["map"])
     shielded = shieldgym.simulate(env, shield=shield, runs=5)
     bare = shieldgym.simulate(env, variables="x, v, angle, spin", runs=5)
+    kinds = (shielded, "#0072B2", "shield"), (bare, "#D55E00", "no shield")
     for name, limit in (("x", env.unwrapped.x_threshold), ("angle", np.radians(12))):
         ax = axes[name]
-        for runs, colour, label in (
-            (shielded, "#0072B2", "shield"),
-            (bare, "#D55E00", "no shield"),
-        ):
+        for runs, colour, label in kinds:
             for number, run in enumerate(runs):
                 ax.plot(run[name], color=colour, linewidth=0.8, label=None if number else label)
         ax.hlines([-limit, limit], 0, 500, "black", "dashed", linewidth=0.8)
         ax.set(ylabel=name, xlim=(0, 500))
-    axes["x"].set_title("Random pushes", fontsize="medium")
-    axes["x"].legend(loc="upper left", ncols=2, fontsize="small")
+    axes["x"].set_title("Random pushes", fontsize="medium", loc="left")
+    axes["x"].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     axes["angle"].set_xlabel("step")
     save(figure, "cartpole.png")
 

@@ -4,6 +4,7 @@ A pickle refers to a class by its module. An old module's name is importable for
 listed here, and looks each attribute up in its successors.
 """
 
+import dataclasses
 import functools
 import importlib
 import sys
@@ -25,6 +26,17 @@ MOVED: dict[str, tuple[str, ...]] = {
     "space.transform": ("language.transform",),
 }
 _RENAMED = {"NativeBatch": "NativeEpisodes", "PlainBatch": "PlainEpisodes"}
+
+
+class GrownRecord:
+    """A dataclass with fields that an earlier release's pickles lack. They get their defaults."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        own: Any = self
+        for field in dataclasses.fields(own):
+            if field.default_factory is not dataclasses.MISSING:
+                vars(self)[field.name] = field.default_factory()
+        vars(self).update(state)
 
 
 def keep_old_names() -> None:

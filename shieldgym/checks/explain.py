@@ -15,6 +15,7 @@ from shieldgym.checks.remembered import memory_of, memory_words, risk_words
 from shieldgym.checks.subject import Subject, pair
 from shieldgym.errors import ShieldGymError, unknown
 from shieldgym.language.state_text import parse_values
+from shieldgym.moved import GrownRecord
 from shieldgym.reading.hook import Hook
 from shieldgym.reading.layers import Env
 from shieldgym.reading.safety import SafeOption
@@ -51,7 +52,7 @@ class Refusal:
 
 
 @dataclass(frozen=True)
-class Explanation:
+class Explanation(GrownRecord):
     """The result of `explain`. Its fields are also the keys of ``explain --json``."""
 
     state: list[float]

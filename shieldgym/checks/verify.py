@@ -12,6 +12,7 @@ from shieldgym.checks.search import Leaks, default_budget, search
 from shieldgym.checks.subject import Subject, pair
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.evaluation.statistics import clopper_pearson, require_confidence
+from shieldgym.moved import GrownRecord
 from shieldgym.programs.program import Unreadable
 from shieldgym.reading.environment import Environment
 from shieldgym.reading.hook import Hook
@@ -29,7 +30,7 @@ _NO_SEARCH = "whole runs"
 
 
 @dataclass(frozen=True)
-class Counterexample:
+class Counterexample(GrownRecord):
     """A state in a safe cell, and an allowed action, whose successor is not in a safe cell."""
 
     state: list[float]
@@ -46,7 +47,7 @@ class Counterexample:
 
 
 @dataclass(frozen=True)
-class Verification:
+class Verification(GrownRecord):
     """The result of `verify`. Its fields are also the keys of ``verify --json``."""
 
     ok: bool
@@ -65,9 +66,6 @@ class Verification:
     check: dict[str, Any] = field(default_factory=dict)
     """The reality check's ``result``, ``runs``, ``steps`` and ``unsafe_runs``."""
     advice: str = ""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"findings": [], "check": {}} | state)  # Release 1's pickles lack them.
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -100,7 +100,7 @@ def _check_agreement(problem: Problem, states: Floats, read: Floats, outcome: Ou
         raise Unreadable(
             "on intervals the model does not do what it does compiled, from state "
             f"({problem.describe(states[:, agrees.all(axis=0).argmin()])}). Keep `dynamics` "
-            "pure, and use only the operations that docs/models.md lists"
+            "pure, and use only the operations that docs/environments.md lists"
         )
 
 

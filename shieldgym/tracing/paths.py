@@ -87,6 +87,8 @@ class Tracer:
         self._lines_asked: list[str] = []
         self._picked, self._lines, self._last_line = (0, 0), 0, 0
         self._gaps_met: Counter[str] = Counter()
+        self.where = "its definition"
+        """What a refusal names when none of the user's lines is running."""
         self._refusal: str | None = None
 
     def input(self, index: int, whole: bool = False) -> int:
@@ -107,9 +109,9 @@ class Tracer:
         self.gaps[node := self.graph.apply("below", self.graph.number(number), value=0)] = why
         return node
 
-    def refuse(self, what: str, where: str | None = None) -> NoReturn:
-        """Give up, naming ``where`` or else the line that is being traced."""
-        self._refusal = self._refusal or f"{what} ({where or source_lines.here()})"
+    def refuse(self, what: str) -> NoReturn:
+        """Give up, naming the line that is being traced."""
+        self._refusal = self._refusal or f"{what} ({source_lines.here(self.where)})"
         raise Refusal
 
     def cut_off(self, why: str) -> NoReturn:

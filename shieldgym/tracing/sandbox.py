@@ -52,10 +52,16 @@ def is_library(module: str) -> bool:
     return module.partition(".")[0] in _LIBRARIES or module.startswith(_GYMNASIUM)
 
 
+def _is_library_class(kind: type) -> bool:
+    # A class that `exec` made with no module around it claims to be one of the builtins.
+    stray = kind.__module__ == "builtins" and kind.__flags__ & _HEAP_TYPE
+    return is_library(kind.__module__) and not stray
+
+
 def is_own_class(kind: type) -> bool:
     """Whether it is written in plain Python, outside the well-known libraries."""
     plain = type(kind) in (type, abc.ABCMeta) and bool(kind.__flags__ & _HEAP_TYPE)
-    return plain and not is_library(kind.__module__) and not issubclass(kind, BaseException)
+    return plain and not _is_library_class(kind) and not issubclass(kind, BaseException)
 
 
 def attributes(value: Any) -> dict[str, Any]:
@@ -180,7 +186,7 @@ class Sandbox:
         kind, copy = type(value), self.copy
         if kind is FunctionType and not is_library(value.__globals__.get("__name__", "")):
             return self._function(value)
-        if kind is MethodType and not is_library(type(value.__self__).__module__):
+        if kind is MethodType and not _is_library_class(type(value.__self__)):
             library = is_library(getattr(value.__func__, "__module__", None) or "")
             return MethodType(
                 value.__func__ if library else copy(value.__func__), copy(value.__self__)

@@ -13,6 +13,8 @@ import numpy as np
 
 _OURS = (str(Path(__file__).parents[1] / room) for room in ("tracing", "reading", "programs"))
 _NOT_THE_USERS = (*_OURS, str(Path(__file__).parents[1] / "models"), np.__path__[0], "<frozen")
+_CALLERS = tuple(str(Path(__file__).parents[1] / room) for room in ("pipeline", "checks"))
+_UNKNOWN = "an unknown line"
 _STANDARD = sysconfig.get_path("stdlib")
 
 
@@ -37,10 +39,12 @@ def current_frame() -> FrameType | None:
     return frame
 
 
-def here() -> str:
-    """The file and line that are being traced."""
+def here(otherwise: str = _UNKNOWN) -> str:
+    """The file and line that are being traced, if the tracing is within the user's code."""
     frame = current_frame()
-    return _first([(frame, frame.f_lineno)] if frame else [])
+    if frame is None or frame.f_code.co_filename.startswith(_CALLERS):
+        return otherwise
+    return _first([(frame, frame.f_lineno)])
 
 
 def origin(error: BaseException) -> str:
@@ -80,7 +84,7 @@ def _bare(code: CodeType) -> CodeType:
 
 def _first(frames: Iterable[tuple[FrameType, int]]) -> str:
     places = ((frame.f_code.co_filename, line) for frame, line in frames)
-    return next((f"{file}:{line}" for file, line in places if is_users(file)), "an unknown line")
+    return next((f"{file}:{line}" for file, line in places if is_users(file)), _UNKNOWN)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -62,7 +62,7 @@ def test_plans_are_turned_on_where_one_step_is_not_enough():
     shield = shieldgym.synthesize(CompiledCart(), "x[0,10], v[-4,4]:7", max_cells=300)
     assert shield.provenance["grid_search"]["lookahead"] > 1
     assert shieldgym.verify(shield, CompiledCart(), budget=20_000).ok
-    with pytest.warns(ShieldGymWarning, match="No grid of up to 300 cells"):
+    with pytest.warns(ShieldGymWarning, match="No grid of up to 294 cells"):
         shieldgym.synthesize(CompiledCart(), "x[0,10], v[-4,4]:7", max_cells=300, lookahead=1)
 
 

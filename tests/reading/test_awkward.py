@@ -74,7 +74,7 @@ def test_a_hook_that_restores_its_generator_still_meets_all_the_noise():
             return np.add(cart_step(*state, action), (0, self.np_random.choice([-0.1, 0.1])))
 
     options = CART | {"grid": "x[0,10]:20, v[-4,4]:24", "samples": 2, "repeats": 12, "workers": 1}
-    options["noise"] = "random"
+    options |= {"noise": "random", "check": False}
     careful, careless = (masks_of(synthesize(kind(), **options)) for kind in (Careful, Careless))
     assert careless.any()
     assert (careful != careless).mean() < 0.01

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 from distributed import Client, LocalCluster
@@ -11,7 +12,8 @@ from distributed import Client, LocalCluster
 import shieldgym
 from shieldgym.reading.env_names import make_env
 from shieldgym.runtime.progress import Progress
-from tests.toys import CART, CompiledCart, SteppedCart, cart_step, same
+from shieldgym.runtime.workers import Workers
+from tests.toys import CART, CompiledCart, Drift, SteppedCart, cart_step, same
 
 
 @pytest.fixture(scope="module")
@@ -94,3 +96,16 @@ except shieldgym.ShieldGymError as error:
     print(error)
 """
     assert "needs Dask" in subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+def test_refine_searches_on_the_cluster_to_the_same_bytes(client, tmp_path):
+    model, options = Drift(), {"samples": 2, "out_of_bounds": "safe", "refine": 100_000}
+    options |= {"grid": "x[-1,1]:37, y[-1.1,1.03]:19", "noise": "random", "check": False}
+    shieldgym.synthesize(model, **options).save(tmp_path / "here.json")
+    with mock.patch("shieldgym.checks.search.Workers", wraps=Workers) as pools:
+        there = shieldgym.synthesize(model, client=client, **options)
+    there.save(tmp_path / "there.json")
+    assert pools.call_count
+    assert all(client in call.args for call in pools.call_args_list)
+    assert there.provenance["refinement"]["leaks_repaired"] > 0
+    assert (tmp_path / "here.json").read_bytes() == (tmp_path / "there.json").read_bytes()

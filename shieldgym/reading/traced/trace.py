@@ -55,6 +55,7 @@ class Trace:
         self._size = len(stepped.variables)
         self.sets_state = isinstance(stepped.hook, StateSetter)
         self.where = source_lines.definition(stepped.core.step if self.sets_state else stepped.hook)
+        tracer.where = self.where
         self.judges_reward = self.has_reward = "reward" in reads
         self.reports_step = self.sets_state
         """Whether it gives a reward and ``terminated``."""
@@ -196,7 +197,7 @@ class Trace:
         after, reward, *ends = call(sandbox, values, copy.copy(self._actions[action]))
         successor = [Symbol.of(tracer, x).cast(float).node for x in numbers_in(after)]
         if len(successor) != self._size:
-            tracer.refuse(f"the next state is not {self._size} numbers", self.where)
+            tracer.refuse(f"the next state is not {self._size} numbers")
         ends = [bool(end) for end in ends]
         if any(ends) and tracer.point is None:
             self._hidden.note_end(sandbox)
@@ -205,7 +206,7 @@ class Trace:
             if self.sets_state:
                 self._all_forms[tuple(form_of(value, True, sandbox) for value in after)] = None
         if len(gains := numbers_in(reward)) != 1:
-            tracer.refuse("the reward is not one number", self.where)
+            tracer.refuse("the reward is not one number")
         gain = Symbol.of(tracer, gains[0]).cast(float).node
         return Leaf((*successor, gain, *map(tracer.graph.number, ends)))
 
