@@ -40,7 +40,7 @@ PAPER = [
 TEN_TIMES_THE_BALL = "v[-13,13]:4111, p[0,11]:1739, location"
 
 compact = partial(shieldgym.compact, progress=False)
-synthesize = partial(shieldgym.synthesize, progress=False)
+synthesize = partial(shieldgym.synthesize, check=False, progress=False)
 
 
 def sizes(name: str, shield: GridShield) -> list[object]:

@@ -35,7 +35,7 @@ from shieldgym.proofs.pyramid import (
     push_top,
     split_top,
 )
-from shieldgym.runtime.jit import bare_kernel, piece
+from shieldgym.runtime.jit import branching_kernel, piece
 
 MAX_SPLITS = 32
 MAX_PIECES = 4096
@@ -96,7 +96,7 @@ class Scratch(NamedTuple):
         return cls(*map(apart, arrays))
 
 
-@bare_kernel(box_cells, box_function, boxes, pyramids)
+@branching_kernel(box_cells, box_function, boxes, pyramids)
 def judge(
     claim: Claim,
     geometry: Geometry,

@@ -14,7 +14,7 @@ from shieldgym.programs.box_function import COUNT_MASK, MAY_BE_BAD, MAY_BE_UNKNO
 from shieldgym.programs.boxes import call_bound
 from shieldgym.proofs import box_cells
 from shieldgym.proofs.box_cells import Geometry, cell_range
-from shieldgym.runtime.jit import bare_kernel, piece
+from shieldgym.runtime.jit import branching_kernel, piece
 
 NO_CODE = -1
 _FAILS, _GOES_ON, _IS_OVER = range(3)
@@ -52,7 +52,7 @@ class Room(NamedTuple):
     """One entry: how many boxes it has bounded."""
 
 
-@bare_kernel(box_cells, box_function, boxes)
+@branching_kernel(box_cells, box_function, boxes)
 def find_plans(
     arena: Arena,
     geometry: Geometry,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Ints
-from shieldgym.runtime.jit import bare_kernel, eight_bytes, piece
+from shieldgym.runtime.jit import branching_kernel, eight_bytes, piece
 
 LIVE, LOST, FRESH, _DYING = 1, 2, 4, 8
 """A block has a cell that allows something; has a lost one; has one that the last round lost.
@@ -198,7 +198,7 @@ def _mark_dying(pyramid: Pyramid, mode: int, span: Ints) -> None:
         pyramid.flags[mode, block] |= _DYING
 
 
-@bare_kernel()
+@branching_kernel()
 def commit(pyramid: Pyramid, first: int, end: int, stride: int, stack: Ints, path: Ints) -> int:
     """End a round in some of the top blocks. Returns how many cells it lost.
 

@@ -18,7 +18,7 @@ class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
         module.data_layout = str(self.codegen.target_data)
 
 
-class _BareCode(_KernelCode):
+class _RolledCode(_KernelCode):
     def _optimize_final_module(self) -> None:
         # One pass, as there are no references to prune. These kernels loop over a few axes at a
         # time, so to vectorise or unroll the loops only slows them.
@@ -49,10 +49,10 @@ class KernelCompiler(Compiler):  # type: ignore[misc]
         return super().compile_extra(function)
 
 
-class BareCompiler(KernelCompiler):
-    """For a kernel that allocates nothing."""
+class RolledCompiler(KernelCompiler):
+    """For a kernel that allocates nothing, and has only short loops."""
 
-    code = _BareCode
+    code = _RolledCode
 
 
 class PieceCompiler(KernelCompiler):
