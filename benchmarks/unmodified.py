@@ -16,7 +16,7 @@ CASES = [
     ("MountainCar-v0", "s0 > -1.15", None),
     ("MountainCarContinuous-v0", "s0 > -1.15", [-1, 0, 1]),
     ("Pendulum-v1", "abs(s1) < 7", [-2, 0, 2]),
-    ("The tutorial's cart", "not terminated", None),
+    ("The tutorial's cart", "0 < x < 10", None),
     ("uppaal_gym:BouncingBall-v0", "reward > -1000", None),
     ("uppaal_gym:RandomWalk-v0", "t < 1", None),
     ("uppaal_gym:CruiseControl-v0", "distance > 0", None),

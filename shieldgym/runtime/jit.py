@@ -13,7 +13,12 @@ from numba.core import event
 from numba.extending import intrinsic
 
 from shieldgym.runtime.compile_time import CLOCK
-from shieldgym.runtime.lean_compiler import KernelCompiler, PieceCompiler, RolledCompiler
+from shieldgym.runtime.lean_compiler import (
+    BareCompiler,
+    KernelCompiler,
+    PieceCompiler,
+    RolledCompiler,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -74,7 +79,7 @@ def kernel_using(*modules: ModuleType, **options: Any) -> Callable[[Function], F
 
 def bare_kernel(*modules: ModuleType) -> Callable[[Function], Function]:
     """`kernel_using`, for one that allocates nothing, and so need not count references."""
-    return kernel_using(*modules, **_BARE)
+    return kernel_using(*modules, pipeline_class=BareCompiler, **_BARE)
 
 
 def branching_kernel(*modules: ModuleType) -> Callable[[Function], Function]:

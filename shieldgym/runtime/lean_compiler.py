@@ -18,17 +18,23 @@ class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
         module.data_layout = str(self.codegen.target_data)
 
 
-class _RolledCode(_KernelCode):
+class _BareCode(_KernelCode):
+    long_loops = True
+
     def _optimize_final_module(self) -> None:
-        # One pass, as there are no references to prune. These kernels loop over a few axes at a
-        # time, so to vectorise or unroll the loops only slows them.
+        # numba makes two passes, with the pruning of references between them. These have none.
         if (machine := getattr(self.codegen, "_tm", None)) is None:
             super()._optimize_final_module()
             return
         options = binding.create_pipeline_tuning_options(speed_level=2)
-        options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+        options.loop_vectorization = options.loop_unrolling = self.long_loops
+        options.slp_vectorization = False
         builder = binding.create_pass_builder(machine, options)
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _RolledCode(_BareCode):
+    long_loops = False  # To vectorise or unroll a loop over a few axes only slows it.
 
 
 class _PieceCode(JITCodeLibrary):  # type: ignore[misc]
@@ -47,6 +53,12 @@ class KernelCompiler(Compiler):  # type: ignore[misc]
             self.state.library = self.code(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class BareCompiler(KernelCompiler):
+    """For a kernel that allocates nothing."""
+
+    code = _BareCode
 
 
 class RolledCompiler(KernelCompiler):
