@@ -8,7 +8,7 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Ints
 from shieldgym.compaction.partitions import Indices, Regions, indices
-from shieldgym.runtime.jit import bare_kernel, piece, spliced
+from shieldgym.runtime.jit import branching_kernel, piece, spliced
 from shieldgym.runtime.progress import Progress
 
 _REGIONS_A_CALL = 1024
@@ -32,7 +32,7 @@ def expand_cells(labels: Ints, rng: np.random.Generator, progress: bool = False)
     return Regions(*(np.concatenate(column) for column in zip(*batches, strict=True)))
 
 
-@bare_kernel()
+@branching_kernel()
 def _expand_from(
     cell: int,
     labels: Ints,

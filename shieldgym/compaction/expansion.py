@@ -11,7 +11,7 @@ import numpy as np
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.compaction.partitions import LEAF, Indices, Regions, Tree, node_boxes
-from shieldgym.runtime.jit import bare_kernel, piece, spliced
+from shieldgym.runtime.jit import branching_kernel, piece, spliced
 
 LEGAL = 0
 
@@ -230,7 +230,7 @@ def _is_lower(height: float, leaf: int, other_height: float, other: int) -> bool
     return (height < other_height) | ((height == other_height) & (leaf < other))
 
 
-@bare_kernel()
+@branching_kernel()
 def _caap(
     part: Partitioning,
     significance: Floats,
