@@ -34,8 +34,8 @@ Commands:
 `shieldgym COMMAND --help` gives a command's options, and `shieldgym --version` the version.
 
 Example:
-  shieldgym synthesize --env bouncing_ball --out shield.json
-  shieldgym evaluate --env bouncing_ball --shield shield.json"""
+  shieldgym synthesize --env CartPole-v1 --safe "not terminated" --out shield.json
+  shieldgym evaluate --env CartPole-v1 --shield shield.json"""
 
 
 def main() -> None:

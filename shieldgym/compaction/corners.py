@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from shieldgym.arrays import Ints
 from shieldgym.compaction.greedy_tree import Piece
 from shieldgym.compaction.partitions import Indices
-from shieldgym.runtime.jit import bare_kernel
+from shieldgym.runtime.jit import bare_kernel, branching_kernel
 
 Packed = NDArray[np.int64]
 
@@ -50,7 +50,7 @@ def corners_of(piece: Piece) -> Corners | None:
     return Corners(packed[: _add_up(packed)], starts, axes)
 
 
-@bare_kernel()
+@branching_kernel()
 def _list_box_corners(
     low: Indices, high: Indices, label: Indices, axes: Ints, shifts: Packed, packed: Packed
 ) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from shieldgym.arrays import Ints
 from shieldgym.compaction.partitions import LEAF, Indices, Regions, Tree, tree_from_preorder
-from shieldgym.runtime.jit import bare_kernel, kernel
+from shieldgym.runtime.jit import branching_kernel, kernel
 from shieldgym.runtime.progress import Progress
 
 _SPARE_WORK, _PASSES = 10_000_000, 200
@@ -91,7 +91,7 @@ def balanced_cut(piece: Piece) -> Cut:
     return _balanced_cut(piece.low, piece.high, piece.shape, tallies_for(piece))
 
 
-@bare_kernel()
+@branching_kernel()
 def _balanced_cut(low: Indices, high: Indices, shape: Indices, tallies: Ints) -> Cut:
     count = len(low)
     best, best_cost = (0, 0), math.inf

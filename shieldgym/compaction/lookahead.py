@@ -13,7 +13,7 @@ import numpy as np
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.compaction.corners import WEIGHT_BITS, ZERO_WEIGHT, Corners, Packed
-from shieldgym.runtime.jit import bare_kernel, piece, spliced
+from shieldgym.runtime.jit import bare_kernel, branching_kernel, piece, spliced
 
 _WEIGHT_MASK = (1 << WEIGHT_BITS) - 1
 _GIVEN_UP = 1 << 40
@@ -213,7 +213,7 @@ def _side(corners: Packed, shifts: Packed, field: int, cut: int, upper: bool, ou
     return count
 
 
-@bare_kernel()
+@branching_kernel()
 def _try_cuts(
     orders: Packed,
     count: int,

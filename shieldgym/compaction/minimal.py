@@ -7,7 +7,7 @@ import numpy as np
 from shieldgym.arrays import Ints
 from shieldgym.compaction.greedy_tree import Piece
 from shieldgym.compaction.partitions import LEAF, Indices, Tree, indices, tree_from_preorder
-from shieldgym.runtime.jit import bare_kernel, piece
+from shieldgym.runtime.jit import bare_kernel, branching_kernel, piece
 
 MAX_BOXES = 1 << 25
 
@@ -60,7 +60,7 @@ def _joined(below: int, above: int) -> int:
     return below if below == above and below < 0 else max(below, 1) + max(above, 1)
 
 
-@bare_kernel()
+@branching_kernel()
 def _enter_cells(
     table: Indices, strides: Ints, low: Indices, high: Indices, label: Indices
 ) -> None:
@@ -104,7 +104,7 @@ def _fill(table: Indices, strides: Ints, shape: Indices, start: Ints, stop: Ints
             start[axis], stop[axis] = 0, 1
 
 
-@bare_kernel()
+@branching_kernel()
 def _trace(
     table: Indices, strides: Ints, start: Ints, stop: Ints, axes: Indices, values: Indices
 ) -> None:

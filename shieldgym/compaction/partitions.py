@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from shieldgym.runtime.jit import bare_kernel
+from shieldgym.runtime.jit import branching_kernel
 
 Indices = NDArray[np.int32]
 LEAF = -1
@@ -67,13 +67,13 @@ def leaf_regions(tree: Tree, shape: Indices) -> Regions:
     return Regions(low[leaves], high[leaves], tree.value[leaves])
 
 
-@bare_kernel()
+@branching_kernel()
 def _find_ends(axis: Indices, end: Indices) -> None:
     for node in range(len(axis) - 1, -1, -1):
         end[node] = node + 1 if axis[node] == LEAF else end[end[node + 1]]
 
 
-@bare_kernel()
+@branching_kernel()
 def _hand_down_boxes(
     axis: Indices, value: Indices, end: Indices, low: Indices, high: Indices
 ) -> None:

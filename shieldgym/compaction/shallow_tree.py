@@ -7,7 +7,7 @@ So they may be taken in any order, and the most even go first.
 from shieldgym.arrays import Ints
 from shieldgym.compaction.greedy_tree import Cut, Piece, grow, tallies_for
 from shieldgym.compaction.partitions import Indices, Tree, leaf_regions
-from shieldgym.runtime.jit import bare_kernel
+from shieldgym.runtime.jit import branching_kernel
 from shieldgym.runtime.progress import Progress
 
 
@@ -22,7 +22,7 @@ def _even_clean_cut(piece: Piece) -> Cut:
     return _most_even(piece.low, piece.high, piece.shape, piece.columns, tallies_for(piece))
 
 
-@bare_kernel()
+@branching_kernel()
 def _most_even(low: Indices, high: Indices, shape: Indices, columns: Indices, tallies: Ints) -> Cut:
     """Even in leaves bounds the longest path, and even in volume shortens the usual one."""
     best, least_gap = (0, 0), 1.0
