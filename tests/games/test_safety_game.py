@@ -106,3 +106,14 @@ def test_random_noise_is_uniform_and_independent():
     rows = np.vstack(rows)
     assert np.abs(np.sort(rows) - np.linspace(0, 1, len(ids))).max() < 0.02
     assert np.abs(np.corrcoef(np.vstack([rows, np.roll(rows[0], 1)])) - np.eye(9)).max() < 0.03
+
+
+def test_threads_give_the_same_game(monkeypatch):
+    monkeypatch.setattr("shieldgym.games.safety_game._EDGES_A_THREAD", 8)
+    options = {"out_of_bounds": "safe", "certified": False, "check": False, "noise_levels": 12}
+    one, many = (
+        masks_of(shieldgym.synthesize(Drift(), "x[-1,1]:97, y[-1,1]:61", workers=n, **options))
+        for n in (1, 3)
+    )
+    assert 0 < one.mean() < 1
+    assert np.array_equal(one, many)
