@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -83,10 +84,11 @@ def step_each(step: Stepper, states: Floats, actions: Ints, noise: Floats) -> Ou
     count = len(actions)
     after, reward = np.empty(states.shape), np.full(count, np.nan)
     ended, used = np.zeros(count, bool), np.zeros(count, np.uint32)
+    wholes: tuple[Any, ...] = after, reward, ended, used
     for action in np.bincount(actions).nonzero()[0].tolist():
         own = (actions == action).nonzero()[0]
         outcome = step(states.take(own, axis=1), action, noise.take(own, axis=1))
-        for whole, part in zip((after, reward, ended, used), outcome, strict=True):
+        for whole, part in zip(wholes, outcome, strict=True):
             if part is not None:
                 whole[..., own] = part
     return Outcome(after, reward, ended, used)
