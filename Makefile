@@ -37,9 +37,10 @@ demo: $(READY)
 	$(BIN)/shieldgym train --env bouncing_ball --shield compact.json --out $$run && \
 	$(BIN)/shieldgym evaluate --env bouncing_ball --shield compact.json --agent $$run --runs 10000
 
-test: lint types
+# mypy and pip each use one core, so they run side by side.
+test: $(READY)
+	@$(MAKE) --no-print-directory -j2 test-newest lint types
 	$(BIN)/python -m pytest -q -n auto --dist loadfile
-	@$(MAKE) --no-print-directory test-newest
 
 # Proofs and checkpoints read Python's own code, which changes from version to version.
 NEWEST ?= $(shell $(BIN)/python .ci/newest_python.py)

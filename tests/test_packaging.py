@@ -84,7 +84,7 @@ def test_commands_run_beside_a_users_own_envs_and_agents(source, wheel, reposito
     options = ["--env", "envs:Mine-v0", "--shield", "shield.json"]
     assert command("evaluate", *options, "--runs", "5")["unsafe_runs"] == 0
     if source == "wheel":
-        assert command("synthesize", "--env", "water_tank")["n_cells"] == 168
+        assert command("synthesize", "--env", "random_walk", "--out", "w.json")["n_cells"] == 40_000
         command("train", *options, "--steps", "1000", "--out", "run")
         assert (project / "run" / "agent.zip").exists()
 

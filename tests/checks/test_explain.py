@@ -81,6 +81,8 @@ def test_an_empty_shield_explains_its_start_state(cli):
         "v[-13,13]:26, p[0,11]:11, location",
         "--out-of-bounds",
         "unsafe",
+        "--max-cells",
+        2000,
     )
     output = cli("explain", "shield.json", "--env", "bouncing_ball", "--out", "why.png")
     assert output.out.startswith(

@@ -130,7 +130,7 @@ def test_with_the_outside_unsafe_a_nohit_only_band_lies_outside_the_dome():
 def test_with_the_outside_unsafe_systematic_noise_leaves_nothing():
     env = gym.make("shieldgym/BouncingBall-v0")
     with pytest.warns(shieldgym.ShieldGymWarning, match="is empty"):
-        shield = shieldgym.synthesize(env, out_of_bounds="unsafe")
+        shield = shieldgym.synthesize(env, out_of_bounds="unsafe", max_cells=2000)
     assert shield.counts() == {"nothing": shield.n_cells}
 
 

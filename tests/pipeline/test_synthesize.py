@@ -60,7 +60,10 @@ def test_auto_samples_outside_and_says_what_it_chose(safe, chosen, capsys):
 def test_auto_finds_the_stopped_ball_outside():
     with pytest.warns(ShieldGymWarning, match="empty"):
         shield = shieldgym.synthesize(
-            BouncingBall(), "v[-13,13]:20, p[0,11]:9, location", out_of_bounds="auto"
+            BouncingBall(),
+            "v[-13,13]:20, p[0,11]:9, location",
+            out_of_bounds="auto",
+            max_cells=2000,
         )
     assert "unsafe: the state" in shield.provenance["out_of_bounds"]
     assert "location=Stop" in shield.provenance["out_of_bounds"]
