@@ -54,7 +54,7 @@ def reproduce_queries(
     log.cost(evaluate(env, agent, runs=COST_RUNS, seed=seed))
     log.safety(evaluate(env, agent, runs=runs, seed=seed))
 
-    grid = synthesize(env, seed=seed)
+    grid = synthesize(env, certified=False, seed=seed)
     log.add(f"{grid.n_cells:,} cells", n_cells=grid.n_cells)
     grid.save(out / "shield.json")
     log.add("shield.json", file=out / "shield.json")

@@ -87,13 +87,13 @@ def _warm_up(envs: Sequence[Env]) -> None:
             for env in envs:
                 model: Any = env.unwrapped
                 coarse = re.sub(r":\d+", ":4", model.presets[preset].grid)
-                synthesize(env, coarse, preset=preset, progress=False)
+                synthesize(env, coarse, preset=preset, certified=False, progress=False)
             compact(synthesize(make_env("water_tank"), progress=False), method=method)
 
 
 def _measure(env: Env, preset: str, method: str, seed: int, runs: int) -> dict[str, Any]:
     started = time.perf_counter()
-    shield = synthesize(env, preset=preset, seed=seed)
+    shield = synthesize(env, preset=preset, certified=False, seed=seed)
     synthesized = time.perf_counter()
     tree = compact(shield, method=method, seed=seed, progress=True)
     reduced = time.perf_counter()

@@ -47,3 +47,9 @@ def test_a_mistake_is_found_before_any_synthesis(cli, monkeypatch, arguments, me
     result = cli("reproduce", *arguments)
     assert (result.code, result.out, result.err.count("\n")) == (2, "", 1)
     assert message in result.err
+
+
+def test_table2_samples_the_presets_and_does_not_prove_them(cli):
+    arguments = ("--models", "bouncing_ball", "--runs", 10, "--out", "table.md", "--json")
+    row = json.loads(cli("reproduce", "table2", *arguments).out)["presets"]["bouncing_ball"]
+    assert (row["regions"], row["leaves"]) == (678, 682)  # The proven shield has 730 of each.
