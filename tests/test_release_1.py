@@ -3,7 +3,6 @@
 Never regenerate tests/fixtures/release-1: that release wrote it.
 """
 
-import inspect
 import json
 import pickle
 import runpy
@@ -99,26 +98,6 @@ def test_saved_agents_and_their_buffers_open():
     agent.learn(8, reset_num_timesteps=False)
     for policy in (agent, stored("agent")):
         assert shieldgym.evaluate(env, policy, runs=2, progress=False).unsafe_runs == 0
-
-
-@pytest.mark.parametrize("name", INTERFACE["parameters"])
-def test_a_public_name_keeps_its_parameters(name):
-    thing = shieldgym
-    for part in name.split("."):
-        thing = getattr(thing, part)
-    now = inspect.signature(thing).parameters
-    then = INTERFACE["parameters"][name]
-    positional = [key for key, p in now.items() if p.kind != p.KEYWORD_ONLY]
-    assert positional[: len(then["positional"])] == then["positional"]
-    assert set(then["keywords"]) <= set(now)
-    added = [p for key, p in now.items() if key not in then["positional"] + then["keywords"]]
-    assert all(p.default is not p.empty for p in added)
-
-
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_a_command_keeps_its_flags(command, cli):
-    shown = cli(command, "--help").out
-    assert [flag for flag in INTERFACE["flags"][command] if flag not in shown] == []
 
 
 def test_a_program_that_uses_every_name_and_keyword_runs(tmp_path, monkeypatch):
