@@ -44,8 +44,8 @@ test: $(READY)
 
 # Proofs and checkpoints read Python's own code, which changes from version to version.
 NEWEST ?= $(shell $(BIN)/python .ci/newest_python.py)
-VERSION_BOUND := $(wildcard tests/proofs tests/programs tests/tracing \
-  tests/abstraction/test_checkpoint.py)
+VERSION_BOUND := $(wildcard tests/grids/proofs tests/tracing tests/adapters/traced \
+  tests/grids/test_checkpoint.py)
 WITHOUT_TORCH := cloudpickle gymnasium hypothesis joblib numba numpy psutil pytest pytest-xdist \
   rich scipy typer
 

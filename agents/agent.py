@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
+from shieldgym.adapters.identity import identify
+from shieldgym.adapters.layers import Env, require_env
 from shieldgym.agents import folder as files
 from shieldgym.agents.config import Config
 from shieldgym.agents.lattice import Table
@@ -20,21 +22,19 @@ from shieldgym.agents.task import (
     shows_memory,
 )
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.compaction.difference import diff
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.evaluation.view import View
-from shieldgym.formats.load import as_shield
-from shieldgym.reading.identity import identify
-from shieldgym.reading.layers import Env, require_env
+from shieldgym.rollouts.view import View
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.space.actions import Actions
+from shieldgym.shields.compaction.difference import diff
+from shieldgym.shields.formats.load import as_shield
+from shieldgym.spec.actions import Actions
 from shieldgym.wrappers.choices import Choices
 from shieldgym.wrappers.observations import (
     MASK,
     MEMORY,
     OBSERVATIONS,
-    Display,
+    ObservationExtras,
     memory_size,
     network_inputs,
 )
@@ -83,19 +83,19 @@ class Agent:
         if masked and MASK not in getattr(self._space, "spaces", ()):
             action_masks = observation[MASK] if action_masks is None else action_masks
             observation = observation[OBSERVATIONS]
-        display = Display(self._space, memory_size(self.observed))
-        if display and not _fits(display.space, observation):
+        extras = ObservationExtras(self._space, memory_size(self.observed))
+        if extras and not _fits(extras.space, observation):
             raise ShieldGymError(
                 "The agent also observes the shield's memory, which this observation lacks. Use "
                 "ShieldWrapper(env, shield, memory_in_observation=True), or train with it False."
             )
-        single = _is_single(display.space, observation)
+        single = _is_single(extras.space, observation)
         if single:
-            empty: Any = create_empty_array(display.space)
-            observation = concatenate(display.space, [observation], empty)
-        inputs = display.inputs(observation)
+            empty: Any = create_empty_array(extras.space)
+            observation = concatenate(extras.space, [observation], empty)
+        inputs = extras.inputs(observation)
         # Only a compiled model's agent reads states, and it observes them.
-        states = inputs[:, : inputs.shape[1] - display.memory].astype(np.float64)
+        states = inputs[:, : inputs.shape[1] - extras.memory].astype(np.float64)
         masks = np.ones((len(states), len(self._choices.actions)), bool)
         if action_masks is not None:
             masks = np.atleast_2d(np.asarray(action_masks, dtype=bool))
@@ -186,7 +186,7 @@ def differences(folder: Path, env: Env, shield: Shield | None) -> list[str]:
         if trained.get(key, value) != value:
             notes.append(f"The agent was trained with {key}={trained[key]}, not {value}.")
     picked = config.actions.space == "box"
-    if shield is not None and picked and shield.frame.actions.values != config.actions.values:
+    if shield is not None and picked and shield.spec.actions.values != config.actions.values:
         raise ShieldGymError(
             f"The agent in {folder} picks among other actions than this shield's. "
             "Train an agent under this shield."

@@ -6,8 +6,8 @@ from typing import Any, cast, get_args
 import shieldgym
 from shieldgym.agents.recipes import ALGORITHMS, Recipe, checked
 from shieldgym.errors import ShieldGymError, require_choice
-from shieldgym.formats.fields import field, items, optional, typed
-from shieldgym.space.actions import Actions, Space
+from shieldgym.shields.formats.fields import field, items, optional, typed
+from shieldgym.spec.actions import Actions, Space
 
 FORMAT, VERSION = "shieldgym-run", 2
 """Version 2 adds ``memory`` and `MultiBinary` actions, and is written only for those.

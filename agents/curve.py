@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter
 
 from shieldgym.agents.config import Config
 from shieldgym.agents.folder import Checkpoint, Record
-from shieldgym.drawing import palette
+from shieldgym.models import palette
 from shieldgym.plots.figures import literal, save_figure, tick_whole_numbers
 from shieldgym.runtime.files import write_text
 

@@ -12,26 +12,29 @@ from shieldgym.agents.recipes import Recipe
 from shieldgym.agents.task import count_allowed, native_model
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError
-from shieldgym.evaluation.judge import breaks
-from shieldgym.evaluation.trial import Trial
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import noise_at
+from shieldgym.rollouts.experiment import Experiment
+from shieldgym.rollouts.judge import breaks
 from shieldgym.runtime.progress import Progress
-from shieldgym.space.variables import Variable
+from shieldgym.spec.variables import Variable
 
 _MOST_SCORES = 12_000_000
 """How many numbers the tables of all steps may hold together."""
 
 
-def lattice_for(trial: Trial, recipe: Recipe) -> Lattice:
+def lattice_for(experiment: Experiment, recipe: Recipe) -> Lattice:
     """The lattice to plan on, or the reason that there is none."""
-    model = native_model(trial.env)
+    model = native_model(experiment.env)
     if model is None:
         raise ShieldGymError(
             "Dynamic programming needs a CompiledModel with no wrapper that changes it, and "
-            f"{type(trial.env.unwrapped).__name__} is not one. Use dqn or ppo."
+            f"{type(experiment.env.unwrapped).__name__} is not one. Use dqn or ppo."
         )
-    registers = [*(trial.shield.frame.memory if trial.shield else ()), trial.safety.monitor]
+    registers = [
+        *(experiment.shield.spec.memory if experiment.shield else ()),
+        experiment.safety.monitor,
+    ]
     if registers[0] is not None:
         raise ShieldGymError(
             "Dynamic programming (dp) plans on the state alone, and here the best action also "
@@ -42,7 +45,7 @@ def lattice_for(trial: Trial, recipe: Recipe) -> Lattice:
     wide = [_widened(variable, recipe["margin"]) for variable in model.variables]
     rough = Lattice.over(wide, recipe["points"])
     points = rough.points()
-    live = points[_allowed(trial, model, points).any(axis=1)]
+    live = points[_allowed(experiment, model, points).any(axis=1)]
     if not len(live):
         raise ShieldGymError(
             "No point of the lattice is safe and allows an action. Check the shield and the "
@@ -60,21 +63,23 @@ def lattice_for(trial: Trial, recipe: Recipe) -> Lattice:
         for v, low, high in zip(wide, lows, highs, strict=True)
     ]
     lattice = Lattice.over(boxed, recipe["points"])
-    return lattice if _allowed(trial, model, lattice.points()).any() else rough
+    return lattice if _allowed(experiment, model, lattice.points()).any() else rough
 
 
-def solve(trial: Trial, recipe: Recipe, progress: bool) -> Table:
+def solve(experiment: Experiment, recipe: Recipe, progress: bool) -> Table:
     """The least expected cost, undiscounted, over the steps of an episode."""
-    lattice, model = lattice_for(trial, recipe), native_model(trial.env)
+    lattice, model = lattice_for(experiment, recipe), native_model(experiment.env)
     assert model is not None
     points = lattice.points()
-    masks = _allowed(trial, model, points)
+    masks = _allowed(experiment, model, points)
     live = count_allowed(masks) > 0
     stand_in = _nearest(live, lattice)
     draws = _noise_draws(model, recipe["samples"])
-    costs, transitions = _tabulate(trial, model, lattice, points[live], stand_in, draws, progress)
+    costs, transitions = _tabulate(
+        experiment, model, lattice, points[live], stand_in, draws, progress
+    )
     barred = np.where(masks[live].T, 0.0, np.inf)
-    horizon = _horizon(trial, model, draws)
+    horizon = _horizon(experiment, model, draws)
     kept = _kept_horizons(horizon, max(_MOST_SCORES // masks.size, 2))
     values, tables = np.zeros(costs.shape[1]), []
     with Progress("Planning", horizon, progress) as bar:
@@ -94,10 +99,10 @@ def solve(trial: Trial, recipe: Recipe, progress: bool) -> Table:
     return Table(lattice, np.array(tables), layers)
 
 
-def _horizon(trial: Trial, model: CompiledModel, draws: Floats) -> int:
+def _horizon(experiment: Experiment, model: CompiledModel, draws: Floats) -> int:
     """The steps of an episode; their mean number, if a clock ends it."""
     by_clock = model.max_time / np.mean(model.duration(draws))
-    return max(math.ceil(min(trial.max_steps, by_clock)), 1)
+    return max(math.ceil(min(experiment.max_steps, by_clock)), 1)
 
 
 def _kept_horizons(horizon: int, most: int) -> Ints:
@@ -114,15 +119,15 @@ def _widened(variable: Variable, margin: float) -> Variable:
     return replace(variable, low=variable.low - extra, high=variable.high + extra)
 
 
-def _allowed(trial: Trial, model: CompiledModel, points: Floats) -> Bools:
+def _allowed(experiment: Experiment, model: CompiledModel, points: Floats) -> Bools:
     """The mask of each point. It is empty at one that is unsafe, or no state at all."""
-    real = np.array(trial.safety.of_states(points.T))
+    real = np.array(experiment.safety.of_states(points.T))
     if model.domain is not None:
         names = (variable.name for variable in model.variables)
         real &= model.condition(model.domain)(dict(zip(names, points.T, strict=True)))
     everything = np.ones(len(model.action_names), bool)
     masks: Bools = real[:, None] & (
-        everything if trial.shield is None else trial.shield.mask(points)
+        everything if experiment.shield is None else experiment.shield.mask(points)
     )
     return masks
 
@@ -142,7 +147,7 @@ def _nearest(live: Bools, lattice: Lattice) -> Ints:
 
 
 def _tabulate(
-    trial: Trial,
+    experiment: Experiment,
     model: CompiledModel,
     lattice: Lattice,
     points: Floats,
@@ -159,10 +164,14 @@ def _tabulate(
         for noise in draws.T:
             steps = model.play(states, actions, np.repeat(noise[:, None], len(states), axis=1))
             unsafe = steps.unsafe | breaks(
-                trial.safety, steps.states, steps.rewards, steps.terminated
+                experiment.safety, steps.states, steps.rewards, steps.terminated
             )
             # Under a shield, ending unsafely must not look like a way to save cost.
-            ends = steps.terminated | unsafe if trial.shield is None else steps.terminated & ~unsafe
+            ends = (
+                steps.terminated | unsafe
+                if experiment.shield is None
+                else steps.terminated & ~unsafe
+            )
             indices, weights = lattice.corners(steps.states)
             entries = (weights * ~ends).T.ravel(), stand_in[indices.T.ravel()]
             starts = np.arange(len(states) + 1) * len(indices)

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 from shieldgym.agents.config import Config
 from shieldgym.errors import ShieldGymError
-from shieldgym.formats import fields as typed_json
 from shieldgym.runtime.files import (
     PathLike,
     check_writable,
@@ -19,6 +18,7 @@ from shieldgym.runtime.files import (
     read_bytes,
     write_text,
 )
+from shieldgym.shields.formats import fields as typed_json
 
 RUNS = Path("runs")
 CONFIG, RECORD, SHIELD = "config.json", "progress.json", "shield.json"

@@ -13,7 +13,7 @@ from shieldgym.agents.networks import reading
 from shieldgym.arrays import Floats, Ints
 from shieldgym.errors import ShieldGymError
 from shieldgym.runtime.files import read_bytes
-from shieldgym.space.variables import Variable
+from shieldgym.spec.variables import Variable
 
 _MOST_EXACT_VALUES = 64
 _LEAST_POINTS_AN_AXIS = 5

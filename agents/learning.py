@@ -19,7 +19,7 @@ from shieldgym.agents.networks import NetworkScores, make_learner, read_weights,
 from shieldgym.agents.task import judges_safety
 from shieldgym.agents.validation import rank, validate
 from shieldgym.agents.vec_env import ShieldVecEnv
-from shieldgym.evaluation.trial import Trial
+from shieldgym.rollouts.experiment import Experiment
 from shieldgym.runtime.files import replacing
 from shieldgym.runtime.progress import Progress
 
@@ -37,12 +37,14 @@ class Stopwatch:
         return self._record.seconds
 
 
-def plan(folder: Path, config: Config, record: Record, trial: Trial, progress: bool) -> None:
+def plan(
+    folder: Path, config: Config, record: Record, experiment: Experiment, progress: bool
+) -> None:
     """Make the yardstick. Its one checkpoint is the whole run."""
     watch = Stopwatch(record)
-    table = solve(trial, config.recipe, progress)
-    agent = Agent(config, table, trial.env, trial.choices)
-    verdict = validate(trial, agent, config.recipe["validation_runs"], config.seed)
+    table = solve(experiment, config.recipe, progress)
+    agent = Agent(config, table, experiment.env, experiment.choices)
+    verdict = validate(experiment, agent, config.recipe["validation_runs"], config.seed)
     _write(folder / files.TABLE, table.to_bytes())
     record.checkpoints, record.finished = [Checkpoint(0, watch.read(), *verdict, 0, 0)], True
     files.write_record(folder, record)
@@ -52,16 +54,21 @@ class Learning(BaseCallback):
     """One sitting of DQN or PPO: from where the record stands, to the recipe's last step."""
 
     def __init__(
-        self, folder: Path, config: Config, record: Record, trial: Trial, venv: ShieldVecEnv
+        self,
+        folder: Path,
+        config: Config,
+        record: Record,
+        experiment: Experiment,
+        venv: ShieldVecEnv,
     ) -> None:
         super().__init__()
         self._folder, self._config, self._record = folder, config, record
-        self._trial, self._venv, self._watch = trial, venv, Stopwatch(record)
+        self._experiment, self._venv, self._watch = experiment, venv, Stopwatch(record)
         # A resumed run must not replay the episodes that it began with.
         self._learner = make_learner(config, venv, (config.seed + 7919 * record.steps) % 2**32)
         scores = NetworkScores(self._learner.policy)
-        observed = trial.shield if config.memory else None
-        self._agent = Agent(config, scores, trial.env, trial.choices, observed)
+        observed = experiment.shield if config.memory else None
+        self._agent = Agent(config, scores, experiment.env, experiment.choices, observed)
         self._interval = max(config.recipe["steps"] // config.recipe["checkpoints"], 1)
         self._unsaved_best: bytes | None = None
         self._refilled_at = 0
@@ -88,7 +95,7 @@ class Learning(BaseCallback):
             self._venv.close()
             if record.checkpoints:
                 self._save()
-                write_picture(self._folder, self._config, record, judges_safety(self._trial))
+                write_picture(self._folder, self._config, record, judges_safety(self._experiment))
 
     def _on_step(self) -> bool:
         step, record = self._learner.num_timesteps, self._record
@@ -103,13 +110,13 @@ class Learning(BaseCallback):
 
     def _checkpoint(self) -> None:
         record, runs = self._record, self._config.recipe["validation_runs"]
-        verdict = validate(self._trial, self._agent, runs, self._config.seed)
+        verdict = validate(self._experiment, self._agent, runs, self._config.seed)
         counts = self._venv.episodes, self._venv.unsafe_episodes
         latest = Checkpoint(self._learner.num_timesteps, self._watch.read(), *verdict, *counts)
         best = record.checkpoints[record.best] if record.checkpoints else latest
         weights, index = self._serialised(), len(record.checkpoints)
         record.checkpoints.append(latest)
-        if rank(latest, self._trial, runs) <= rank(best, self._trial, runs):
+        if rank(latest, self._experiment, runs) <= rank(best, self._experiment, runs):
             self._unsaved_best, record.best = weights, index
         logger = self._learner.logger
         logger.record("validation/cost", latest.cost)

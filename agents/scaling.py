@@ -10,10 +10,10 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from shieldgym.adapters.layers import Env
 from shieldgym.agents.task import bare, native_model
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError
-from shieldgym.reading.layers import Env
 from shieldgym.wrappers.choices import random_allowed
 
 _PROBE_STEPS = 200

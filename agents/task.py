@@ -5,31 +5,33 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from shieldgym.adapters.layers import Env, require_env
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, unknown
-from shieldgym.evaluation.episodes import is_native
-from shieldgym.evaluation.plain_episodes import shield_layer
-from shieldgym.evaluation.trial import Trial
 from shieldgym.models.compiled import CompiledModel
-from shieldgym.reading.layers import Env, require_env
+from shieldgym.rollouts.episodes import is_native
+from shieldgym.rollouts.experiment import Experiment
+from shieldgym.rollouts.plain_episodes import shield_layer
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.wrappers.single import ShieldWrapper, rules_of
+from shieldgym.wrappers.single import ShieldWrapper, options_of
 
 
-def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Trial:
-    """`Trial.prepare`, except that learning may go ahead where nothing says what is unsafe."""
+def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Experiment:
+    """`Experiment.prepare`, except that learning may go ahead where nothing says what is unsafe."""
     core = require_env(env).unwrapped
     shielded = shield is not None or has_shield(env)
     if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
         options |= {"safe": _always, "state": _no_state, "variables": "s"}
-    trial = Trial.prepare(env, None, shield, **options)
-    if trial.direct and (trial.shield is None or env.action_space != trial.choices.space):
+    experiment = Experiment.prepare(env, None, shield, **options)
+    if experiment.direct and (
+        experiment.shield is None or env.action_space != experiment.choices.space
+    ):
         raise ShieldGymError(
             f"A wrapper changes the action space from {core.action_space} to {env.action_space}. "
             "Leave it out: the agent picks among the environment's own actions."
         )
-    return trial
+    return experiment
 
 
 def has_shield(env: Env) -> bool:
@@ -43,13 +45,13 @@ def bare(env: Env) -> Env:
 
 def shows_memory(env: Env) -> bool:
     """Whether a `ShieldWrapper` among its wrappers puts the memory in the observations."""
-    display = (wrapper := shield_layer(env)) and rules_of(wrapper)[1]
-    return bool(display and display.memory)
+    extras = (wrapper := shield_layer(env)) and options_of(wrapper)[1]
+    return bool(extras and extras.memory)
 
 
-def judges_safety(trial: Trial) -> bool:
-    """Whether an episode of this trial can count as unsafe."""
-    return trial.state is not _no_state
+def judges_safety(experiment: Experiment) -> bool:
+    """Whether an episode of this experiment can count as unsafe."""
+    return experiment.state is not _no_state
 
 
 def native_model(env: Env) -> CompiledModel | None:

@@ -6,6 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from shieldgym.adapters.env_names import short_name
+from shieldgym.adapters.identity import identify
+from shieldgym.adapters.layers import Env, require_env
+from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.state import StateSource
+from shieldgym.adapters.variables import Names
 from shieldgym.agents import folder as files
 from shieldgym.agents.agent import check_env, is_same_shield
 from shieldgym.agents.config import Config
@@ -17,13 +23,7 @@ from shieldgym.agents.scaling import measure_scales
 from shieldgym.agents.task import has_shield, judges_safety, prepare, shows_memory
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
-from shieldgym.evaluation.trial import Trial, warn_of_moving_statistics
-from shieldgym.reading.env_names import short_name
-from shieldgym.reading.identity import identify
-from shieldgym.reading.layers import Env, require_env
-from shieldgym.reading.safety import SafeOption
-from shieldgym.reading.state import StateSource
-from shieldgym.reading.variables import Names
+from shieldgym.rollouts.experiment import Experiment, warn_of_moving_statistics
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.observations import memory_size
@@ -122,39 +122,39 @@ def train(
     overrides |= dict(settings or {}) | ({} if steps is None else {"steps": steps})
     if earlier is not None and earlier.algo == algo:
         overrides = earlier.recipe | overrides
-    trial = prepare(env, shield, **options)
+    experiment = prepare(env, shield, **options)
     warn_of_moving_statistics(env)
     hidden = memory_in_observation is not None and not memory_in_observation
-    memory = 0 if hidden or shows_memory(trial.env) else memory_size(trial.shield)
-    config = _configure(env, trial, algo, seed or 0, overrides, correct_only, memory, options)
+    memory = 0 if hidden or shows_memory(experiment.env) else memory_size(experiment.shield)
+    config = _configure(env, experiment, algo, seed or 0, overrides, correct_only, memory, options)
     if earlier is None:
         folder = files.create(out, f"{label}-{algo}")
-        if trial.shield is not None:
-            trial.shield.save(folder / files.SHIELD)
+        if experiment.shield is not None:
+            experiment.shield.save(folder / files.SHIELD)
     else:
         check_writable(folder / files.CONFIG)
-        config = _continued(earlier, config, trial, folder)
+        config = _continued(earlier, config, experiment, folder)
     record = files.read_record(folder)
     if record.finished and record.steps >= config.recipe.get("steps", 0):
-        return _summary(folder, config, record, trial)
+        return _summary(folder, config, record, experiment)
     files.write_config(folder, config)
     try:
         if algo == "dp":
-            plan(folder, config, record, trial, progress)
+            plan(folder, config, record, experiment, progress)
         else:
             with one_thread():
-                venv = _vec_env(env, trial, config.recipe, correct_only, memory, options)
-                Learning(folder, config, record, trial, venv).run(progress)
+                venv = _vec_env(env, experiment, config.recipe, correct_only, memory, options)
+                Learning(folder, config, record, experiment, venv).run(progress)
     except KeyboardInterrupt:
         if not record.checkpoints:
             raise
-        raise Interrupted(_summary(folder, config, record, trial)) from None
-    return _summary(folder, config, record, trial)
+        raise Interrupted(_summary(folder, config, record, experiment)) from None
+    return _summary(folder, config, record, experiment)
 
 
 def _configure(
     env: Env,
-    trial: Trial,
+    experiment: Experiment,
     algo: str,
     seed: int,
     overrides: Mapping[str, Any],
@@ -165,7 +165,7 @@ def _configure(
     """Check everything, before a folder is made."""
     if require_count("seed", seed, 0) >= 2**32:
         raise ShieldGymError(f"The seed must be below 2**32, not {quoted(seed)}.")
-    if correct_only and (trial.shield is None or algo == "dp"):
+    if correct_only and (experiment.shield is None or algo == "dp"):
         raise ShieldGymError(
             "correct_only (--correct-only) needs a shield, and dqn or ppo. Leave it out."
         )
@@ -173,22 +173,22 @@ def _configure(
         raise ShieldGymError("Dynamic programming takes no steps. Leave out `steps` (--steps).")
     recipe = recipe_for(short_name(env), algo, overrides)
     if algo == "dp":
-        lattice_for(trial, recipe)
+        lattice_for(experiment, recipe)
     stored: dict[str, Any] = {k: v for k, v in options.items() if isinstance(v, str | int)}
     if "actions" in options:
-        stored["actions"] = [list(value) for value in trial.choices.actions.values]
+        stored["actions"] = [list(value) for value in experiment.choices.actions.values]
     if code := sorted(options.keys() - stored.keys()):
         stored["python_arguments"] = code  # They cannot be stored, so a resume must repeat them.
     if penalty := getattr(env.unwrapped, "unsafe_penalty", 0.0):
         stored["unsafe_penalty"] = float(penalty)
-    probe = _vec_env(env, trial, recipe | {"envs": 8}, False, memory, options)
+    probe = _vec_env(env, experiment, recipe | {"envs": 8}, False, memory, options)
     return Config(
         algo=algo,
         seed=int(seed),
         env=env.spec.id if env.spec else None,
         model=identify(env.unwrapped),
-        actions=trial.choices.actions,
-        shield=None if trial.shield is None else trial.shield.document()["sha256"],
+        actions=experiment.choices.actions,
+        shield=None if experiment.shield is None else experiment.shield.document()["sha256"],
         correct_only=correct_only,
         options=stored,
         recipe=recipe,
@@ -197,7 +197,7 @@ def _configure(
     )
 
 
-def _continued(earlier: Config, asked: Config, trial: Trial, folder: Path) -> Config:
+def _continued(earlier: Config, asked: Config, experiment: Experiment, folder: Path) -> Config:
     """The earlier configuration with the steps now asked for. Any other change is refused."""
     before, now = (
         {"algo": c.algo, "seed": c.seed, "correct_only": c.correct_only}
@@ -215,7 +215,7 @@ def _continued(earlier: Config, asked: Config, trial: Trial, folder: Path) -> Co
                 f"{folder} was trained with {name}={quoted(before.get(name))}, not "
                 f"{quoted(value)}. {remedy}"
             )
-    if trial.shield is not None and not is_same_shield(earlier, folder, trial.shield):
+    if experiment.shield is not None and not is_same_shield(earlier, folder, experiment.shield):
         which = "without a" if earlier.shield is None else "under another"
         raise ShieldGymError(f"{folder} was trained {which} shield. {remedy}")
     return replace(earlier, recipe=asked.recipe)
@@ -223,7 +223,7 @@ def _continued(earlier: Config, asked: Config, trial: Trial, folder: Path) -> Co
 
 def _vec_env(
     env: Env,
-    trial: Trial,
+    experiment: Experiment,
     recipe: Mapping[str, Any],
     correct_only: bool,
     memory: int,
@@ -231,7 +231,7 @@ def _vec_env(
 ) -> ShieldVecEnv:
     aids = {"correct_only": correct_only, "futile": recipe["futile"]}
     aids["memory_in_observation"] = memory > 0
-    return ShieldVecEnv(env, trial.shield, recipe["envs"], **aids, **options)
+    return ShieldVecEnv(env, experiment.shield, recipe["envs"], **aids, **options)
 
 
 def _label(env: Env) -> str:
@@ -239,7 +239,7 @@ def _label(env: Env) -> str:
     return re.sub(r"[^\w.-]", "_", name)
 
 
-def _summary(folder: Path, config: Config, record: files.Record, trial: Trial) -> Run:
+def _summary(folder: Path, config: Config, record: files.Record, experiment: Experiment) -> Run:
     best = record.checkpoints[record.best]
     return Run(
         folder=folder,
@@ -250,7 +250,7 @@ def _summary(folder: Path, config: Config, record: files.Record, trial: Trial) -
         best_step=best.step,
         validation_cost=best.cost,
         episodes=record.episodes,
-        unsafe_episodes=record.unsafe_episodes if judges_safety(trial) else None,
+        unsafe_episodes=record.unsafe_episodes if judges_safety(experiment) else None,
         replaced_actions=record.replaced_actions,
         seconds=record.seconds,
         cpu_seconds=record.cpu_seconds,

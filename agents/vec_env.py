@@ -7,23 +7,22 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from shieldgym.adapters.layers import Env, layers
+from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.state import StateSource
+from shieldgym.adapters.variables import Names
 from shieldgym.agents.task import Futility, input_size, native_model, prepare, shows_memory
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.evaluation.episodes import is_native
-from shieldgym.evaluation.plain_episodes import PlainEpisodes
-from shieldgym.evaluation.runs import Runs
-from shieldgym.evaluation.traces import picture
-from shieldgym.evaluation.trial import Trial
-from shieldgym.reading.layers import Env, layers
-from shieldgym.reading.safety import SafeOption
-from shieldgym.reading.state import StateSource
-from shieldgym.reading.variables import Names
+from shieldgym.rollouts.episodes import is_native
+from shieldgym.rollouts.experiment import Experiment
+from shieldgym.rollouts.plain_episodes import PlainEpisodes
+from shieldgym.rollouts.runs import Runs
+from shieldgym.rollouts.traces import picture
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.space.actions import Actions
+from shieldgym.spec.actions import Actions
 from shieldgym.wrappers.choices import Choices
-from shieldgym.wrappers.guard import Guard
 from shieldgym.wrappers.observations import flat_space, memory_size, network_inputs
 
 _TRAINING = 5
@@ -71,7 +70,7 @@ class ShieldVecEnv(VecEnv):
         max_steps: int | None = None,
         allow_mismatch: bool = False,
     ) -> None:
-        self._trial: Trial = prepare(
+        self._experiment: Experiment = prepare(
             env,
             shield,
             safe=safe,
@@ -81,11 +80,10 @@ class ShieldVecEnv(VecEnv):
             max_steps=max_steps,
             allow_mismatch=allow_mismatch,
         )
-        choices, guarding = self._trial.choices, self._trial.shield
+        choices, guarding = self._experiment.choices, self._experiment.shield
         wanted = shows_memory(env) if memory_in_observation is None else memory_in_observation
-        memory = memory_size(guarding) if wanted and not shows_memory(self._trial.env) else 0
-        self._trial = replace(self._trial, observed=guarding if memory else None)
-        self._guard = guarding and Guard(guarding, choices, "replace", "warn", "first", 0.0)
+        memory = memory_size(guarding) if wanted and not shows_memory(self._experiment.env) else 0
+        self._experiment = replace(self._experiment, observed=guarding if memory else None)
         self._correct_only = correct_only
         self._futility = Futility(native_model(env) if futile else None)
         self._runs: Runs | None = None
@@ -94,7 +92,7 @@ class ShieldVecEnv(VecEnv):
         super().__init__(
             require_count("num_envs", num_envs),
             *agent_spaces(
-                input_size(self._trial.env.observation_space) + memory, len(choices.actions)
+                input_size(self._experiment.env.observation_space) + memory, len(choices.actions)
             ),
         )
         self._offered = Choices(Actions.of(self.action_space), self.action_space)
@@ -110,12 +108,14 @@ class ShieldVecEnv(VecEnv):
             self.close()
             seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
             key = seed, 0, _TRAINING
-            self._runs = Runs(self._trial, self._trial.start(self.num_envs, key), key)
+            self._runs = self._experiment.runs(
+                self._experiment.start(self.num_envs, key), key, warns=True
+            )
         if any(options):
             self._runs.restart(np.array([*map(bool, options)]), options)
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._returns: Floats = np.zeros(self.num_envs)
-        return self._look(np.zeros(self.num_envs, bool))
+        return self._look()
 
     def action_masks(self) -> Bools:
         """``(num_envs, n_actions)``: what the agent may choose now. No row is all false."""
@@ -133,8 +133,8 @@ class ShieldVecEnv(VecEnv):
         unsafe, terminated = tick.unsafe, tick.terminated | tick.unsafe
         self._lengths += 1
         self._returns += tick.rewards
-        done = terminated | tick.truncated | (self._lengths >= self._trial.max_steps)
-        observations = self._look(terminated)
+        done = terminated | tick.truncated | (self._lengths >= self._experiment.max_steps)
+        observations = self._look()
         columns = tick.costs, unsafe, tick.actions, tick.replaced != 0
         rows = zip(*(c.tolist() for c in columns), self._shown.astype(np.int8), strict=True)
         infos = [
@@ -160,7 +160,7 @@ class ShieldVecEnv(VecEnv):
             self.unsafe_episodes += int(unsafe.sum())
             self._lengths[done], self._returns[done] = 0, 0.0
             runs.restart(done)
-            observations = self._look(np.zeros_like(done))
+            observations = self._look()
         return observations, tick.rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
@@ -170,7 +170,7 @@ class ShieldVecEnv(VecEnv):
 
     def get_images(self) -> list[Any]:
         episodes = self._running().episodes
-        return [picture(self._trial.env, episodes, index) for index in range(self.num_envs)]
+        return [picture(self._experiment.env, episodes, index) for index in range(self.num_envs)]
 
     def has_attr(self, attr_name: str) -> bool:
         return attr_name == "action_masks" or super().has_attr(attr_name)
@@ -178,7 +178,7 @@ class ShieldVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name == "render_mode":
             return [self.render_mode for _ in self._get_indices(indices)]
-        if attr_name == "state" and self._runs and is_native(self._trial.env):
+        if attr_name == "state" and self._runs and is_native(self._experiment.env):
             return list(self._runs.episodes.states[list(self._get_indices(indices))])
         return [env.get_wrapper_attr(attr_name) for env in self._envs(indices)]
 
@@ -196,14 +196,12 @@ class ShieldVecEnv(VecEnv):
         return [env.get_wrapper_attr(method_name)(*args, **kwargs) for env in copies]
 
     def env_is_wrapped(self, wrapper_class: type[Any], indices: VecEnvIndices = None) -> list[bool]:
-        wrapped = any(isinstance(layer, wrapper_class) for layer in layers(self._trial.env))
+        wrapped = any(isinstance(layer, wrapper_class) for layer in layers(self._experiment.env))
         return [wrapped for _ in self._get_indices(indices)]
 
     def _envs(self, indices: VecEnvIndices) -> list[Env]:
-        self._exposed = not is_native(self._trial.env)
-        envs = getattr(
-            self._runs and self._runs.episodes, "envs", [self._trial.env] * self.num_envs
-        )
+        self._exposed = not is_native(self._experiment.env)
+        envs = (self._runs and self._runs.episodes.envs) or [self._experiment.env] * self.num_envs
         return [envs[index] for index in self._get_indices(indices)]
 
     def _copies(self, wish: str, indices: VecEnvIndices) -> list[Env]:
@@ -222,24 +220,24 @@ class ShieldVecEnv(VecEnv):
     def _notice_jumps(self) -> None:
         runs = self._running()
         if self._exposed and runs.notice_jumps():
-            self._look(np.zeros(self.num_envs, bool))
+            self._look()
 
-    def _look(self, ended: Bools) -> Any:
+    def _look(self) -> Any:
         """Find the masks to show for the current states, and return their observations."""
         runs = self._running()
         states = runs.episodes.states
-        if self._guard and (empty := runs.empty & ~ended).any():
-            first = empty.argmax()
-            self._guard.meet_empty(states[first].tolist(), runs.labels[first], runs.safe[first])
         shown = np.ones_like(runs.masks) if self._correct_only else runs.masks
         self._shown: Bools = self._futility.narrow(shown, states)
-        space = self._trial.env.observation_space
+        space = self._experiment.env.observation_space
         return network_inputs(space, runs.episodes.observations(), runs.features())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_trial" in state:  # As releases 1 and 2 pickled it.
+            state["_experiment"] = experiment = state.pop("_trial")
+            state.pop("_guard", None)
+            if "_batch" in state:
+                state["_runs"] = (batch := state.pop("_batch")) and experiment.runs(batch, (0,))
         vars(self).update(state)
-        if "_batch" in state:  # As release 1 pickled it.
-            self._runs = (batch := vars(self).pop("_batch")) and Runs(self._trial, batch, (0,))
 
 
 def agent_spaces(inputs: int, n_actions: int) -> tuple[gym.Space[Any], gym.Space[Any]]:

@@ -3,7 +3,7 @@
 import time
 
 import shieldgym
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 
 BALL_SHIELDS = {
     "sampled, the paper's way": {"preset": "paper"},

@@ -16,9 +16,9 @@ from sklearn.tree import DecisionTreeClassifier
 import shieldgym
 from benchmarks.measuring import in_turns, ratios, show
 from shieldgym import GridShield
-from shieldgym.compaction.bounds_tests import with_bounds_tests
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 from shieldgym.scripts.console import aligned
+from shieldgym.shields.compaction.bounds_tests import with_bounds_tests
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # The leaves of the authors' CAAP, and our target for `best`.
@@ -113,8 +113,8 @@ def scaling(ball: GridShield) -> None:
 
 
 def look_up(ball: GridShield) -> None:
-    tree, (low, high) = compact(ball), ball.frame.grid.table[:, :2].T
-    centres = low + (cell_indices(ball) + 0.5) * ball.frame.grid.table[:, 2]
+    tree, (low, high) = compact(ball), ball.spec.grid.table[:, :2].T
+    centres = low + (cell_indices(ball) + 0.5) * ball.spec.grid.table[:, 2]
     entropy = DecisionTreeClassifier(criterion="entropy", random_state=0)
     entropy.fit(centres, ball.labels.ravel())
     states = np.random.default_rng(0).uniform(low, high, (1_000_000, len(low)))

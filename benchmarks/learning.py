@@ -20,10 +20,10 @@ from stable_baselines3.common.monitor import Monitor
 
 import shieldgym
 from benchmarks.measuring import in_turns, ratios, show
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import MaskableDQN, Run, load_agent, train
 from shieldgym.agents.networks import one_thread
 from shieldgym.agents.recipes import recipe_for
-from shieldgym.reading.env_names import make_env
 from shieldgym.registration import BUILT_IN
 
 ALGORITHMS = ("dp", "dqn", "ppo")

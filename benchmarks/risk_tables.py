@@ -34,7 +34,7 @@ RISK, HORIZON, RUNS = 0.01, 200, 100_000
 
 
 def memory_of(shield: shieldgym.Shield) -> str:
-    return ", ".join(register.kind for register in shield.frame.memory) or "none"
+    return ", ".join(register.kind for register in shield.spec.memory) or "none"
 
 
 def lakes() -> None:

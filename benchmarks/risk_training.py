@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter
 
 import shieldgym
 from shieldgym.agents import load_agent, train
-from shieldgym.drawing import palette
+from shieldgym.models import palette
 from shieldgym.plots.figures import save_figure
 
 SAFE, RISK, RUNS = "not (terminated and reward == 0)", 0.01, 2000

@@ -10,8 +10,8 @@ import numpy as np
 
 import shieldgym
 from benchmarks.measuring import in_fresh_process, in_turns, ratios, show
+from shieldgym.adapters.env_names import make_env
 from shieldgym.models.noise import draw
-from shieldgym.reading.env_names import make_env
 
 QUERY_SIMULATIONS = 715_000 * 9 * 2
 """The cells in the air, their samples and the actions."""
@@ -96,7 +96,7 @@ def fused_path():
     env = make_env("bouncing_ball")
 
     def general():
-        with mock.patch("shieldgym.abstraction.fused.plan_for", return_value=None):
+        with mock.patch("shieldgym.grids.sampling.fused.plan_for", return_value=None):
             paper_query(env)
 
     slow, fast = in_turns(general, lambda: paper_query(env), rounds=11)

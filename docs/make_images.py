@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import shieldgym
+from shieldgym.adapters.env_names import make_env
 from shieldgym.plots.explanation import plot_explanation
 from shieldgym.plots.figures import save_figure
 from shieldgym.plots.timeline import plot_traces
-from shieldgym.reading.env_names import make_env
 
 IMAGES = Path(__file__).parent / "images"
 MODELS = ("bouncing_ball", "boost_converter", "random_walk", "water_tank")

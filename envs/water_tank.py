@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from shieldgym.drawing import palette
+from shieldgym.models import palette
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.preset import Preset
-from shieldgym.space.variables import Variable
+from shieldgym.spec.variables import Variable
 
 if TYPE_CHECKING:
-    from shieldgym.drawing.canvas import Canvas
+    from shieldgym.models.canvas import Canvas
 
 State = tuple[float, float]
 

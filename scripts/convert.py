@@ -37,7 +37,7 @@ def main(
       shieldgym convert theirs.tree.json --action-sets theirs.zip --out ours.json
     """
     from shieldgym import GridShield, TreeShield, load
-    from shieldgym.exporting.convert import convert, format_for
+    from shieldgym.shields.exports.convert import convert, format_for
 
     format = format_for(out, format)
     shield = load(file, outside=outside, action_sets=action_sets)

@@ -11,7 +11,7 @@ from shieldgym.scripts.console import report, run
 from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside
 
 if TYPE_CHECKING:
-    from shieldgym.compaction.difference import Example, Excess
+    from shieldgym.shields.compaction.difference import Example, Excess
 
 
 def main(

@@ -9,7 +9,7 @@ import typer
 from shieldgym.errors import ShieldGymError, quoted
 
 if TYPE_CHECKING:
-    from shieldgym.reading.layers import Env
+    from shieldgym.adapters.layers import Env
 
 _ENV_HELP = "A built-in model (see `shieldgym envs`), a Gymnasium id, or module:Id."
 
@@ -51,7 +51,7 @@ Scheduler = Annotated[
 
 def parse_kwargs(text: str | None, option: str = "--env-kwargs") -> dict[str, Any]:
     """Read a JSON object, a Python dict, or ``name=value`` pairs."""
-    from shieldgym.language.tokens import Tokens
+    from shieldgym.spec.tokens import Tokens
 
     source = Tokens(text or "", option).text.strip()
     try:
@@ -70,7 +70,7 @@ def parse_kwargs(text: str | None, option: str = "--env-kwargs") -> dict[str, An
 
 def parse_actions(text: str | None) -> Any:
     """Read the value of ``--actions``."""
-    from shieldgym.language.tokens import Tokens
+    from shieldgym.spec.tokens import Tokens
 
     if text is None:
         return None
@@ -88,7 +88,7 @@ def as_count(number: float | None) -> Any:
 
 def open_env(name: str, kwargs: str | None) -> "Env":
     """Make an environment from ``--env`` and ``--env-kwargs``."""
-    from shieldgym.reading.env_names import make_env
+    from shieldgym.adapters.env_names import make_env
 
     return make_env(name, parse_kwargs(kwargs))
 

@@ -22,7 +22,7 @@ def main(
       shieldgym envs
       shieldgym envs bouncing_ball --json
     """
-    from shieldgym.reading.env_names import resolve
+    from shieldgym.adapters.env_names import resolve
 
     names = [key for key, model in BUILT_IN.items() if name is None or model.id == resolve(name)]
     if not names:
@@ -33,8 +33,8 @@ def main(
 
 
 def _facts(name: str) -> dict[str, Any]:
-    from shieldgym.language.grid_text import parse_grid
-    from shieldgym.reading.env_names import make_env
+    from shieldgym.adapters.env_names import make_env
+    from shieldgym.spec.grid_text import parse_grid
 
     model: Any = make_env(name).unwrapped
     constants = model.constants._asdict()

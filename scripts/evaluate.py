@@ -38,7 +38,7 @@ def main(
     Example:
       shieldgym evaluate --env bouncing_ball --shield compact.json --runs 10000
     """
-    from shieldgym.evaluation.evaluate import evaluate
+    from shieldgym.rollouts.evaluate import evaluate
 
     guard = None if shield is None else open_shield(shield, outside, action_sets)
     environment = options.open_env(env, env_kwargs)

@@ -38,13 +38,14 @@ def main(
       shieldgym explain shield.json --env bouncing_ball --state "v=0, p=5" --out why.png
     """
     from shieldgym.checks.explain import explain
+    from shieldgym.shields.formats.load import as_partition
 
     if out is not None:
         from shieldgym.plots.explanation import plot_explanation
         from shieldgym.plots.figures import check_picture
 
         check_picture(out)
-    shield = open_shield(file, outside, action_sets)
+    shield = as_partition(open_shield(file, outside, action_sets), "explain")
     environment = options.open_env(env, env_kwargs)
     result = explain(
         shield,

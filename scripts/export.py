@@ -38,7 +38,7 @@ def main(
         "python": ". Call mask(state).",
         "dot": f". Draw it with: dot -Tsvg -O {out}",
     }
-    if shield.frame.memory and written.format != "dot":
+    if shield.spec.memory and written.format != "dot":
         call = f"{name}_" if written.format == "c" else ""
         usage[written.format] = (
             f"{usage[written.format].partition(' Call')[0]} It has memory: call {call}start_memory "

@@ -58,16 +58,17 @@ def main(
       shieldgym plot converter.json --axes x1,x2 --at "R=73"
       shieldgym plot compact.json --regions --env bouncing_ball --policy first --max-steps 100
     """
-    from shieldgym.evaluation.traces import Trace, simulate
     from shieldgym.plots.figures import check_picture, save_figure
     from shieldgym.plots.memories import monitor_states
     from shieldgym.plots.shield_map import draw_slice, new_figure
     from shieldgym.plots.slices import cut
+    from shieldgym.rollouts.traces import Trace, simulate
+    from shieldgym.shields.formats.load import as_partition
 
     check_picture(out)
     if env is None and any(x is not None for x in (runs, agent, policy, max_steps, env_kwargs)):
         raise ShieldGymError("Runs need an environment to run in. Give --env too.")
-    shield = open_shield(file, outside, action_sets)
+    shield = as_partition(open_shield(file, outside, action_sets), "plot")
     view = cut(shield, axes, at, limits, memory)
     if view.ignored:
         message = f"--at {', '.join(view.ignored)} is not used: it is drawn, or this map omits it."

@@ -8,7 +8,7 @@ from typer import Option
 from shieldgym.errors import ShieldGymError
 
 if TYPE_CHECKING:
-    from shieldgym.reading.layers import Env
+    from shieldgym.adapters.layers import Env
     from shieldgym.shields.base import Shield
 
 ShieldPath = Annotated[

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from shieldgym import Evaluation, compact, evaluate, load, synthesize
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import load_agent, train
 from shieldgym.agents.folder import create
 from shieldgym.errors import require_count
-from shieldgym.evaluation.traces import Trace, simulate
 from shieldgym.plots.timeline import plot_traces
-from shieldgym.reading.env_names import make_env
+from shieldgym.rollouts.traces import Trace, simulate
 from shieldgym.scripts.console import aligned
 
 COST_RUNS = 100

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from shieldgym.compaction.compact import compact
+from shieldgym.adapters.env_names import make_env, short_name
+from shieldgym.adapters.layers import Env
 from shieldgym.errors import ShieldGymWarning, require_count, unknown
-from shieldgym.evaluation.evaluate import evaluate
-from shieldgym.pipeline.synthesize import synthesize
-from shieldgym.reading.env_names import make_env, short_name
-from shieldgym.reading.layers import Env
+from shieldgym.rollouts.evaluate import evaluate
 from shieldgym.runtime.workers import count_workers
+from shieldgym.shields.compaction.compact import compact
+from shieldgym.synthesis.synthesize import synthesize
 
 
 class Published(NamedTuple):

@@ -30,6 +30,6 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and 
 
 def open_shield(path: Path, outside: str | None, action_sets: str | None) -> "Shield":
     """Load a shield with the options above."""
-    from shieldgym.formats.load import load
+    from shieldgym.shields.formats.load import load
 
     return load(path, outside=outside, action_sets=action_sets)

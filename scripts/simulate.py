@@ -14,8 +14,8 @@ from shieldgym.scripts.policy_options import Agent, PolicyName, ShieldPath, open
 from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, open_shield
 
 if TYPE_CHECKING:
-    from shieldgym.evaluation.traces import Trace
-    from shieldgym.reading.layers import Env
+    from shieldgym.adapters.layers import Env
+    from shieldgym.rollouts.traces import Trace
 
 SUFFIXES = (".png", ".svg", ".pdf", ".csv", ".gif")
 LISTED_RUNS = 10
@@ -59,9 +59,9 @@ def main(
       shieldgym simulate --env bouncing_ball --shield compact.json --show p,v --out run.png
       shieldgym simulate --env CartPole-v1 --out runs.csv --out pole.gif --runs 5
     """
-    from shieldgym.evaluation.traces import simulate, write_csv
+    from shieldgym.adapters.variables import name_state
     from shieldgym.plots.film import Film
-    from shieldgym.reading.variables import name_state
+    from shieldgym.rollouts.traces import simulate, write_csv
 
     paths = _checked(out or [Path("simulation.png")])
     guard = None if shield is None else open_shield(shield, outside, action_sets)
@@ -124,7 +124,7 @@ def _checked(paths: Sequence[Path]) -> dict[Path, str]:
 
 def _made_for_filming(env: "Env", name: str, kwargs: str | None) -> "Env":
     """Some environments set up their renderer only when they are made."""
-    from shieldgym.reading.env_names import make_env
+    from shieldgym.adapters.env_names import make_env
 
     if "rgb_array" not in env.metadata.get("render_modes", ()):
         return env  # `simulate` says that it cannot be filmed.

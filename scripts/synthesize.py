@@ -90,9 +90,9 @@ def main(
       shieldgym synthesize --env bouncing_ball --out shield.json
       shieldgym synthesize --env CliffWalking-v1 --safe "reward > -100" --out cliff.json
     """
-    from shieldgym.pipeline.synthesize import synthesize
     from shieldgym.runtime.files import check_writable
     from shieldgym.shields.summary import summarize, summary_rows
+    from shieldgym.synthesis.synthesize import synthesize
 
     check_writable(out)
     if inverse is not None and transform is None:

@@ -17,33 +17,33 @@ if TYPE_CHECKING:
     from shieldgym.checks.explain import explain as explain
     from shieldgym.checks.verify import Verification as Verification
     from shieldgym.checks.verify import verify as verify
-    from shieldgym.compaction.compact import compact as compact
-    from shieldgym.compaction.difference import diff as diff
     from shieldgym.errors import EmptyMaskError as EmptyMaskError
     from shieldgym.errors import ForbiddenActionError as ForbiddenActionError
     from shieldgym.errors import RiskTooLowError as RiskTooLowError
     from shieldgym.errors import ShieldGymError as ShieldGymError
     from shieldgym.errors import ShieldGymWarning as ShieldGymWarning
-    from shieldgym.evaluation.evaluate import Evaluation as Evaluation
-    from shieldgym.evaluation.evaluate import evaluate as evaluate
-    from shieldgym.evaluation.statistics import clopper_pearson as clopper_pearson
-    from shieldgym.evaluation.traces import Trace as Trace
-    from shieldgym.evaluation.traces import simulate as simulate
-    from shieldgym.exporting.convert import convert as convert
-    from shieldgym.exporting.export import export as export
-    from shieldgym.formats.load import load as load
-    from shieldgym.language.transform import Transform as Transform
     from shieldgym.models.compiled import CompiledModel as CompiledModel
     from shieldgym.models.noise import Choice as Choice
     from shieldgym.models.noise import Normal as Normal
     from shieldgym.models.noise import Uniform as Uniform
     from shieldgym.models.preset import Preset as Preset
-    from shieldgym.pipeline.synthesize import synthesize as synthesize
     from shieldgym.plots.shield_map import plot as plot
+    from shieldgym.rollouts.evaluate import Evaluation as Evaluation
+    from shieldgym.rollouts.evaluate import evaluate as evaluate
+    from shieldgym.rollouts.statistics import clopper_pearson as clopper_pearson
+    from shieldgym.rollouts.traces import Trace as Trace
+    from shieldgym.rollouts.traces import simulate as simulate
     from shieldgym.shields.base import Shield as Shield
+    from shieldgym.shields.compaction.compact import compact as compact
+    from shieldgym.shields.compaction.difference import diff as diff
+    from shieldgym.shields.exports.convert import convert as convert
+    from shieldgym.shields.exports.export import export as export
+    from shieldgym.shields.formats.load import load as load
     from shieldgym.shields.grid import GridShield as GridShield
     from shieldgym.shields.tree import TreeShield as TreeShield
-    from shieldgym.space.variables import Variable as Variable
+    from shieldgym.spec.transform import Transform as Transform
+    from shieldgym.spec.variables import Variable as Variable
+    from shieldgym.synthesis.synthesize import synthesize as synthesize
     from shieldgym.wrappers.single import ShieldWrapper as ShieldWrapper
     from shieldgym.wrappers.vector import ShieldVectorWrapper as ShieldVectorWrapper
 
@@ -53,7 +53,7 @@ _HOMES = {
     "Choice": "models.noise",
     "CompiledModel": "models.compiled",
     "EmptyMaskError": "errors",
-    "Evaluation": "evaluation.evaluate",
+    "Evaluation": "rollouts.evaluate",
     "Explanation": "checks.explain",
     "ForbiddenActionError": "errors",
     "GridShield": "shields.grid",
@@ -65,24 +65,24 @@ _HOMES = {
     "ShieldGymWarning": "errors",
     "ShieldVectorWrapper": "wrappers.vector",
     "ShieldWrapper": "wrappers.single",
-    "Trace": "evaluation.traces",
-    "Transform": "language.transform",
+    "Trace": "rollouts.traces",
+    "Transform": "spec.transform",
     "TreeShield": "shields.tree",
     "Uniform": "models.noise",
-    "Variable": "space.variables",
+    "Variable": "spec.variables",
     "Verification": "checks.verify",
     "check_model": "checks.conformance",
-    "clopper_pearson": "evaluation.statistics",
-    "compact": "compaction.compact",
-    "convert": "exporting.convert",
-    "diff": "compaction.difference",
-    "evaluate": "evaluation.evaluate",
+    "clopper_pearson": "rollouts.statistics",
+    "compact": "shields.compaction.compact",
+    "convert": "shields.exports.convert",
+    "diff": "shields.compaction.difference",
+    "evaluate": "rollouts.evaluate",
     "explain": "checks.explain",
-    "export": "exporting.export",
-    "load": "formats.load",
+    "export": "shields.exports.export",
+    "load": "shields.formats.load",
     "plot": "plots.shield_map",
-    "simulate": "evaluation.traces",
-    "synthesize": "pipeline.synthesize",
+    "simulate": "rollouts.traces",
+    "synthesize": "synthesis.synthesize",
     "verify": "checks.verify",
 }
 

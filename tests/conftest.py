@@ -42,7 +42,7 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def preset():
     """The shield of a built-in model's preset, made once: preset("water_tank")."""
-    from shieldgym.reading.env_names import make_env
+    from shieldgym.adapters.env_names import make_env
 
     shields = {}
 

@@ -7,18 +7,18 @@ import warnings
 import numpy as np
 
 from shieldgym import ShieldGymError, Transform, Variable, synthesize
-from shieldgym.formats import native
-from shieldgym.formats.load import from_bytes
-from shieldgym.formats.registers import read_register
-from shieldgym.language.automaton import compile_rule
-from shieldgym.language.grid_text import parse_grid
-from shieldgym.language.parser import parse_condition
-from shieldgym.language.rule_parser import parse_rule
-from shieldgym.language.state_text import parse_values
+from shieldgym.shields.formats import native
+from shieldgym.shields.formats.load import from_bytes
+from shieldgym.shields.formats.registers import read_register
 from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.summary import summary_rows
-from shieldgym.space.actions import Actions
+from shieldgym.spec.actions import Actions
+from shieldgym.spec.automaton import compile_rule
+from shieldgym.spec.grid_text import parse_grid
+from shieldgym.spec.parser import parse_condition
+from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.state_text import parse_values
 from tests.toys import Table
 
 VARIABLES = (
@@ -109,7 +109,7 @@ def file(data):
                 shield = from_bytes(version, "the file")
         except ShieldGymError:
             continue
-        if max(shield.frame.grid.shape) < 10**4:
+        if max(shield.spec.grid.shape) < 10**4:
             states = np.random.default_rng(0).normal(size=(4, len(shield.variables)))
             assert np.array_equal(shield.mask(states), [shield.mask(state) for state in states])
             memory = shield.next_memory(shield.start_memory(), states, 0, states[::-1])

@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import sysconfig
 import zipfile
 from pathlib import Path
 
@@ -67,7 +66,7 @@ def test_commands_run_beside_a_users_own_envs_and_agents(source, wheel, reposito
         (project / name).mkdir(parents=True)
         (project / name / "__init__.py").write_text(text)
     # -S leaves out the editable install, so only the installed copy can be found.
-    paths = os.pathsep.join(map(str, [project, site, sysconfig.get_path("purelib")]))
+    paths = os.pathsep.join(map(str, [project, site, Path(pytest.__file__).parents[1]]))
 
     def command(*words):
         script = [sys.executable, "-S", site / "bin" / "shieldgym", *words, "--json"]

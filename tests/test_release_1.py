@@ -15,8 +15,8 @@ from gymnasium.envs.registration import EnvSpec
 
 import shieldgym
 import shieldgym.agents
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import MaskableDQN
-from shieldgym.reading.env_names import make_env
 
 STORED = Path(__file__).parent / "fixtures" / "release-1"
 PROGRAM = Path(__file__).parent / "release_1_program.py"

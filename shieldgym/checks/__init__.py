@@ -1,1 +1,1 @@
-"""A shield beside its model: the search for leaks, repair, and the reasons for its verdicts."""
+"""Holds a shield against its environment: the reality check, `verify` and `explain`."""

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.checks.real_runs import Player, Tap
-from shieldgym.checks.runs import Runs
-from shieldgym.reading import generators
-from shieldgym.reading.environment import Environment
-from shieldgym.reading.layers import layers
-from shieldgym.reading.state import state_names
-from shieldgym.reading.wrapped_copy import active_wrappers
+from shieldgym.adapters import generators
+from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.layers import layers
+from shieldgym.adapters.state import state_names
+from shieldgym.adapters.wrapped_copy import active_wrappers
+from shieldgym.checks.real_runs import Player
+from shieldgym.checks.step_log import StepLog
+from shieldgym.wrappers.step_recorder import recording
 
 _MOST_ATTRIBUTES = 12
 _USUAL = {
@@ -26,7 +27,7 @@ _USUAL = {
 _HIDDEN = "`step` reads something that the state does not hold. Add it to state= and to the grid."
 
 
-def cause_of(environment: Environment, runs: Runs, row: int, seed: int) -> str:
+def cause_of(environment: Environment, runs: StepLog, row: int, seed: int) -> str:
     """The likely cause and its remedy, found by playing the episode again up to the step."""
     number = int(runs.run[row])
     *earlier, action = runs.actions[runs.run.searchsorted(number) : row + 1].tolist()
@@ -42,37 +43,24 @@ def cause_of(environment: Environment, runs: Runs, row: int, seed: int) -> str:
     return usual
 
 
-class _Watch(Tap):
-    """A tap that also keeps the true state before and after the calls."""
-
-    def __init__(self, layer: Any, player: Player) -> None:
-        super().__init__(layer)
-        self._player = player
-        self.states: list[list[float]] = []
-
-    def __call__(self, action: Any) -> Any:
-        self.states.append(self._player.state())
-        result = super().__call__(action)
-        self.states.append(self._player.state())
-        return result
-
-
 def _wrapper(_: Environment, player: Player, number: int, earlier: list[int], action: int) -> str:
     player.replay(number, earlier)
     stack = list(layers(player.env))
-    watches = [_Watch(layer, player) for layer in stack]
-    player.step(action)
-    for layer, outer, inner in zip(stack, watches, watches[1:], strict=False):
-        name = f"The wrapper {type(layer).__name__}"
-        if vars(layer).get("step") is outer and outer._step is player.tap:
+    recorders = [player.recorder(layer) for layer in stack]
+    with recording(recorders):
+        player.step(action)
+    for layer, outer, inner in zip(stack, recorders, recorders[1:], strict=False):
+        name, calls = f"The wrapper {type(layer).__name__}", len(inner.moves)
+        if layer is player.host:
             break  # Its own hook models it, and all that is inside it.
-        if len(inner.calls) != 1 or not np.array_equal(outer.calls[0][0], inner.calls[0][0]):
-            verb = "changes" if len(inner.calls) == 1 else "repeats" if inner.calls else "skips"
+        if calls != 1 or not np.array_equal(outer.moves[0].action, inner.moves[0].action):
+            verb = "changes" if calls == 1 else "repeats" if calls else "skips"
             return (
                 f"{name} {verb} actions. Synthesise without it and put it outside the shield, or "
                 "give it a simulate_from(state, action) that does the same."
             )
-        if outer.states != inner.states:
+        ours, theirs = ([(m.before, m.after) for m in own.moves] for own in (outer, inner))
+        if not np.array_equal(ours, theirs):
             return (
                 f"{name} changes the state. Give it a simulate_from(state, action) that does too."
             )

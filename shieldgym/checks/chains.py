@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym.abstraction.budget import Budget
-from shieldgym.abstraction.sampler import Sampler, Task
-from shieldgym.abstraction.tasks import abstract
+from shieldgym.adapters.simulator import Outcome
 from shieldgym.arrays import Floats, Ints
-from shieldgym.checks.subject import Subject
-from shieldgym.games import bits
-from shieldgym.games.edges import BLOCK, OUTSIDE, VIOLATION
-from shieldgym.games.safety_game import Game
-from shieldgym.reading.simulator import Outcome
+from shieldgym.checks.shield_and_model import ShieldAndModel
+from shieldgym.grids.budget import Budget
+from shieldgym.grids.games import bits
+from shieldgym.grids.games.edges import BLOCK, OUTSIDE, VIOLATION
+from shieldgym.grids.games.safety_game import Game
+from shieldgym.grids.sampling.sampler import Sampler, Task
+from shieldgym.grids.sampling.tasks import abstract
 from shieldgym.runtime.workers import Workers
 from shieldgym.shields.plans import Plans
 
@@ -47,7 +47,7 @@ class Referee:
     Under a rule over time, each state of the monitor, a *mode*, has its own copy of the cells.
     """
 
-    def __init__(self, subject: Subject, workers: int | None, progress: bool) -> None:
+    def __init__(self, subject: ShieldAndModel, workers: int | None, progress: bool) -> None:
         problem = self.problem = subject.problem
         self._sampler = sampler = _sampler(subject)
         budget = Budget(problem, sampler.samples, None, progress)
@@ -56,7 +56,7 @@ class Referee:
         game = Game(transitions, self._initial, timed=True)
         self._lost_at = np.where(bits.unpack(game.safe), NEVER, game.lost_at)
         self._stride = len(self._lost_at) // problem.n_modes
-        if any(isinstance(register, Plans) for register in subject.shield.frame.memory):
+        if any(isinstance(register, Plans) for register in subject.shield.spec.memory):
             self._lost_at[np.flatnonzero(subject.shield.allows_any[subject.labels])] = NEVER
 
     def judge(
@@ -74,7 +74,7 @@ class Referee:
     def times(self, targets: Any) -> Any:
         """When each successor's cell was lost: -1 for a violation, and `NEVER` if it is safe."""
         fatal = targets == VIOLATION
-        fatal |= (targets == OUTSIDE) & (self.problem.frame.outside == "unsafe")
+        fatal |= (targets == OUTSIDE) & (self.problem.spec.outside == "unsafe")
         return np.where(targets >= 0, self._lost_at[targets], np.where(fatal, -1, NEVER))
 
     def chain(self, cell: int, action: int) -> tuple[list[Link], str]:
@@ -121,7 +121,7 @@ class Referee:
                 link = Link(
                     self._describe_cell(cell),
                     samples.states[:, i].tolist(),
-                    problem.frame.actions.names[action],
+                    problem.spec.actions.names[action],
                     problem.name_noise(noise[:, i], used),
                     outcome.states[:, i].tolist(),
                     problem.monitor.broken_part(int(modes[i]))
@@ -140,9 +140,9 @@ class Referee:
         indices = dict(
             zip(problem.grid.names, np.unravel_index(cell, problem.grid.shape), strict=True)
         )
-        labels = {variable.name: variable.labels for variable in problem.frame.variables}
+        labels = {variable.name: variable.labels for variable in problem.spec.variables}
         parts = []
-        for axis in problem.frame.grid.axes:
+        for axis in problem.spec.grid.axes:
             low, high = np.round(axis.edges[indices[axis.name] :][:2], 12) + 0.0
             names = labels.get(axis.name, ())
             if not axis.integer:
@@ -154,9 +154,9 @@ class Referee:
         return ", ".join(parts)
 
 
-def _sampler(subject: Subject) -> Sampler:
+def _sampler(subject: ShieldAndModel) -> Sampler:
     """The sampling that made the shield, as far as its file says."""
-    made = subject.shield.frame.provenance
+    made = subject.shield.spec.provenance
     settings = made.settings or {}
 
     def count(key: str, default: Any) -> Any:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from shieldgym.adapters.safety import Safety
+from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.checks import light
-from shieldgym.checks.runs import Runs
+from shieldgym.checks import small_batches
+from shieldgym.checks.step_log import StepLog
 from shieldgym.models.noise import Choice, Normal, noise_at
-from shieldgym.reading.safety import Safety
-from shieldgym.reading.simulator import Outcome, Simulator
-from shieldgym.space.grid import Grid
+from shieldgym.spec.grid import Grid
 
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-6
 """A hook may compute in float64 what ``step`` keeps in float32."""
@@ -35,7 +35,11 @@ class Comparison:
     """Results are columns: a successor, then whether the step is safe, and whether it ends."""
 
     def __init__(self, simulator: Simulator, safety: Safety, grid: Grid | None, seed: int) -> None:
-        self._simulator, self._safety, self._step = simulator, safety, light.stepper(simulator)
+        self._simulator, self._safety, self._step = (
+            simulator,
+            safety,
+            small_batches.stepper(simulator),
+        )
         self._rng = np.random.default_rng([seed, 3])
         names = [variable.name for variable in simulator.variables]
         self._periods = [
@@ -49,7 +53,7 @@ class Comparison:
         if len(sweeps) == len(self._noise) and math.prod(map(len, sweeps)) <= _MOST_MIXES:
             self._mixes = None if simulator.noise is None else list(itertools.product(*sweeps))
 
-    def first_difference(self, runs: Runs, rows: Ints) -> Difference | None:
+    def first_difference(self, runs: StepLog, rows: Ints) -> Difference | None:
         """Among some rows of the runs. Call it within the simulator's ``seeded``."""
         whole = np.column_stack([runs.before, runs.actions, runs.after, runs.reward])[rows]
         rows = rows[np.sort(np.unique(whole, axis=0, return_index=True)[1])]
@@ -65,7 +69,7 @@ class Comparison:
             return self._described(runs, rows[0], np.array(self._mixes).T)
         return self._beyond_chance(runs, rows, gaps)
 
-    def denies(self, runs: Runs, row: int) -> Difference | None:
+    def denies(self, runs: StepLog, row: int) -> Difference | None:
         """Look closely at one step. A random model gets a margin beyond all of its draws."""
         noise = self._draw(MANY_DRAWS) if self._mixes is None else np.array(self._mixes).T
         gaps = self._gaps(runs, np.full(noise.shape[1], row), noise)
@@ -76,7 +80,7 @@ class Comparison:
             return None
         return self._described(runs, row, noise)
 
-    def _beyond_chance(self, runs: Runs, rows: Ints, gaps: Floats) -> Difference | None:
+    def _beyond_chance(self, runs: StepLog, rows: Ints, gaps: Floats) -> Difference | None:
         """One step far outside the model's draws, or too many that are just outside."""
         sizes = np.abs(gaps) / (np.median(np.abs(gaps), axis=1, keepdims=True) + 1e-9)
         farthest = rows[np.argsort(-sizes.max(axis=0), kind="stable")[:_FARTHEST]]
@@ -94,11 +98,11 @@ class Comparison:
         row = spread[np.array(beyond)[:, counts.argmax()].argmax()]
         return self._described(runs, row, self._draw(_FEW_DRAWS))
 
-    def _gaps(self, runs: Runs, rows: Ints, noise: Floats) -> Floats:
+    def _gaps(self, runs: StepLog, rows: Ints, noise: Floats) -> Floats:
         """The model's results less the real ones, and 0 where they agree."""
         if not len(rows):
             return np.empty((runs.after.shape[1] + 2, 0))
-        model = light.step_each(self._step, runs.before[rows].T, runs.actions[rows], noise)
+        model = small_batches.step_each(self._step, runs.before[rows].T, runs.actions[rows], noise)
         assert model.terminated is not None
         real = Outcome(runs.after[rows].T, runs.reward[rows], runs.terminated[rows])
         with np.errstate(invalid="ignore"):
@@ -132,7 +136,7 @@ class Comparison:
                 noise_at([variable], shares[row : row + 1])
         return shares
 
-    def _described(self, runs: Runs, row: int, noise: Floats) -> Difference:
+    def _described(self, runs: StepLog, row: int, noise: Floats) -> Difference:
         gaps = self._gaps(runs, np.full(min(noise.shape[1], 256), row), noise[:, :256])
         outside, size = _outside(gaps, 0.0), runs.after.shape[1]
         nearest = np.abs(gaps).min(axis=1)

@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.adapters import generators
+from shieldgym.adapters.environment import Environment, read_environment
+from shieldgym.adapters.hook import Hook, HookSimulator
+from shieldgym.adapters.layers import Env, require_env, reset
+from shieldgym.adapters.private_copy import private_copy
+from shieldgym.adapters.safety import SafeOption, Safety
+from shieldgym.adapters.simulator import Simulator
+from shieldgym.adapters.simulator_choice import ModelOptions, find_hook, with_state
+from shieldgym.adapters.state import StateSource, as_state, state_attribute, state_reader
+from shieldgym.adapters.variables import Names, name_state
 from shieldgym.arrays import Floats
 from shieldgym.checks.reality import check_reality
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
-from shieldgym.language.expression import Expression
-from shieldgym.language.grid_text import parse_grid
 from shieldgym.models.noise import draw
-from shieldgym.reading import generators
-from shieldgym.reading.environment import Environment, read_environment
-from shieldgym.reading.hook import Hook, HookSimulator
-from shieldgym.reading.layers import Env, require_env, reset
-from shieldgym.reading.private_copy import private_copy
-from shieldgym.reading.safety import SafeOption, Safety
-from shieldgym.reading.simulator import Simulator
-from shieldgym.reading.state import StateSource, as_state, state_attribute, state_reader
-from shieldgym.reading.variables import Names, name_state
-from shieldgym.reading.ways_in import ModelOptions, find_hook, with_state
-from shieldgym.space.variables import describe_state
+from shieldgym.spec.expression import Expression
+from shieldgym.spec.grid_text import parse_grid
+from shieldgym.spec.variables import describe_state
 
 _STATES, _EPISODE_STEPS, _EPISODES = 24, 60, 8
 _FEW_DRAWS, _MANY_DRAWS = 6, 128

@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.abstraction.problem import Problem
+from shieldgym.adapters.hook import Hook
+from shieldgym.adapters.layers import Env
+from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.state import StateSource
 from shieldgym.arrays import Floats
+from shieldgym.checks.adversary import AdversarialPlay, duel
 from shieldgym.checks.chains import Link, Referee
-from shieldgym.checks.duel import Duel, duel
 from shieldgym.checks.remembered import memory_of, memory_words, risk_words
-from shieldgym.checks.subject import Subject, pair
+from shieldgym.checks.shield_and_model import ShieldAndModel, pair
 from shieldgym.errors import ShieldGymError, unknown
-from shieldgym.language.state_text import parse_values
+from shieldgym.grids.problem import Problem
 from shieldgym.moved import GrownRecord
-from shieldgym.reading.hook import Hook
-from shieldgym.reading.layers import Env
-from shieldgym.reading.safety import SafeOption
-from shieldgym.reading.state import StateSource
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.shields.monitor import Monitor
+from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.plans import Plans
+from shieldgym.spec.state_text import parse_values
 
 _ENDINGS = {
     "violation": "That breaks the safety property.",
@@ -97,7 +98,7 @@ def explain(
             ``"3"``. The default is that of an episode's start.
     """
     subject, _ = pair(shield, env, safe, simulate, batched, state, allow_mismatch, as_made=True)
-    problem, actions = subject.problem, subject.problem.frame.actions
+    problem, actions = subject.problem, subject.problem.spec.actions
     point = _state(subject, at)
     held = memory_of(subject.shield, memory)
     mask = subject.shield.mask(point, held)
@@ -110,7 +111,7 @@ def explain(
         words.insert(0, "The shield is empty: no cell allows any action.")
     if subject.shield.label(point.tolist()) == -2:
         words.append(
-            f"It is outside the bounds, which this shield counts as {problem.frame.outside}."
+            f"It is outside the bounds, which this shield counts as {problem.spec.outside}."
         )
     refusals = []
     forbidden = np.flatnonzero(~mask).tolist()
@@ -125,19 +126,19 @@ def explain(
     return Explanation(point.tolist(), allowed, refusals, words, held.tolist())
 
 
-def _state(subject: Subject, at: Any) -> Floats:
-    starts, frame = subject.problem.simulator.starts, subject.problem.frame
+def _state(subject: ShieldAndModel, at: Any) -> Floats:
+    starts, spec = subject.problem.simulator.starts, subject.problem.spec
     if at is None and len(starts):
         start: Floats = starts[subject.shield.mask(starts).any(axis=1).argmin()]
         return start
     if at is None or isinstance(at, str | Mapping):
-        values = parse_values(at, frame.variables) if isinstance(at, str) else dict(at or {})
-        for name in values.keys() - set(frame.names):
-            raise unknown("variable", name, frame.names)
-        values = dict(zip(frame.names, starts[:1].ravel(), strict=False)) | values
-        if missing := [name for name in frame.names if name not in values]:
+        values = parse_values(at, spec.variables) if isinstance(at, str) else dict(at or {})
+        for name in values.keys() - set(spec.names):
+            raise unknown("variable", name, spec.names)
+        values = dict(zip(spec.names, starts[:1].ravel(), strict=False)) | values
+        if missing := [name for name in spec.names if name not in values]:
             raise ShieldGymError(f"The state lacks {', '.join(missing)}. Give each, as in 'x=0.5'.")
-        at = [values[name] for name in frame.names]
+        at = [values[name] for name in spec.names]
     point = subject.shield.as_states(at)
     if point.ndim != 1 or not np.isfinite(point).all():
         raise ShieldGymError("Give one state to explain, with finite numbers.")
@@ -145,14 +146,14 @@ def _state(subject: Subject, at: Any) -> Floats:
 
 
 def _refusal(
-    referee: Referee, shield: Shield, point: Floats, memory: Floats, action: int
+    referee: Referee, shield: PartitionShield, point: Floats, memory: Floats, action: int
 ) -> Refusal:
     problem = referee.problem
-    names = problem.frame.actions.names
+    names = problem.spec.actions.names
     if not problem.safety.of_states(point[:, None])[0]:
         words = [f"{names[action]} is forbidden: the state itself breaks the safety property."]
         return Refusal(names[action], "lost", [], [point.tolist()], [], words)
-    modes = [x for r, x in zip(shield.frame.memory, memory, strict=True) if isinstance(r, Monitor)]
+    modes = [x for r, x in zip(shield.spec.memory, memory, strict=True) if isinstance(r, Monitor)]
     mode = int(modes[0]) if modes and problem.monitor else 0
     cell = referee.cell_of(point, mode)
     chain, ending = referee.chain(cell, action) if cell >= 0 else ([], "bounds")
@@ -163,7 +164,7 @@ def _refusal(
     if len(lines) > _LINES_SHOWN:
         half = _LINES_SHOWN // 2
         lines[half:-half] = ["... (--json has every step)"]
-    if any(isinstance(register, Plans) for register in shield.frame.memory):
+    if any(isinstance(register, Plans) for register in shield.spec.memory):
         steps = f" No plan that begins with it is proven safe from the whole cell.{steps}"
     end = _ENDINGS[ending]
     if ending == "violation" and chain[-1].breaks:
@@ -175,7 +176,7 @@ def _refusal(
     )
 
 
-def _verdict(problem: Problem, result: Duel, ending: str) -> tuple[str, str]:
+def _verdict(problem: Problem, result: AdversarialPlay, ending: str) -> tuple[str, str]:
     if result.run is None and ending == "bounds":
         return "bounds", (
             "It may be lost only to the bounds: no disturbances were found that make every real "

@@ -5,39 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.abstraction.problem import Problem
+from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.probes import Probe, noise_of, take
+from shieldgym.adapters.wrapped_copy import is_own_model
 from shieldgym.arrays import Floats
-from shieldgym.checks import light
+from shieldgym.checks import small_batches
+from shieldgym.grids.problem import Problem
 from shieldgym.models.noise import draw
-from shieldgym.reading.environment import Environment
-from shieldgym.reading.probes import Probe, noise_of, take
-from shieldgym.reading.wrapped_copy import is_own_model
-from shieldgym.shields.base import Shield
+from shieldgym.shields.partition import PartitionShield
 
 _PROBES, _CANDIDATES = 12, 512
 
 
 def record_probes(
-    environment: Environment, problem: Problem, shield: Shield, may_step: bool
+    environment: Environment, problem: Problem, shield: PartitionShield, may_step: bool
 ) -> dict[str, Any] | None:
     """The provenance's ``probes``, or None if no way of taking them repeats itself.
 
     Unless it ``may_step``, it steps only an environment whose ``step`` is the model.
     """
     probes, simulator, env = _chosen(problem, shield), problem.simulator, environment.real
-    width = len(problem.frame.names) + 2 * _reads_step(problem)
+    width = len(problem.spec.names) + 2 * _reads_step(problem)
     if not probes:
         return None
     if simulator.way == "compiled" and is_own_model(env):
         states, actions = map(np.array, zip(*probes, strict=True))
         noise = noise_of(simulator.noise, len(probes))
-        outcome = light.step_each(light.stepper(simulator), states.T, actions, noise)
+        outcome = small_batches.step_each(
+            small_batches.stepper(simulator), states.T, actions, noise
+        )
         return _record("step", probes, list(np.vstack(outcome[:3])[:width].T))  # type: ignore[arg-type]
     modelled_apart = environment.stepped.way in ("hook", "function")
     for via in ("step", "hook", "run") if may_step or not modelled_apart else ("hook",):
         with contextlib.suppress(Exception):
             one, again = (
-                take(problem.frame, env, environment.options.state, via, probes) for _ in range(2)
+                take(problem.spec, env, environment.options.state, via, probes) for _ in range(2)
             )
             if np.array_equal([*map(np.hstack, one)], [*map(np.hstack, again)]):
                 began = [(state, a) for (state, _), (_, a) in zip(one, probes, strict=False)]
@@ -64,21 +66,23 @@ def _short(values: Floats, digits: int) -> list[float]:
     return [int(x) if x.is_integer() else float(f"{x:.{digits}g}") for x in values.tolist()]
 
 
-def _chosen(problem: Problem, shield: Shield) -> list[Probe]:
+def _chosen(problem: Problem, shield: PartitionShield) -> list[Probe]:
     """Safe states: one for each way of reading the noise, the extremes, and then any."""
-    rng, grid, simulator = np.random.default_rng(0), problem.frame.grid, problem.simulator
+    rng, grid, simulator = np.random.default_rng(0), problem.spec.grid, problem.simulator
     cells = rng.integers(grid.n_cells, size=_CANDIDATES)
-    drawn, real = light.states_in(problem, cells, rng.random((len(grid.axes), _CANDIDATES)))
+    drawn, real = small_batches.states_in(problem, cells, rng.random((len(grid.axes), _CANDIDATES)))
     states = np.vstack([simulator.starts[:1], drawn.T[real]])
     memory = np.tile(shield.start_memory(), (len(states), 1))
-    states = states[light.look(shield, states, memory)[1].any(axis=1)]
+    states = states[shield.look(states, memory)[1].any(axis=1)]
     if not len(states):
         return []
     order = [0, *states.argmin(axis=0).tolist(), *states.argmax(axis=0).tolist()][: _PROBES - 3]
     actions = np.arange(len(states)) % shield.n_actions
     if simulator.way == "compiled" and simulator.noise:
         noise = draw(simulator.noise, rng, len(states))
-        used: Any = light.step_each(light.stepper(simulator), states.T, actions, noise).used
+        used: Any = small_batches.step_each(
+            small_batches.stepper(simulator), states.T, actions, noise
+        ).used
         order = np.unique(used, return_index=True)[1].tolist() + order
     order = list(dict.fromkeys([*order, *range(min(len(states), _PROBES))]))[:_PROBES]
     if simulator.way != "compiled" or not simulator.noise:

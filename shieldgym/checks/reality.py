@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym.abstraction.problem import Problem
+from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.wrapped_copy import active_wrappers, is_own_model
 from shieldgym.arrays import Bools
 from shieldgym.checks.causes import cause_of
 from shieldgym.checks.comparison import Comparison
+from shieldgym.checks.failures import omission, trouble_in
 from shieldgym.checks.model_runs import model_runs
 from shieldgym.checks.real_runs import RealRuns
-from shieldgym.checks.runs import Runs, horizon_of, judged
-from shieldgym.checks.troubles import omission, trouble_in
+from shieldgym.checks.step_log import StepLog, horizon_of, judged
 from shieldgym.errors import ShieldGymError
-from shieldgym.reading.environment import Environment
-from shieldgym.reading.wrapped_copy import active_wrappers, is_own_model
-from shieldgym.shields.base import Shield
-from shieldgym.space.variables import describe_state
+from shieldgym.grids.problem import Problem
+from shieldgym.shields.partition import PartitionShield
+from shieldgym.spec.variables import describe_state
 
 _REAL_STEPS, _TABLE_STEPS = 6000, 16_000
 _LANES, _MODEL_LENGTH, _PROVEN_LENGTH, _LONGEST = 96, 160, 16, 1000
@@ -34,7 +34,7 @@ class Finding(NamedTuple):
 @dataclass(frozen=True)
 class Report:
     findings: list[Finding] = field(default_factory=list)
-    runs: Runs | None = None
+    runs: StepLog | None = None
     unsafe: Bools | None = None
     """For each step of the runs."""
     skipped: str | None = None
@@ -56,7 +56,7 @@ class Report:
 def check_reality(
     environment: Environment,
     problem: Problem | None,
-    shield: Shield | None,
+    shield: PartitionShield | None,
     seed: int,
     steps: int | None = None,
 ) -> Report:
@@ -67,8 +67,8 @@ def check_reality(
     if _is_its_model(environment):
         if shield is None or problem is None:
             return Report(skipped="the environment is its own model")
-        made = shield.frame.provenance
-        closed = made.method in ("exact", "certified") and shield.frame.outside == "unsafe"
+        made = shield.spec.provenance
+        closed = made.method in ("exact", "certified") and shield.spec.outside == "unsafe"
         length = _PROVEN_LENGTH if closed else _MODEL_LENGTH
         length = min(horizon_of(shield) or length, _LONGEST) if steps or shield.risk else length
         lanes = max(steps // length, 1) if steps else _LANES
@@ -87,7 +87,11 @@ def _is_its_model(environment: Environment) -> bool:
 
 
 def _check_copy(
-    environment: Environment, problem: Problem | None, shield: Shield | None, seed: int, steps: int
+    environment: Environment,
+    problem: Problem | None,
+    shield: PartitionShield | None,
+    seed: int,
+    steps: int,
 ) -> Report:
     simulator = environment.simulator
     try:
@@ -109,7 +113,7 @@ def _check_copy(
     return _report(found, runs, unsafe)
 
 
-def _report(found: list[Finding | None], runs: Runs, unsafe: Bools) -> Report:
+def _report(found: list[Finding | None], runs: StepLog, unsafe: Bools) -> Report:
     findings = [finding for finding in found if finding]
     if not len(runs.run):
         return Report(findings, skipped=None if findings else "no start state allows anything")
@@ -117,10 +121,10 @@ def _report(found: list[Finding | None], runs: Runs, unsafe: Bools) -> Report:
 
 
 def _difference(
-    environment: Environment, problem: Problem | None, runs: Runs, unsafe: Bools, seed: int
+    environment: Environment, problem: Problem | None, runs: StepLog, unsafe: Bools, seed: int
 ) -> Finding | None:
     simulator = environment.simulator
-    grid = None if problem is None else problem.frame.grid
+    grid = None if problem is None else problem.spec.grid
     comparison = Comparison(simulator, environment.safety, grid, seed)
     harmful = np.flatnonzero(runs.allowed & (unsafe | runs.stranded))
     try:
@@ -143,7 +147,9 @@ def _difference(
     )
 
 
-def _trouble(problem: Problem, shield: Shield, runs: Runs, unsafe: Bools) -> Finding | None:
+def _trouble(
+    problem: Problem, shield: PartitionShield, runs: StepLog, unsafe: Bools
+) -> Finding | None:
     trouble = omission(problem, shield, runs, unsafe) or trouble_in(problem, shield, runs, unsafe)
     if trouble is None:
         return None
@@ -151,7 +157,7 @@ def _trouble(problem: Problem, shield: Shield, runs: Runs, unsafe: Bools) -> Fin
     return Finding(trouble.kind, harm + trouble.words)
 
 
-def _share(runs: Runs, unsafe: Bools) -> str:
+def _share(runs: StepLog, unsafe: Bools) -> str:
     return f"{unsafe.sum()} of {len(np.unique(runs.run))} runs under the shield"
 
 

@@ -7,30 +7,30 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.shields.base import Shield
 from shieldgym.shields.budget import Budget
+from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.plans import NO_PLAN, Plans
 
 _ACTIONS_SHOWN = 8
 
 
-def memory_of(shield: Shield, given: Any) -> Floats:
+def memory_of(shield: PartitionShield, given: Any) -> Floats:
     """One memory, from numbers or from text such as ``"3, 0"``."""
     if given is None:
         return shield.start_memory()
     try:
         parts = given.strip("[]() ").replace(",", " ").split() if isinstance(given, str) else given
-        return np.array(parts, np.float64).reshape(len(shield.frame.memory))
+        return np.array(parts, np.float64).reshape(len(shield.spec.memory))
     except (TypeError, ValueError):
-        kinds = "; ".join(register.summary() for register in shield.frame.memory)
+        kinds = "; ".join(register.summary() for register in shield.spec.memory)
         remedy = f"Give a number for each of: {kinds}." if kinds else "It has none: leave it out."
         raise ShieldGymError(f"{quoted(given)} is not a memory of this shield. {remedy}") from None
 
 
-def memory_words(shield: Shield, state: Floats, memory: Floats) -> Iterator[str]:
+def memory_words(shield: PartitionShield, state: Floats, memory: Floats) -> Iterator[str]:
     """What it remembers, and the plan by which each action holds the state."""
     label = shield.label(state.tolist(), memory[None])
-    for register, value in zip(shield.frame.memory, memory, strict=True):
+    for register, value in zip(shield.spec.memory, memory, strict=True):
         yield f"Memory: {register.describe(value)}"
         if not isinstance(register, Plans):
             continue
@@ -45,12 +45,12 @@ def memory_words(shield: Shield, state: Floats, memory: Floats) -> Iterator[str]
             yield "  No plan holds this cell: none is proven to end in a safe one."
 
 
-def risk_words(shield: Shield, state: Floats, memory: Floats, action: int) -> str:
+def risk_words(shield: PartitionShield, state: Floats, memory: Floats, action: int) -> str:
     """Why a shield that bounds a risk forbids an action."""
     label, name = shield.label(state.tolist(), memory[None]), shield.action_names[action]
     if label < 0:
         return f"{name} is forbidden: outside the grid, no risk is bounded."
-    for register, value in zip(shield.frame.memory, memory, strict=True):
+    for register, value in zip(shield.spec.memory, memory, strict=True):
         if isinstance(register, Budget) and shield.masks[label, action]:
             price = register.prices[label, action] * register.unit
             spare = register.available(np.array([value]), np.array([label]))[0] * register.unit

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.abstraction.labels import to_shield
-from shieldgym.abstraction.problem import Problem
 from shieldgym.arrays import Floats, Ints
 from shieldgym.checks.search import default_budget, search
-from shieldgym.checks.subject import Subject
-from shieldgym.games.edges import BLOCK
-from shieldgym.games.safety_game import Game
+from shieldgym.checks.shield_and_model import ShieldAndModel
+from shieldgym.grids.games.edges import BLOCK
+from shieldgym.grids.games.safety_game import Game
+from shieldgym.grids.labels import to_shield
+from shieldgym.grids.problem import Problem
 
 _MARGIN = 4
 """The last search is this many times `verify`'s, so that a fresh one is unlikely to find more."""
@@ -45,7 +45,7 @@ def refine_game(
     """
     suspects, repaired, stage = None, 0, 0
     for rounds in itertools.count(1):
-        subject = Subject(to_shield(problem, game.allowed, problem.frame), problem)
+        subject = ShieldAndModel(to_shield(problem, game.allowed, problem.spec), problem)
         budget = budget or _MARGIN * default_budget(subject)
         trials = max(budget // _STAGES[stage], 1)
         result = search(
@@ -59,10 +59,10 @@ def refine_game(
         stage = min(stage, 1)
         modes, cells = np.divmod(leaks.cells, problem.grid.n_cells)
         cells += modes * (len(game.allowed) // problem.n_modes * BLOCK)
-        for action in range(len(problem.frame.actions)):
+        for action in range(len(problem.spec.actions)):
             game.forbid(action, cells[(leaks.actions == action) | leaks.unsafe_start])
         game.solve()
-        found = len(np.unique(leaks.cells * len(problem.frame.actions) + leaks.actions))
+        found = len(np.unique(leaks.cells * len(problem.spec.actions) + leaks.actions))
         repaired += found
         if progress:
             print(

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Floats
-from shieldgym.checks.subject import Subject
+from shieldgym.checks.shield_and_model import ShieldAndModel
 from shieldgym.errors import ShieldGymError
-from shieldgym.language.state_text import parse_values
-from shieldgym.space.variables import Variable
+from shieldgym.spec.state_text import parse_values
+from shieldgym.spec.variables import Variable
 
 
 class Transition(NamedTuple):
@@ -23,7 +23,7 @@ class Transition(NamedTuple):
     memory: Floats
 
 
-def replay(subject: Subject, transition: Transition) -> tuple[Floats, str | None]:
+def replay(subject: ShieldAndModel, transition: Transition) -> tuple[Floats, str | None]:
     """The successor, and why the step is a leak, if it is one."""
     problem, shield = subject.problem, subject.shield
     state, action, noise, seed, memory = transition
@@ -36,7 +36,7 @@ def replay(subject: Subject, transition: Transition) -> tuple[Floats, str | None
     return successor, None
 
 
-def reason(subject: Subject, successor: Floats, unsafe_start: Any, unsafe_end: Any) -> str:
+def reason(subject: ShieldAndModel, successor: Floats, unsafe_start: Any, unsafe_end: Any) -> str:
     """Why a failed trial is a leak."""
     if unsafe_start or unsafe_end:
         return f"the {'state itself' if unsafe_start else 'step'} breaks the safety property"
@@ -45,7 +45,7 @@ def reason(subject: Subject, successor: Floats, unsafe_start: Any, unsafe_end: A
     return "the successor is in a cell that allows nothing"
 
 
-def to_text(subject: Subject, transition: Transition) -> str:
+def to_text(subject: ShieldAndModel, transition: Transition) -> str:
     values = [
         *transition.state,
         *transition.memory,
@@ -61,7 +61,7 @@ def to_text(subject: Subject, transition: Transition) -> str:
     )
 
 
-def from_text(subject: Subject, text: str) -> Transition:
+def from_text(subject: ShieldAndModel, text: str) -> Transition:
     fields = _fields(subject)
     given = parse_values(text, fields)
     if missing := [field.name for field in fields if field.name not in given]:
@@ -70,20 +70,20 @@ def from_text(subject: Subject, text: str) -> Transition:
             "`verify` printed."
         )
     values, size = np.array([given[field.name] for field in fields]), len(subject.shield.variables)
-    state, memory, rest = np.split(values, [size, size + len(subject.shield.frame.memory)])
+    state, memory, rest = np.split(values, [size, size + len(subject.shield.spec.memory)])
     subject.shield.mask(state, memory)  # It refuses a memory that the shield cannot have.
     if subject.problem.simulator.noise is None:
         return Transition(state, int(rest[0]), np.empty(0), abs(int(rest[-1])), memory)
     return Transition(state, int(rest[0]), rest[1:], None, memory)
 
 
-def _fields(subject: Subject) -> list[Variable]:
+def _fields(subject: ShieldAndModel) -> list[Variable]:
     """The state's variables, the memory, the action, and the noise or seed, each with its name."""
-    frame, noise = subject.problem.frame, subject.problem.simulator.noise
-    extra = [Variable(register.kind, "integer") for register in subject.shield.frame.memory]
-    extra += [Variable.location("action", frame.actions.names)]
+    spec, noise = subject.problem.spec, subject.problem.simulator.noise
+    extra = [Variable(register.kind, "integer") for register in subject.shield.spec.memory]
+    extra += [Variable.location("action", spec.actions.names)]
     extra += [Variable("seed", "integer")] if noise is None else [Variable(v.name) for v in noise]
-    fields = list(frame.variables)
+    fields = list(spec.variables)
     for field in extra:
         name = re.sub(r"\W|^(?=\d)", "_", field.name)
         while name in [taken.name for taken in fields]:

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym.abstraction.samples import share_range
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.checks.subject import Subject
-from shieldgym.games.edges import FINISHED
+from shieldgym.checks.shield_and_model import ShieldAndModel
+from shieldgym.grids.games.edges import FINISHED
+from shieldgym.grids.sampling.samples import share_range
 from shieldgym.models.noise import noise_at
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
@@ -70,13 +70,13 @@ class Result(NamedTuple):
 class Search:
     """The job: it tries batches of transitions."""
 
-    subject: Subject
+    subject: ShieldAndModel
     safe_cells: Ints
     border: Ints
     rim: Bools
 
     @classmethod
-    def of(cls, subject: Subject) -> "Search":
+    def of(cls, subject: ShieldAndModel) -> "Search":
         labels = subject.labels
         safe = subject.shield.allows_any[labels]
         border = _beside_another(labels, subject).ravel()
@@ -105,8 +105,8 @@ class Search:
     def _vary_omitted(self, states: Floats, rng: np.random.Generator) -> None:
         """Give omitted variables other values: from their usual range, or from start states."""
         problem, count = self.subject.problem, states.shape[1]
-        for row, variable in enumerate(problem.frame.variables):
-            if variable.name not in problem.omitted or problem.frame.transform is not None:
+        for row, variable in enumerate(problem.spec.variables):
+            if variable.name not in problem.omitted or problem.spec.transform is not None:
                 continue
             if variable.low is not None and variable.high is not None:
                 values = rng.uniform(variable.low, variable.high + variable.discrete, count)
@@ -129,7 +129,7 @@ class Search:
             usable &= ~simulator.goal(simulator.named(states))
         actions = np.where(usable, random_allowed(shield.masks.take(labels, axis=0), rng), -1)
         # On the way a run may start a fresh plan, again and again, so its steps are limited.
-        plans = [register for register in shield.frame.memory if isinstance(register, Plans)]
+        plans = [register for register in shield.spec.memory if isinstance(register, Plans)]
         for time in range(max((register.longest for register in plans), default=1)):
             planned, counted = np.full(len(cells), -1), time == 0
             for action in np.flatnonzero(np.bincount(actions + 1)[1:]).tolist():
@@ -146,7 +146,7 @@ class Search:
                 first_cells = maps[chosen] * problem.grid.n_cells
                 close = self.rim.take(first_cells + targets, mode="clip") & (targets >= 0)
                 yield Findings(trials.at(np.flatnonzero(failed)), len(own) * counted, own[close])
-                for register, values in zip(shield.frame.memory, following.T, strict=True):
+                for register, values in zip(shield.spec.memory, following.T, strict=True):
                     if isinstance(register, Plans):
                         states[:, chosen], memory[chosen] = after, following
                         next_actions = register.actions[values.astype(np.intp)]
@@ -154,12 +154,12 @@ class Search:
             actions = planned
 
 
-def default_budget(subject: Subject) -> int:
+def default_budget(subject: ShieldAndModel) -> int:
     return COMPILED_BUDGET if subject.problem.simulator.way == "compiled" else PLAIN_BUDGET
 
 
 def search(
-    subject: Subject,
+    subject: ShieldAndModel,
     budget: int,
     key: tuple[int, ...],
     workers: int | None,
@@ -221,10 +221,10 @@ def _shares(rng: np.random.Generator, rows: int, count: int, aimed: bool) -> Flo
     return shares
 
 
-def _beside_another(values: Ints | Bools, subject: Subject) -> Bools:
+def _beside_another(values: Ints | Bools, subject: ShieldAndModel) -> Bools:
     """The cells with a neighbour of another value, or on a bound that must not be crossed."""
     marked = np.zeros(values.shape, bool)
-    closed = subject.problem.frame.outside == "unsafe"
+    closed = subject.problem.spec.outside == "unsafe"
     for i, axis in enumerate(subject.problem.grid.axes, 1):
         if axis.integer and axis.cells <= 2:  # Its values are modes, and not neighbours.
             continue
@@ -236,11 +236,11 @@ def _beside_another(values: Ints | Bools, subject: Subject) -> Bools:
     return marked
 
 
-def _merged(found: list[Findings], subject: Subject) -> Findings:
+def _merged(found: list[Findings], subject: ShieldAndModel) -> Findings:
     problem = subject.problem
-    none, size = np.empty(0, np.int64), len(problem.frame.names)
+    none, size = np.empty(0, np.int64), len(problem.spec.names)
     states, noise = np.empty((size, 0)), np.empty((len(problem.simulator.noise or ()), 0))
-    flags, memory = none.astype(bool), np.empty((len(subject.shield.frame.memory), 0))
+    flags, memory = none.astype(bool), np.empty((len(subject.shield.spec.memory), 0))
     empty = Leaks(none, states, none, noise, states, flags, flags, memory)
     columns = zip(empty, *(findings.leaks for findings in found), strict=True)
     return Findings(

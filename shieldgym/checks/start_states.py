@@ -4,12 +4,11 @@ import contextlib
 
 import numpy as np
 
-from shieldgym.abstraction.problem import Problem
-from shieldgym.checks import light
+from shieldgym.adapters.simulator import Simulator
 from shieldgym.checks.reality import Finding
 from shieldgym.errors import ShieldGymError
+from shieldgym.grids.problem import Problem
 from shieldgym.models.noise import Choice
-from shieldgym.reading.simulator import Simulator
 from shieldgym.shields.grid import GridShield
 
 _DRAWS = 128
@@ -18,10 +17,10 @@ _DRAWS = 128
 def missed_starts(shield: GridShield, problem: Problem, shortfall: str | None) -> Finding | None:
     """Whether the shield is empty, or misses a start state. A ``shortfall`` says why."""
     starts = problem.simulator.starts
-    labels, masks = light.look(shield, starts, np.tile(shield.start_memory(), (len(starts), 1)))
+    labels, masks = shield.look(starts, np.tile(shield.start_memory(), (len(starts), 1)))
     lost = np.asarray(~masks.any(axis=1))
     remedy = "Try a finer grid, wider bounds"
-    remedy += " or out_of_bounds='safe'" if shield.frame.outside == "unsafe" else ""
+    remedy += " or out_of_bounds='safe'" if shield.spec.outside == "unsafe" else ""
     remedy = "Check `safe`" if problem.is_finite else remedy + ", and check `safe`"
     remedy = shortfall or f"{remedy}; `shieldgym explain` shows why a state is lost."
     if shield.risk is None and "risk=" not in remedy:

@@ -4,15 +4,15 @@ import itertools
 
 import numpy as np
 
-from shieldgym.abstraction.problem import Problem
+from shieldgym.adapters.simulator import Outcome
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.checks import light
+from shieldgym.checks import small_batches
 from shieldgym.checks.reality import Finding
-from shieldgym.checks.runs import Runs
 from shieldgym.checks.start_states import risk_hint
+from shieldgym.checks.step_log import StepLog
 from shieldgym.errors import ShieldGymError
+from shieldgym.grids.problem import Problem
 from shieldgym.models.noise import Choice, noise_at
-from shieldgym.reading.simulator import Outcome
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.monitor import Monitor
 
@@ -22,9 +22,9 @@ _MOST_MIXES, _PLAIN_DRAWS = 64, 16
 _INSIDE = 1e-9
 
 
-def uselessness(shield: GridShield, problem: Problem, runs: Runs | None) -> Finding | None:
+def uselessness(shield: GridShield, problem: Problem, runs: StepLog | None) -> Finding | None:
     """For a shield that holds the start states."""
-    if any(not isinstance(register, Monitor) for register in shield.frame.memory):
+    if any(not isinstance(register, Monitor) for register in shield.spec.memory):
         return None  # Its cells alone do not say what it allows.
     sets = shield.action_sets
     if shield.n_actions > 1 and (sets.all(axis=1) == sets.any(axis=1)).all():
@@ -62,22 +62,22 @@ class _GoalSearch:
 
     def __init__(self, shield: GridShield, problem: Problem) -> None:
         self._shield, self._problem, simulator = shield, problem, problem.simulator
-        self._step, self._rng = light.stepper(simulator), np.random.default_rng(0)
+        self._step, self._rng = small_batches.stepper(simulator), np.random.default_rng(0)
         self._budget = _PLAIN_STEPS if simulator.noise is None else _FAST_STEPS
         self._least = -np.inf
 
-    def is_barred(self, runs: Runs) -> bool:
+    def is_barred(self, runs: StepLog) -> bool:
         """Whether there is a goal, and the cells that runs can reach have no step to one."""
         problem = self._problem
         if problem.simulator.goal is None and not self._survey(runs):
             return False
         if self._is_goal(Outcome(runs.after.T, runs.reward, runs.terminated)).any():
             return False
-        reached = np.zeros(problem.frame.grid.n_cells, bool)
-        cells = light.cells_at(problem.frame, np.vstack([problem.simulator.starts, runs.before]))
+        reached = np.zeros(problem.spec.grid.n_cells, bool)
+        cells = problem.spec.cells_at(np.vstack([problem.simulator.starts, runs.before]))
         labels = self._shield.labels.reshape(problem.n_modes, -1)
         shares, noise = self._corners(), self._mixes()
-        while not (cells < 0).any() or problem.frame.outside == "unsafe":
+        while not (cells < 0).any() or problem.spec.outside == "unsafe":
             cells = np.unique(cells[cells >= 0])
             if not len(cells := cells[~reached[cells]]):
                 return True
@@ -95,13 +95,13 @@ class _GoalSearch:
             )
             if self._is_goal(outcome).any():
                 break
-            cells = light.cells_at(problem.frame, outcome.states.T[outcome.terminated == 0])
+            cells = problem.spec.cells_at(outcome.states.T[outcome.terminated == 0])
         return False
 
-    def _survey(self, runs: Runs) -> bool:
+    def _survey(self, runs: StepLog) -> bool:
         """Step from all over the grid, to learn what a goal pays. Says whether there is one."""
         problem, count = self._problem, min(self._budget // _SURVEY_SHARE, 8192)
-        grid, declared, rng = problem.frame.grid, problem.simulator.noise or (), self._rng
+        grid, declared, rng = problem.spec.grid, problem.simulator.noise or (), self._rng
         pairs = grid.n_cells * self._shield.n_actions
         picks = np.arange(count) % pairs if pairs <= count else rng.integers(pairs, size=count)
         outcome = self._simulate(
@@ -127,13 +127,13 @@ class _GoalSearch:
         )
 
     def _simulate(self, cells: Ints, actions: Ints, shares: Floats, noise: Floats) -> Outcome:
-        states, real = light.states_in(self._problem, cells, shares)
+        states, real = small_batches.states_in(self._problem, cells, shares)
         real = real & self._problem.safety.of_states(np.nan_to_num(states))
-        return light.step_each(self._step, states[:, real], actions[real], noise[:, real])
+        return small_batches.step_each(self._step, states[:, real], actions[real], noise[:, real])
 
     def _corners(self) -> Floats:
         """The corners of a cell and its middle, as shares."""
-        axes = self._problem.frame.grid.axes
+        axes = self._problem.spec.grid.axes
         ends = [(0.5,) if axis.integer else (_INSIDE, 1 - _INSIDE) for axis in axes]
         corners = itertools.islice(itertools.product(*ends), _MOST_MIXES)
         return np.unique([*corners, (0.5,) * len(axes)], axis=0).T
@@ -141,7 +141,7 @@ class _GoalSearch:
     def _mixes(self) -> Floats:
         declared = self._problem.simulator.noise
         if declared is None:
-            repeats = (self._shield.frame.provenance.settings or {}).get("repeats", 1)
+            repeats = (self._shield.spec.provenance.settings or {}).get("repeats", 1)
             return np.empty((0, min(repeats, _PLAIN_DRAWS)))
         sweeps = [v.sweep() if isinstance(v, Choice) else v.sweep(3) for v in declared]
         mixes = list(itertools.islice(itertools.product(*sweeps), self._budget))

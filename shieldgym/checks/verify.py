@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.hook import Hook
+from shieldgym.adapters.layers import Env
+from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.state import StateSource
 from shieldgym.checks import replay as replays
 from shieldgym.checks.reality import check_reality
 from shieldgym.checks.replay import Transition
 from shieldgym.checks.search import Leaks, default_budget, search
-from shieldgym.checks.subject import Subject, pair
+from shieldgym.checks.shield_and_model import ShieldAndModel, pair
 from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.evaluation.statistics import clopper_pearson, require_confidence
 from shieldgym.moved import GrownRecord
-from shieldgym.programs.program import Unreadable
-from shieldgym.reading.environment import Environment
-from shieldgym.reading.hook import Hook
-from shieldgym.reading.layers import Env
-from shieldgym.reading.safety import SafeOption
-from shieldgym.reading.state import StateSource
+from shieldgym.rollouts.statistics import clopper_pearson, require_confidence
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.shields.summary import check_words
+from shieldgym.tracing.programs.program import NotTraceable
 
 MAX_COUNTEREXAMPLES = 5
 _SEEDS_TRIED = 2000
@@ -162,7 +162,7 @@ def verify(
 
 
 def _of_risk(
-    subject: Subject, environment: Environment, budget: int, confidence: float, seed: int
+    subject: ShieldAndModel, environment: Environment, budget: int, confidence: float, seed: int
 ) -> Verification:
     report = check_reality(environment, subject.problem, subject.shield, seed, budget)
     record, findings = report.record(), [finding.message for finding in report.findings]
@@ -176,26 +176,26 @@ def _of_risk(
     )
 
 
-def _advice(subject: Subject, environment: Environment, leaks: int) -> str:
+def _advice(subject: ShieldAndModel, environment: Environment, leaks: int) -> str:
     if not leaks:
         return "This is no proof, and a policy that seeks the border meets leaks more often."
-    if subject.shield.frame.provenance.method in ("certified", "exact"):
+    if subject.shield.spec.provenance.method in ("certified", "exact"):
         return "The shield was proven for another model or rule than this. Synthesise it again."
     try:
         environment.simulator.program()
         if environment.safety.function is not None:
             environment.safety.program()
-    except Unreadable:
+    except NotTraceable:
         return "`synthesize --refine` repairs leaks."
     return "`synthesize --refine` repairs leaks, and `--certified` rules them out."
 
 
-def _distribution(subject: Subject) -> str:
+def _distribution(subject: ShieldAndModel) -> str:
     problem = subject.problem
     where = (
-        "the safe cells" if subject.on_own_grid else f"the safe states within {problem.frame.grid}"
+        "the safe cells" if subject.on_own_grid else f"the safe states within {problem.spec.grid}"
     )
-    kinds = [register.kind for register in subject.shield.frame.memory]
+    kinds = [register.kind for register in subject.shield.spec.memory]
     where += " of every state of the monitor" * ("monitor" in kinds)
     plan = " with the plan that follows it" * ("plans" in kinds)
     fixed = ", ".join(f"{name}={value:.6g}" for name, value in problem.omitted.items())
@@ -205,7 +205,7 @@ def _distribution(subject: Subject) -> str:
     )
 
 
-def _counterexample(subject: Subject, leaks: Leaks, index: int) -> Counterexample:
+def _counterexample(subject: ShieldAndModel, leaks: Leaks, index: int) -> Counterexample:
     _, state, action, noise, successor, unsafe_start, unsafe_end, memory = leaks.at(index)
     # A plain hook's draw cannot be read out, so look for a seed that draws another leak.
     for seed in range(_SEEDS_TRIED) if subject.problem.simulator.noise is None else [None]:
@@ -217,7 +217,7 @@ def _counterexample(subject: Subject, leaks: Leaks, index: int) -> Counterexampl
     )
 
 
-def _replayed(subject: Subject, transition: Transition) -> Counterexample | None:
+def _replayed(subject: ShieldAndModel, transition: Transition) -> Counterexample | None:
     successor, why = replays.replay(subject, transition)
     if why is None:
         return None
@@ -225,15 +225,15 @@ def _replayed(subject: Subject, transition: Transition) -> Counterexample | None
 
 
 def _described(
-    subject: Subject, transition: Transition, successor: Any, why: str, replay: str | None
+    subject: ShieldAndModel, transition: Transition, successor: Any, why: str, replay: str | None
 ) -> Counterexample:
     problem = subject.problem
     state, action = transition.state, transition.action
     noise = problem.name_noise(transition.noise)
-    registers = zip(subject.shield.frame.memory, transition.memory, strict=True)
+    registers = zip(subject.shield.spec.memory, transition.memory, strict=True)
     held = "".join(f", remembering {register.describe(value)}" for register, value in registers)
     words = (
-        f"In ({problem.describe(state)}){held}, action {problem.frame.actions.names[action]} is "
+        f"In ({problem.describe(state)}){held}, action {problem.spec.actions.names[action]} is "
         f"allowed, but it can lead to ({problem.describe(successor)}): {why}."
     )
     return Counterexample(

@@ -1,1 +1,1 @@
-"""What a model's author writes: the compiled base class, its noise and its presets."""
+"""What a model's author writes, and how it is compiled and drawn."""

@@ -13,20 +13,20 @@ from numpy.typing import ArrayLike
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
-from shieldgym.language.automaton import split_rule
-from shieldgym.language.expression import Expression
-from shieldgym.language.parser import parse_condition
-from shieldgym.language.rule_parser import parse_rule
-from shieldgym.language.transform import Transform
 from shieldgym.models.noise import Noise, draw
 from shieldgym.models.preset import Preset
 from shieldgym.models.steps import Steps
 from shieldgym.models.vector import ModelVectorEnv
-from shieldgym.space.variables import Variable, declare
+from shieldgym.spec.automaton import split_rule
+from shieldgym.spec.expression import Expression
+from shieldgym.spec.parser import parse_condition
+from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.transform import Transform
+from shieldgym.spec.variables import Variable, declare
 
 if TYPE_CHECKING:
-    from shieldgym.compiling.step_loops import Kernels
-    from shieldgym.drawing.canvas import Canvas
+    from shieldgym.models.canvas import Canvas
+    from shieldgym.models.step_loops import Kernels
 
 MAX_NOISE_VARIABLES = 32
 
@@ -179,7 +179,7 @@ class CompiledModel(gym.Env[Any, Any]):
         if self.render_mode is None:
             gym.logger.warn("There is nothing to render. Pass render_mode='rgb_array' or 'human'.")
             return None
-        from shieldgym.drawing.canvas import Canvas
+        from shieldgym.models.canvas import Canvas
 
         self.draw(canvas := Canvas())
         values = {v.name: x for v, x in zip(self.variables, self.state, strict=True)}
@@ -187,14 +187,14 @@ class CompiledModel(gym.Env[Any, Any]):
         canvas.header(self.time, action, bool(self.safe_condition(values)))
         if self.render_mode == "rgb_array":
             return canvas.pixels()
-        from shieldgym.drawing.window import show_frames
+        from shieldgym.models.window import show_frames
 
         show_frames(self, [canvas.pixels()])
         return None
 
     def close(self) -> None:
         if self.render_mode == "human":
-            from shieldgym.drawing.window import close_window
+            from shieldgym.models.window import close_window
 
             close_window(self)
 
@@ -209,7 +209,7 @@ class CompiledModel(gym.Env[Any, Any]):
     @property
     def kernels(self) -> "Kernels":
         if self._kernels is None:
-            from shieldgym.compiling.step_loops import kernels_for
+            from shieldgym.models.step_loops import kernels_for
 
             if self.dynamics is CompiledModel.dynamics or hasattr(self.dynamics, "__self__"):
                 name = type(self).__name__

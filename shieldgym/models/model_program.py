@@ -3,13 +3,13 @@
 import pickle
 from collections.abc import Mapping
 
-from shieldgym.compiling.function_copies import fingerprint
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Choice
-from shieldgym.programs.conditions import value_of
-from shieldgym.programs.program import Leaf, Program
+from shieldgym.runtime.function_copies import fingerprint
 from shieldgym.tracing.numba_code import as_symbols, on_symbols
 from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.programs.conditions import value_of
+from shieldgym.tracing.programs.program import Leaf, Program
 from shieldgym.tracing.symbol import Symbol
 
 _KEPT = 16

@@ -95,14 +95,14 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
             frames.append(view.render())
         if self.render_mode != "human":
             return tuple(frames)
-        from shieldgym.drawing.window import show_frames
+        from shieldgym.models.window import show_frames
 
         show_frames(self, frames)
         return None
 
     def close_extras(self, **kwargs: Any) -> None:
         if self.render_mode == "human":
-            from shieldgym.drawing.window import close_window
+            from shieldgym.models.window import close_window
 
             close_window(self)
 

@@ -8,9 +8,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgb
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.drawing import palette
-from shieldgym.shields.base import Shield
-from shieldgym.shields.lookup import INVALID, OUTSIDE
+from shieldgym.models import palette
+from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.spec import INVALID, OUTSIDE
 
 
 class Colouring(NamedTuple):
@@ -22,9 +22,9 @@ class Colouring(NamedTuple):
     """With more sets than colours: the scale by the number of allowed actions."""
 
 
-def colouring(shield: Shield, shown: Ints, beyond: Bools) -> Colouring:
+def colouring(shield: PartitionShield, shown: Ints, beyond: Bools) -> Colouring:
     """Colours for the labels in ``shown``. A set keeps its colour from one slice to the next."""
-    masks, actions = shield.masks, shield.frame.actions
+    masks, actions = shield.masks, shield.spec.actions
     counts = masks.sum(axis=1)
     inside = [label for label in shown.tolist() if label >= 0]
     partial = [label for label in inside if 0 < counts[label] < len(actions)]
@@ -56,7 +56,9 @@ def colouring(shield: Shield, shown: Ints, beyond: Bools) -> Colouring:
     return Colouring(colours, legend | (outside if OUTSIDE in shown else {}), scale)
 
 
-def colouring_by_action(shield: Shield, labels: Ints, beyond: Bools) -> tuple[Colouring, Ints]:
+def colouring_by_action(
+    shield: PartitionShield, labels: Ints, beyond: Bools
+) -> tuple[Colouring, Ints]:
     """For labels along one axis: a picture with a row an action, and its colours."""
     outside = _outside(shield, beyond)
     legend = {"no": palette.DARK, "yes": palette.LIGHT}
@@ -65,10 +67,10 @@ def colouring_by_action(shield: Shield, labels: Ints, beyond: Bools) -> tuple[Co
     return Colouring(colours, legend | (outside if OUTSIDE in labels else {}), None), picture
 
 
-def _outside(shield: Shield, allowed: Bools) -> dict[str, str]:
+def _outside(shield: PartitionShield, allowed: Bools) -> dict[str, str]:
     """The legend's entry for states outside the grid."""
     if allowed.any():
-        actions = "all" if allowed.all() else shield.frame.actions.describe(allowed)
+        actions = "all" if allowed.all() else shield.spec.actions.describe(allowed)
         return {f"{actions} (outside the grid)": palette.WHITE}
     return {"nothing (outside the grid)": palette.GREY}
 

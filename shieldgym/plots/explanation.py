@@ -9,12 +9,12 @@ from matplotlib.patheffects import withStroke
 
 from shieldgym.arrays import Floats
 from shieldgym.checks.explain import Explanation, Refusal
-from shieldgym.drawing import palette
+from shieldgym.models import palette
 from shieldgym.plots.figures import literal, save_figure
 from shieldgym.plots.shield_map import SIZE, draw_slice
 from shieldgym.plots.slices import Slice, cut, project
 from shieldgym.runtime.files import PathLike
-from shieldgym.shields.base import Shield
+from shieldgym.shields.partition import PartitionShield
 
 MAX_PANELS = 4
 _VERDICTS = {
@@ -31,7 +31,7 @@ _STATE: dict[str, Any] = {"ls": "", "marker": "o", "ms": 8, "mfc": palette.WHITE
 
 
 def plot_explanation(
-    shield: Shield, explanation: Explanation, out: PathLike, axes: str | None = None
+    shield: PartitionShield, explanation: Explanation, out: PathLike, axes: str | None = None
 ) -> None:
     """Write the picture: the map through the state, each chain, and each failing run."""
     at = dict(zip(shield.variables, explanation.state, strict=True))
@@ -47,10 +47,10 @@ def plot_explanation(
 
 
 def _draw_refusal(
-    ax: Axes, shield: Shield, view: Slice, state: list[float], refusal: Refusal | None
+    ax: Axes, shield: PartitionShield, view: Slice, state: list[float], refusal: Refusal | None
 ) -> None:
     def trace(states: list[list[float]], label: str, style: dict[str, Any]) -> None:
-        points: list[Floats] = [project(shield.frame, np.array(states), s) for s in view.spans]
+        points: list[Floats] = [project(shield.spec, np.array(states), s) for s in view.spans]
         if len(points) == 1:  # The actions run up such a map, so a path sinks through one row.
             column = shield.action_names.index(refusal.action) if refusal else 0
             points.append(column + np.linspace(0.3, -0.3, len(states)))

@@ -5,17 +5,17 @@ from numpy.typing import ArrayLike
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.shields.base import Shield
 from shieldgym.shields.monitor import Monitor
+from shieldgym.shields.partition import PartitionShield
 
 Memory = ArrayLike | None
 
 _MOST_LISTED = 12
 
 
-def chosen_memory(shield: Shield, given: Memory) -> Floats:
+def chosen_memory(shield: PartitionShield, given: Memory) -> Floats:
     """Numbers for the first few registers, or a monitor's state in words. The rest are at start."""
-    registers, memory = shield.frame.memory, shield.start_memory()
+    registers, memory = shield.spec.memory, shield.start_memory()
     if given is None:
         return memory
     try:
@@ -41,9 +41,9 @@ def chosen_memory(shield: Shield, given: Memory) -> Floats:
     )
 
 
-def monitor_states(shield: Shield) -> list[str]:
+def monitor_states(shield: PartitionShield) -> list[str]:
     """The first states of the shield's monitor, each as its number and its words."""
-    monitors = [register for register in shield.frame.memory if isinstance(register, Monitor)]
+    monitors = [register for register in shield.spec.memory if isinstance(register, Monitor)]
     words = monitors[0].automaton.words if monitors else ()
     listed = [f"{state}: {text}" for state, text in enumerate(words[:_MOST_LISTED])]
     return listed + [f"and so on, to {len(words) - 1}"] * (len(words) > _MOST_LISTED)

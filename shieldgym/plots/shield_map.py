@@ -15,18 +15,19 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.drawing import palette
 from shieldgym.errors import ShieldGymError
-from shieldgym.evaluation.traces import Trace
-from shieldgym.formats.load import as_shield
+from shieldgym.models import palette
 from shieldgym.plots.colours import Colouring, colouring, colouring_by_action
 from shieldgym.plots.figures import check_picture, literal, save_figure, tick_whole_numbers
 from shieldgym.plots.memories import Memory
 from shieldgym.plots.slices import AxisNames, FixedValues, Slice, cut, project
 from shieldgym.plots.spans import Limits, Span
+from shieldgym.rollouts.traces import Trace
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.shields.frame import Frame
+from shieldgym.shields.formats.load import as_partition
+from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.spec import GridSpec
 
 SIZE = (8.0, 4.6)
 _RUN: dict[str, Any] = {"color": "black", "lw": 0.8, "marker": "o", "ms": 1.8}
@@ -66,7 +67,7 @@ def plot(
     """
     if out is not None:
         check_picture(out)
-    shield = as_shield(shield)
+    shield = as_partition(shield, "plot")
     view = cut(shield, axes, at, limits, memory)
     if ax is None and out is None:
         from matplotlib import pyplot
@@ -85,7 +86,11 @@ def new_figure() -> Figure:
 
 
 def draw_slice(
-    ax: Axes, shield: Shield, view: Slice, regions: bool = False, runs: Sequence[Trace] = ()
+    ax: Axes,
+    shield: PartitionShield,
+    view: Slice,
+    regions: bool = False,
+    runs: Sequence[Trace] = (),
 ) -> dict[str, str]:
     """Draw what `cut` chose. Returns the legend, from each text to its colour."""
     labels, leaves = view.labels(), view.leaves() if regions else None
@@ -100,9 +105,9 @@ def draw_slice(
     if leaves is not None:
         outlines = _outlines(leaves, across, up)
         ax.add_collection(LineCollection(outlines, colors=palette.GREY, linewidths=0.5))
-    marks = _draw_runs(ax, shield.frame, view, runs)
+    marks = _draw_runs(ax, shield.spec, view, runs)
     for axis, span in ((ax.xaxis, across), (ax.yaxis, up)):
-        axis.set_label_text(literal(_caption(shield.frame, span)))
+        axis.set_label_text(literal(_caption(shield.spec, span)))
         if span.whole:
             tick_whole_numbers(axis, span.labels)
     ax.set(xlim=extent[:2], ylim=extent[2:])
@@ -113,14 +118,14 @@ def draw_slice(
     return dict(scheme.legend)
 
 
-def _action_span(shield: Shield) -> Span:
+def _action_span(shield: PartitionShield) -> Span:
     count = shield.n_actions
     return Span("action", -0.5, count - 0.5, count, True, shield.action_names)
 
 
-def _caption(frame: Frame, span: Span) -> str:
-    if frame.transform is not None and span.name in frame.transform.forward:
-        return f"{span.name} = {frame.transform.forward[span.name]}"
+def _caption(spec: GridSpec, span: Span) -> str:
+    if spec.transform is not None and span.name in spec.transform.forward:
+        return f"{span.name} = {spec.transform.forward[span.name]}"
     return span.name + " (periodic)" * (span.circle is not None)
 
 
@@ -156,16 +161,16 @@ def _stretches(differs: Bools) -> Floats:
     return ends
 
 
-def _draw_runs(ax: Axes, frame: Frame, view: Slice, runs: Sequence[Trace]) -> list[Artist]:
+def _draw_runs(ax: Axes, spec: GridSpec, view: Slice, runs: Sequence[Trace]) -> list[Artist]:
     """Draw the runs, and return their entries for the legend."""
     halo = [withStroke(linewidth=1.8, foreground=palette.WHITE)]
     for run in runs:
-        if run.states.shape[1] != len(frame.names):
+        if run.states.shape[1] != len(spec.names):
             raise ShieldGymError(
                 f"The runs have {run.states.shape[1]} variables, but the shield reads "
-                f"({', '.join(frame.names)}). Simulate the model that it was made for."
+                f"({', '.join(spec.names)}). Simulate the model that it was made for."
             )
-        points = np.column_stack([project(frame, run.states, span) for span in view.spans])
+        points = np.column_stack([project(spec, run.states, span) for span in view.spans])
         if len(view.spans) == 1:
             points = np.column_stack([points[:-1], run.actions])
             ax.plot(*points.T, **_DECISIONS, path_effects=halo)

@@ -9,15 +9,15 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
-from shieldgym.language.state_text import parse_values
 from shieldgym.plots.memories import Memory, chosen_memory
 from shieldgym.plots.spans import Limits, Span, spans_of
-from shieldgym.shields.base import Shield
-from shieldgym.shields.frame import Frame
+from shieldgym.shields.fixed_memory import memory_in_words, snapshot
 from shieldgym.shields.grid import GridShield
-from shieldgym.shields.snapshot import memory_in_words, snapshot
+from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.spec import GridSpec
 from shieldgym.shields.tree import TreeShield
-from shieldgym.space.variables import Variable, describe_state
+from shieldgym.spec.state_text import parse_values
+from shieldgym.spec.variables import Variable, describe_state
 
 AxisNames = str | Sequence[str] | None
 FixedValues = str | Mapping[str, float] | None
@@ -29,7 +29,7 @@ _TRIED_CUTS = 32
 class Slice:
     """``spans`` run across and up the picture, and the other coordinates are ``fixed``."""
 
-    shield: Shield
+    shield: PartitionShield
     """Its state is the coordinates of the cut: the grid's axes, or the environment's state."""
     spans: tuple[Span, ...]
     fixed: dict[str, float]
@@ -50,17 +50,17 @@ class Slice:
             raise ShieldGymError(
                 "Only a tree has regions to outline. Compact the grid first (`shieldgym compact`)."
             )
-        frame, nodes = self.shield.frame, self.shield.nodes
+        spec, nodes = self.shield.spec, self.shield.nodes
         numbers = np.arange(len(nodes.axis))
-        sets = np.zeros((len(numbers), len(frame.actions)), bool)
-        return self._look_up(TreeShield(frame, sets, nodes._replace(label=numbers)), 1)
+        sets = np.zeros((len(numbers), len(spec.actions)), bool)
+        return self._look_up(TreeShield(spec, sets, nodes._replace(label=numbers)), 1)
 
     def describe(self) -> str:
         """The fixed values, as they can be typed."""
-        variables = [v for v in self.shield.frame.variables if v.name in self.fixed]
+        variables = [v for v in self.shield.spec.variables if v.name in self.fixed]
         return describe_state(variables, [self.fixed[v.name] for v in variables])
 
-    def _look_up(self, shield: Shield, thinning: int) -> Ints:
+    def _look_up(self, shield: PartitionShield, thinning: int) -> Ints:
         names = shield.variables
         across, *up = (span.pixels()[:: 1 if span.whole else thinning] for span in self.spans)
         row = np.tile([self.fixed.get(name, 0.0) for name in names], (len(across), 1))
@@ -75,7 +75,7 @@ class Slice:
 
 
 def cut(
-    shield: Shield,
+    shield: PartitionShield,
     axes: AxisNames = None,
     at: FixedValues = None,
     limits: Limits = None,
@@ -85,24 +85,24 @@ def cut(
     held = chosen_memory(shield, memory)
     remembered = shield.masks_with(held)[-2], memory_in_words(shield, held)
     shield = snapshot(shield, held)
-    frame, spans = shield.frame, spans_of(shield, limits)
-    given = _given_values(frame, at)
+    spec, spans = shield.spec, spans_of(shield, limits)
+    given = _given_values(spec, at)
     chosen = _chosen_names(axes, spans)
-    replaced = set(frame.transform.inverse) if frame.transform else set()
-    outputs = set(chosen) - set(frame.names)
-    if outputs and (mixed := set(chosen) - set(frame.grid.names)):
+    replaced = set(spec.transform.inverse) if spec.transform else set()
+    outputs = set(chosen) - set(spec.names)
+    if outputs and (mixed := set(chosen) - set(spec.grid.names)):
         raise ShieldGymError(
             f"{min(outputs)} is a coordinate of the grid, and {min(mixed)} only of the state. "
-            f"Draw two of {', '.join(frame.grid.names)}, or two of {', '.join(frame.names)}."
+            f"Draw two of {', '.join(spec.grid.names)}, or two of {', '.join(spec.names)}."
         )
     values = dict(given)
-    if outputs or (set(chosen) <= set(frame.grid.names) and not replaced & given.keys()):
-        names, viewed = frame.grid.names, _in_grid_coordinates(shield)
-        if given.keys() >= set(frame.names):
-            extended = frame.extend(np.array([[given[name] for name in frame.names]]))
-            values = dict(zip(frame.coordinate_names, extended[0].tolist(), strict=True)) | given
+    if outputs or (set(chosen) <= set(spec.grid.names) and not replaced & given.keys()):
+        names, viewed = spec.grid.names, _in_grid_coordinates(shield)
+        if given.keys() >= set(spec.names):
+            extended = spec.extend(np.array([[given[name] for name in spec.names]]))
+            values = dict(zip(spec.coordinate_names, extended[0].tolist(), strict=True)) | given
     else:
-        names, viewed = _state_names(frame), shield
+        names, viewed = _state_names(spec), shield
     chosen = chosen or _finest([name for name in names if name not in given] or names, spans)
     others = [name for name in names if name not in chosen]
     fixed = {name: values.get(name, spans[name].usual()) for name in others}
@@ -111,17 +111,17 @@ def cut(
     return _with_something_to_see(view, [spans[name] for name in others if name not in values])
 
 
-def project(frame: Frame, states: Floats, span: Span) -> Floats:
+def project(spec: GridSpec, states: Floats, span: Span) -> Floats:
     """Where ``(N, k)`` states of the environment lie along a span."""
-    values = frame.extend(states)[:, frame.coordinate_names.index(span.name)]
+    values = spec.extend(states)[:, spec.coordinate_names.index(span.name)]
     return values if span.circle is None else np.array([*map(span.circle.wrap, values.tolist())])
 
 
-def _given_values(frame: Frame, at: FixedValues) -> dict[str, float]:
+def _given_values(spec: GridSpec, at: FixedValues) -> dict[str, float]:
     if isinstance(at, str):
-        return parse_values(at, _coordinates(frame))
+        return parse_values(at, _coordinates(spec))
     for name, value in (at or {}).items():
-        require_choice("variable", name, frame.coordinate_names)
+        require_choice("variable", name, spec.coordinate_names)
         if isinstance(value, str) or not math.isfinite(value):
             raise ShieldGymError(f"Cannot cut at {name}={quoted(value)}. Give a finite number.")
     return {name: float(value) for name, value in (at or {}).items()}
@@ -139,31 +139,31 @@ def _chosen_names(axes: AxisNames, spans: Mapping[str, Span]) -> list[str]:
     return [require_choice("axis", name, spans) for name in names]
 
 
-def _coordinates(frame: Frame) -> tuple[Variable, ...]:
+def _coordinates(spec: GridSpec) -> tuple[Variable, ...]:
     """The state's variables and the transform's, discrete wherever the grid says so."""
-    whole = {axis.name for axis in frame.grid.axes if axis.integer}
+    whole = {axis.name for axis in spec.grid.axes if axis.integer}
     return tuple(
         replace(variable, kind="integer") if variable.name in whole else variable
-        for variable in frame.variables + (frame.transform.outputs if frame.transform else ())
+        for variable in spec.variables + (spec.transform.outputs if spec.transform else ())
     )
 
 
-def _state_names(frame: Frame) -> tuple[str, ...]:
+def _state_names(spec: GridSpec) -> tuple[str, ...]:
     """The state's variables that the shield reads."""
-    formulas = frame.transform.forward.values() if frame.transform else ()
-    read = set(frame.grid.names).union(*(formula.names for formula in formulas))
-    return tuple(name for name in frame.names if name in read)
+    formulas = spec.transform.forward.values() if spec.transform else ()
+    read = set(spec.grid.names).union(*(formula.names for formula in formulas))
+    return tuple(name for name in spec.names if name in read)
 
 
-def _in_grid_coordinates(shield: Shield) -> Shield:
+def _in_grid_coordinates(shield: PartitionShield) -> PartitionShield:
     """The same cells, read from a point on the grid in place of a state."""
-    coordinates = _coordinates(shield.frame)
-    variables = tuple(coordinates[column] for column in shield.frame.columns)
-    frame = replace(shield.frame, variables=variables, transform=None, safe=None)
+    coordinates = _coordinates(shield.spec)
+    variables = tuple(coordinates[column] for column in shield.spec.columns)
+    spec = replace(shield.spec, variables=variables, transform=None, safe=None)
     if isinstance(shield, GridShield):
-        return GridShield(frame, shield.action_sets, shield.labels)
+        return GridShield(spec, shield.action_sets, shield.labels)
     assert isinstance(shield, TreeShield)
-    return TreeShield(frame, shield.action_sets, shield.nodes)
+    return TreeShield(spec, shield.action_sets, shield.nodes)
 
 
 def _finest(names: Sequence[str], spans: Mapping[str, Span]) -> list[str]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, require_choice
-from shieldgym.language.parser import Parser
-from shieldgym.language.tokens import Tokens
-from shieldgym.shields.base import Shield
+from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.tree import TreeShield
-from shieldgym.space.grid import Axis
-from shieldgym.space.variables import Variable
+from shieldgym.spec.grid import Axis
+from shieldgym.spec.parser import Parser
+from shieldgym.spec.tokens import Tokens
+from shieldgym.spec.variables import Variable
 
 Limits = str | Mapping[str, tuple[float, float]] | None
 
@@ -63,23 +63,21 @@ class Span:
         return replace(self, low=low - 0.5, high=high + 0.5, cells=high - low + 1)
 
 
-def spans_of(shield: Shield, limits: Limits = None) -> dict[str, Span]:
+def spans_of(shield: PartitionShield, limits: Limits = None) -> dict[str, Span]:
     """A span for each of the state's variables, and for each of the transform's on the grid."""
-    frame = shield.frame
-    variables = {variable.name: variable for variable in frame.variables}
+    spec = shield.spec
+    variables = {variable.name: variable for variable in spec.variables}
     spans = {
         axis.name: _of_axis(shield, axis, variables.get(axis.name, Variable(axis.name)))
-        for axis in frame.grid.axes
+        for axis in spec.grid.axes
     }
-    spans |= {
-        v.name: _of_variable(shield, v, spans) for v in frame.variables if v.name not in spans
-    }
+    spans |= {v.name: _of_variable(shield, v, spans) for v in spec.variables if v.name not in spans}
     for name, (low, high) in (_parse(limits) if isinstance(limits, str) else limits or {}).items():
         spans[name] = spans[require_choice("variable", name, spans)].between(low, high)
     return spans
 
 
-def _of_axis(shield: Shield, axis: Axis, variable: Variable) -> Span:
+def _of_axis(shield: PartitionShield, axis: Axis, variable: Variable) -> Span:
     if math.isfinite(axis.high - axis.low):
         shift = 0.5 * axis.integer
         bounds = axis.low - shift, axis.high - shift
@@ -88,7 +86,7 @@ def _of_axis(shield: Shield, axis: Axis, variable: Variable) -> Span:
     # With no bounds, all that happens lies between the first threshold and the last.
     marks = np.array([axis.low, axis.high])
     if isinstance(shield, TreeShield):
-        tested = shield.nodes.axis == shield.frame.grid.axes.index(axis)
+        tested = shield.nodes.axis == shield.spec.grid.axes.index(axis)
         marks = np.append(marks, shield.nodes.threshold[tested])
     marks = np.unique(marks[np.abs(marks) < _HUGE])
     low, high = (float(marks[0]), float(marks[-1])) if marks.size else (0.0, 0.0)
@@ -96,13 +94,13 @@ def _of_axis(shield: Shield, axis: Axis, variable: Variable) -> Span:
     return Span(axis.name, low - margin, high + margin, len(marks) + 1)
 
 
-def _of_variable(shield: Shield, variable: Variable, on_grid: Mapping[str, Span]) -> Span:
+def _of_variable(shield: PartitionShield, variable: Variable, on_grid: Mapping[str, Span]) -> Span:
     """A variable that is not on the grid: its declared range, or what the grid maps back to."""
     span = Span(variable.name, 0.0, 1.0, 1, variable.discrete, variable.labels)
     low, high = variable.low, variable.high
     if low is not None and high is not None and -_HUGE < low < high < _HUGE:
         return span.between(low, high)
-    transform = shield.frame.transform
+    transform = shield.spec.transform
     if transform is not None and variable.name in transform.inverse:
         formula, rng = transform.inverse[variable.name], np.random.default_rng(0)
         points = {name: np.zeros(4096) for name in formula.names}

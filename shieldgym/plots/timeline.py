@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from shieldgym.drawing import palette
 from shieldgym.errors import ShieldGymError, require_choice
-from shieldgym.evaluation.traces import Trace
+from shieldgym.models import palette
 from shieldgym.plots.figures import literal, save_figure, tick_whole_numbers
+from shieldgym.rollouts.traces import Trace
 from shieldgym.runtime.files import PathLike
-from shieldgym.space.variables import Variable
+from shieldgym.spec.variables import Variable
 
 MAX_DEFAULT_VARIABLES = 8
 _RUN_COLOURS = (palette.BLUE, palette.ORANGE, palette.GREEN, palette.PINK, palette.SKY)

@@ -1,1 +1,1 @@
-"""Shields in memory, the grid and the tree, and their file."""
+"""The kinds of shield, their memory, and the guard that enforces one during a run."""

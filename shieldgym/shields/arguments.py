@@ -9,14 +9,14 @@ from typing import Any
 
 from shieldgym.errors import ShieldGymError
 from shieldgym.shields.base import Shield
-from shieldgym.shields.frame import Frame
+from shieldgym.shields.spec import GridSpec
 
 
-def remember(frame: Frame, **arguments: Any) -> Frame:
-    """The frame, with the arguments in its provenance or, if they are functions, beside it."""
+def remember(spec: GridSpec, **arguments: Any) -> GridSpec:
+    """The spec, with the arguments in its provenance or, if they are functions, beside it."""
     functions = {name: value for name, value in arguments.items() if callable(value)}
     state = None if "state" in functions else arguments["state"]
-    noted = frame.noting(functions=sorted(functions) or None, state=state)
+    noted = spec.noting(functions=sorted(functions) or None, state=state)
     return replace(noted, functions=functions)
 
 
@@ -24,11 +24,11 @@ def recall(shield: Shield | None, name: str, given: Any) -> Any:
     """The ``given`` value of an argument; or else the one that made the shield, if any."""
     if given is not None or shield is None:
         return given
-    if name in (shield.frame.provenance.functions or ()):
-        if name not in shield.frame.functions:
+    if name in (shield.spec.provenance.functions or ()):
+        if name not in shield.spec.functions:
             raise ShieldGymError(
                 f"The shield was made with a function as `{name}`, which a file cannot hold. "
                 f"Pass the same one as {name}=."
             )
-        return shield.frame.functions[name]
-    return shield.frame.provenance.state if name == "state" else None
+        return shield.spec.functions[name]
+    return shield.spec.provenance.state if name == "state" else None

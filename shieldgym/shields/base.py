@@ -1,8 +1,6 @@
-"""What grid and tree shields have in common."""
+"""The base class of every kind of shield."""
 
-import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,46 +10,65 @@ from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.file import write
-from shieldgym.shields.frame import Frame
 from shieldgym.shields.memory import Step
+from shieldgym.shields.spec import INVALID, ShieldSpec
 
 
 class Shield(ABC):
     """Says which actions are safe in each state. A shield never changes once it is made.
 
-    Each cell or leaf has a label, which is a row of ``action_sets``.
+    A kind of shield implements `allowed` and `document`. The wrappers and `evaluate` need no more.
+
+    Args:
+        frame: The shield's `spec`.
+        action_sets: Every mask that it can give, for a kind that lists them.
     """
 
-    def __init__(self, frame: Frame, action_sets: Bools) -> None:
-        self.frame = frame
-        self.action_sets = np.array(action_sets, dtype=bool)
+    spec: ShieldSpec
+
+    def __init__(self, frame: ShieldSpec, action_sets: Bools | None = None) -> None:
+        self.spec = frame
+        listed = np.empty((0, self.n_actions)) if action_sets is None else action_sets
+        self.action_sets = np.array(listed, dtype=bool)
         self.action_sets.flags.writeable = False
-        if self.action_sets.shape[1:] != (len(frame.actions),):
-            raise ShieldGymError("The shield's action sets do not match its actions.")
+        if self.action_sets.shape[1:] != (self.n_actions,):
+            raise ShieldGymError(
+                f"The shield has {self.n_actions} actions, but its action sets have the shape "
+                f"{self.action_sets.shape}. Give each set an entry for each action."
+            )
+
+    @abstractmethod
+    def allowed(self, states: Floats, memory: Floats) -> Bools:
+        """The masks of ``(N, k)`` checked states, each with its row of memory."""
+
+    @property
+    def frame(self) -> ShieldSpec:
+        """`spec`, under the name by which the constructor takes it."""
+        return self.spec
 
     @property
     def n_actions(self) -> int:
-        return len(self.frame.actions)
+        return len(self.spec.actions)
 
     @property
     def action_names(self) -> tuple[str, ...]:
         """The actions, in the order of a mask's entries."""
-        return self.frame.actions.names
+        return self.spec.actions.names
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of a state's entries, in order."""
-        return self.frame.names
+        return self.spec.names
 
     @property
     def provenance(self) -> dict[str, Any]:
         """How the shield was made. ``provenance["method"]`` says what it promises."""
-        return self.frame.provenance.as_mapping()
+        return self.spec.provenance.as_mapping()
 
     @property
     def risk(self) -> float | None:
         """The bound on the chance of an unsafe episode, if the shield was made with ``risk=``."""
-        bound = (self.frame.provenance.risk or {}).get("bound")
+        bound = (self.spec.provenance.risk or {}).get("bound")
         return float(bound) if isinstance(bound, int | float) else None
 
     def mask(self, state: ArrayLike, memory: ArrayLike | None = None) -> Bools:
@@ -61,16 +78,13 @@ class Shield(ABC):
         ``memory``, a shield that has one answers for the start of an episode.
         """
         states = self.as_states(state)
-        if states.ndim == 1 and not self.frame.memory:
-            mask: Bools = self.masks[self.label(states.tolist())].copy()
-            return mask
         rows = np.atleast_2d(states)
         masks = self.look(rows, self._as_memory(memory, len(rows)))[1]
         return masks if states.ndim == 2 else masks.reshape(-1)
 
     def start_memory(self) -> Floats:
         """What the shield remembers at the start of an episode. For most shields it is empty."""
-        return np.array([register.start for register in self.frame.memory], np.float64)
+        return np.array([register.start for register in self.spec.memory], np.float64)
 
     def next_memory(
         self,
@@ -98,28 +112,29 @@ class Shield(ABC):
         return following if states.ndim == 2 else following.reshape(-1)
 
     def look(self, states: Floats, memory: Floats) -> tuple[Ints, Bools]:
-        """The labels and the masks of ``(N, k)`` states, each with its row of memory."""
-        if len(states) == 1:
-            labels: Ints = np.array([self.label(states[0].tolist(), memory)])
-        else:
-            labels = self.labels_at(states, memory)
-        masks = self.masks.take(labels, axis=0)
-        for register, values in zip(self.frame.memory, memory.T, strict=True):
-            masks = register.allow(values, labels, masks)
-        return labels, masks
+        """`allowed`, and before it a label for each state, which the memory's registers read.
+
+        A label is `OUTSIDE`, `INVALID`, or else a number whose meaning is the kind's own.
+        """
+        invalid = np.asarray(np.isnan(states).any(axis=1))
+        return INVALID * invalid, self.allowed(states, memory) & ~invalid[:, None]
+
+    def label(self, state: list[float], memory: Floats | None = None) -> int:
+        """The label that `look` gives to one state."""
+        return int(self.look(np.array([state]), self._as_memory(memory, 1))[0][0])
 
     def advance(self, memory: Floats, labels: Ints, step: Step) -> Floats:
         """`next_memory` for checked batches, with the labels that `look` gave before the step."""
         following = np.empty_like(memory)
-        for entry, register in enumerate(self.frame.memory):
+        for entry, register in enumerate(self.spec.memory):
             following[:, entry] = register.advance(memory[:, entry], labels, step)
         return following
 
     def _as_memory(self, memory: ArrayLike | None, count: int) -> Floats:
         given = self.start_memory() if memory is None else memory
         try:
-            rows = np.broadcast_to(np.asarray(given, np.float64), (count, len(self.frame.memory)))
-            if all(r.holds(x).all() for r, x in zip(self.frame.memory, rows.T, strict=True)):
+            rows = np.broadcast_to(np.asarray(given, np.float64), (count, len(self.spec.memory)))
+            if all(r.holds(x).all() for r, x in zip(self.spec.memory, rows.T, strict=True)):
                 return rows.copy()
         except (TypeError, ValueError):
             pass
@@ -136,80 +151,13 @@ class Shield(ABC):
     def document(self) -> dict[str, Any]:
         """The JSON object of its file. Its ``sha256`` identifies the shield."""
 
-    @cached_property
-    def masks(self) -> Bools:
-        """The mask of each label. Label -2 is outside the bounds, and -1 is a state with NaN."""
-        outside = np.full(self.n_actions, self.frame.outside == "safe")
-        return np.vstack([self.action_sets, outside, np.zeros_like(outside)])
+    def facts(self) -> dict[str, Any]:
+        """What ``info --json`` says of this kind of shield alone."""
+        return {"kind": type(self).__name__}
 
-    def masks_with(self, memory: Floats) -> Bools:
-        """`masks`, as a run with this memory finds them."""
-        labels, masks = np.append(np.arange(len(self.action_sets)), [-2, -1]), self.masks
-        for register, value in zip(self.frame.memory, memory, strict=True):
-            masks = register.allow(np.full(len(labels), value), labels, masks)
-        return masks
-
-    def describe_label(self, label: int) -> list[str]:
-        """What each action that a label allows does to the memory, where that depends on it."""
-        return [
-            f"{self.action_names[action]}: {words}"
-            for action in np.flatnonzero(self.action_sets[label]).tolist()
-            for register in self.frame.memory
-            if (words := register.describe_label(label, action))
-        ]
-
-    @cached_property
-    def label_keys(self) -> list[bytes]:
-        """Equal for two labels only if they allow the same and do the same to the memory."""
-        data = [register.label_data for register in self.frame.memory]
-        tables = [self.action_sets, *(table for table in data if table is not None)]
-        return [b"".join(row.tobytes() for row in rows) for rows in zip(*tables, strict=True)]
-
-    @cached_property
-    def allows_any(self) -> Bools:
-        """For each label, whether it is in the safe set."""
-        return np.asarray(self.masks.any(axis=1))
-
-    def label(self, state: list[float], memory: Floats | None = None) -> int:
-        """The row of `masks` for one state, in plain Python: a wrapper calls it at each step."""
-        if self.frame.extends:
-            state = self.frame.extend(np.array([state], dtype=np.float64), memory)[0].tolist()
-        total = sum(state)
-        if total != total and any(map(math.isnan, state)):
-            return -1
-        for column, low, high in self._bounds:
-            if not low <= state[column] < high:
-                return self._label_beyond(list(state))
-        return self._label_inside(state)
-
-    def _label_beyond(self, point: list[float]) -> int:
-        """The label of a point that is past a bound, unless a periodic axis wraps it back."""
-        for column, axis in zip(self.frame.columns, self.frame.grid.axes, strict=True):
-            point[column] = axis.wrap(point[column])
-        if any(map(math.isnan, point)):
-            return -1
-        inside = all(low <= point[column] < high for column, low, high in self._bounds)
-        return self._label_inside(point) if inside else -2
-
-    @abstractmethod
-    def labels_at(self, states: Floats, memory: Floats | None = None) -> Ints:
-        """The row of `masks` for each of ``(N, k)`` states."""
-
-    @abstractmethod
-    def _label_inside(self, point: list[float]) -> int:
-        """The label within the bounds. ``point`` follows the frame's `coordinate_names`."""
-
-    @cached_property
-    def _bounds(self) -> list[tuple[int, float, float]]:
-        pairs = zip(self.frame.columns, self.frame.grid.axes, strict=True)
-        return [(column, axis.low, axis.high) for column, axis in pairs]
-
-    def _lookup_arguments(
-        self, states: Floats, memory: Floats | None
-    ) -> tuple[Floats, Ints, Floats]:
-        # One array type means one compiled version of each kernel.
-        points = np.require(self.frame.extend(states, memory), np.float64, ["C", "W"])
-        return points, np.array(self.frame.columns), self.frame.grid.table
+    def describe(self) -> list[tuple[str, str]]:
+        """The same for people: a title and a text a row. The first row is titled "Shield"."""
+        return [("Shield", type(self).__name__)]
 
     def as_states(self, state: ArrayLike) -> Floats:
         """One state or a batch as float64, checked for size."""
@@ -217,20 +165,17 @@ class Shield(ABC):
             states = np.atleast_1d(np.asarray(state, dtype=np.float64))
         except (TypeError, ValueError):
             raise ShieldGymError(f"A state must be numbers, not {quoted(state)}.") from None
-        if states.ndim > 2 or states.shape[-1] != len(self.frame.names):
-            size, names = len(self.frame.names), ", ".join(self.frame.names)
+        if states.ndim > 2 or states.shape[-1] != len(self.spec.names):
+            size, names = len(self.spec.names), ", ".join(self.spec.names)
             raise ShieldGymError(
                 f"This shield reads the whole state ({names}), of shape ({size},) or "
                 f"(N, {size}), but got shape {states.shape}."
             )
         return states
 
-    def _check_labels(self, labels: Ints) -> None:
-        if labels.min() < 0 or labels.max() >= len(self.action_sets):
-            raise ShieldGymError(
-                f"The shield has a bad index: a label outside its {len(self.action_sets)} "
-                "action sets."
-            )
-
     def __deepcopy__(self, memo: dict[int, Any]) -> "Shield":
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases 1 and 2 pickled the spec as `frame`.
+        vars(self).update({"spec" if key == "frame" else key: x for key, x in state.items()})

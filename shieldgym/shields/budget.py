@@ -6,7 +6,7 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.shields.memory import Register, Step
-from shieldgym.space.grid import Axis
+from shieldgym.spec.grid import Axis
 
 UNOPENED = -1
 

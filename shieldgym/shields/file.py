@@ -10,9 +10,9 @@ import numpy as np
 from shieldgym.arrays import Bools
 from shieldgym.errors import ShieldGymError
 from shieldgym.runtime.files import MAX_FILE_BYTES, PathLike, write_text
-from shieldgym.shields.frame import Frame
-from shieldgym.space.grid import Axis
-from shieldgym.space.variables import Variable
+from shieldgym.shields.spec import GridSpec
+from shieldgym.spec.grid import Axis
+from shieldgym.spec.variables import Variable
 
 FORMAT, VERSION = "shieldgym", 2
 _MAX_NESTING = 32
@@ -31,24 +31,24 @@ def write(document: dict[str, Any], path: PathLike) -> None:
 
 
 def to_document(
-    kind: str, frame: Frame, action_sets: Bools, labels: dict[str, Any]
+    kind: str, spec: GridSpec, action_sets: Bools, labels: dict[str, Any]
 ) -> dict[str, Any]:
     """The JSON object of a shield whose cells or nodes are in ``labels``."""
-    actions = frame.actions
-    memory = [{"kind": register.kind, **register.record()} for register in frame.memory]
+    actions = spec.actions
+    memory = [{"kind": register.kind, **register.record()} for register in spec.memory]
     # A file has the lowest version that can hold it.
     needs_2 = bool(memory) or actions.space not in ("discrete", "multidiscrete", "box")
     document: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION if needs_2 else 1,
         "kind": kind,
-        "variables": [_variable_record(v) for v in frame.variables],
+        "variables": [_variable_record(v) for v in spec.variables],
         "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
-        "axes": [_axis_record(axis) for axis in frame.grid.axes],
-        "out_of_bounds": frame.outside,
-        "transform": frame.transform.text() if frame.transform else None,
-        "safe": None if frame.safe is None else str(frame.safe),
-        "provenance": canonical(frame.provenance.as_mapping(), 1),
+        "axes": [_axis_record(axis) for axis in spec.grid.axes],
+        "out_of_bounds": spec.outside,
+        "transform": spec.transform.text() if spec.transform else None,
+        "safe": None if spec.safe is None else str(spec.safe),
+        "provenance": canonical(spec.provenance.as_mapping(), 1),
         "action_sets": [np.flatnonzero(allowed).tolist() for allowed in action_sets],
         **({"memory": memory} if needs_2 else {}),
         **labels,

@@ -10,9 +10,9 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError
-from shieldgym.shields.base import Shield
 from shieldgym.shields.file import to_document
-from shieldgym.shields.frame import Frame
+from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.spec import GridSpec
 
 
 def label_type(n_sets: int) -> np.dtype[np.unsignedinteger]:
@@ -20,10 +20,10 @@ def label_type(n_sets: int) -> np.dtype[np.unsignedinteger]:
     return np.min_scalar_type(max(n_sets - 1, 0))
 
 
-class GridShield(Shield):
+class GridShield(PartitionShield):
     """The result of `synthesize`: ``labels`` has the grid's shape, and indexes ``action_sets``."""
 
-    def __init__(self, frame: Frame, action_sets: Bools, labels: Ints) -> None:
+    def __init__(self, frame: GridSpec, action_sets: Bools, labels: Ints) -> None:
         super().__init__(frame, action_sets)
         if labels.shape != frame.grid.shape:
             raise ShieldGymError(
@@ -34,12 +34,12 @@ class GridShield(Shield):
 
     @property
     def n_cells(self) -> int:
-        return self.frame.grid.n_cells
+        return self.spec.grid.n_cells
 
     @property
     def edges(self) -> list[Floats]:
         """The bounds of the cells, one array an axis."""
-        return [axis.edges for axis in self.frame.grid.axes]
+        return [axis.edges for axis in self.spec.grid.axes]
 
     def counts(self) -> dict[str, int]:
         """How many cells allow each set of actions."""
@@ -48,19 +48,30 @@ class GridShield(Shield):
             totals += np.bincount(part, minlength=len(totals))
         counts: dict[str, int] = {}
         for allowed, total in zip(self.action_sets, totals.tolist(), strict=True):
-            name = self.frame.actions.describe(allowed)
+            name = self.spec.actions.describe(allowed)
             counts[name] = counts.get(name, 0) + total
         return counts
+
+    def facts(self) -> dict[str, Any]:
+        return {"kind": "grid", "n_cells": self.n_cells, "counts": self.counts(), **super().facts()}
+
+    def _size_rows(self) -> list[tuple[str, str]]:
+        counts = sorted(self.counts().items(), key=lambda pair: -pair[1])
+        rows = [("Shield", f"a grid of {self.n_cells:,} cells")]
+        rows += [("", f"{count:>13,} allow {name}") for name, count in counts[:8]]
+        return rows + [("", f"and {len(counts) - 8} more sets of actions")] * (len(counts) > 8)
 
     def document(self) -> dict[str, Any]:
         cells = self.labels.astype(self.labels.dtype.newbyteorder("<"), copy=False)
         packed = base64.b64encode(zlib.compress(cells.ravel().data)).decode()
-        return to_document("grid", self.frame, self.action_sets, {"cells": packed})
+        return to_document("grid", self.spec, self.action_sets, {"cells": packed})
 
     def cells_at(self, states: Floats, memory: Floats | None = None) -> Ints:
         """The number of each state's cell; negative outside the bounds and for NaN."""
-        from shieldgym.shields.lookup import find_cells
+        from shieldgym.shields.lookup import find_cells, is_worth_compiling
 
+        if not is_worth_compiling(len(states)):
+            return self.spec.cells_at(states, memory)
         return find_cells(*self._lookup_arguments(states, memory), self._all_edges)
 
     def labels_at(self, states: Floats, memory: Floats | None = None) -> Ints:
@@ -69,7 +80,7 @@ class GridShield(Shield):
 
     def label(self, state: list[float], memory: Floats | None = None) -> int:
         total = sum(state)
-        if total != total or self.frame.extends:
+        if total != total or self.spec.extends:
             return super().label(state, memory)
         return self._label_inside(state)
 
@@ -93,8 +104,8 @@ class GridShield(Shield):
 
     @cached_property
     def _searches(self) -> list[tuple[int, list[float], int]]:
-        pairs = zip(self.frame.columns, self.edges, strict=True)
+        pairs = zip(self.spec.columns, self.edges, strict=True)
         return [(column, edges.tolist(), len(edges) - 1) for column, edges in pairs]
 
     def __repr__(self) -> str:
-        return f"<GridShield of {self.n_cells:,} cells: {self.frame.grid}>"
+        return f"<GridShield of {self.n_cells:,} cells: {self.spec.grid}>"

@@ -8,9 +8,11 @@ import numpy as np
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.runtime.jit import bare_kernel, spliced
+from shieldgym.shields.spec import INVALID, OUTSIDE
 
-OUTSIDE, INVALID = -2, -1
 _LANES = 256
+_ROWS_A_CALL, _ROWS_BY_NUMPY = 500, 10**6
+_rows_so_far = 0
 
 
 @spliced
@@ -50,6 +52,13 @@ def _project_all(
         codes[lane] = 0
         if not plain:
             codes[lane] = _project(points, row, columns, axes, out, lane)
+
+
+def is_worth_compiling(rows: int) -> bool:
+    """Whether `find_cells` should take a batch. A check's few small ones are quicker by numpy."""
+    global _rows_so_far
+    _rows_so_far += rows + _ROWS_A_CALL
+    return _rows_so_far > _ROWS_BY_NUMPY or bool(getattr(_find_cells, "overloads", ()))
 
 
 def find_cells(points: Floats, columns: Ints, axes: Floats, edges: Floats) -> Ints:

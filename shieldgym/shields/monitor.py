@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.language.automaton import Automaton
-from shieldgym.language.expression import ACTION, Expression
 from shieldgym.shields.memory import Register, Step, one_hot
-from shieldgym.space.grid import Axis
+from shieldgym.spec.automaton import Automaton
+from shieldgym.spec.expression import ACTION, Expression
+from shieldgym.spec.grid import Axis
 
 _MOST_FEATURES = 32
 

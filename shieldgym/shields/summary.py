@@ -4,9 +4,7 @@ import re
 from typing import Any
 
 from shieldgym.shields.base import Shield
-from shieldgym.shields.grid import GridShield
 from shieldgym.shields.provenance import Json
-from shieldgym.shields.tree import TreeShield
 
 _PROMISES = {
     "sampled": "an approximation from samples; not proven",
@@ -19,10 +17,10 @@ _PROMISES = {
 
 def guarantee(shield: Shield) -> str:
     """One line on how far a shield can be trusted."""
-    method, assumptions = shield.frame.provenance.method, shield.frame.provenance.assumptions
+    method, assumptions = shield.spec.provenance.method, shield.spec.provenance.assumptions
     if method is None or method not in _PROMISES:
         return "unknown: the file does not say how the shield was made"
-    if (shield.frame.provenance.check or {}).get("result") == "failed":
+    if (shield.spec.provenance.check or {}).get("result") == "failed":
         return f"{method}: it failed the reality check, so it promises nothing"
     listed = f" ({'; '.join(map(str, assumptions))})" if assumptions else ""
     bound = "" if shield.risk is None else f"{risk_promise(shield)}; "
@@ -31,14 +29,14 @@ def guarantee(shield: Shield) -> str:
 
 def risk_promise(shield: Shield) -> str:
     """The bound of a shield that has one, in words."""
-    record = shield.frame.provenance.risk or {}
+    record = shield.spec.provenance.risk or {}
     sure = f", with confidence {record['confidence']}" if "confidence" in record else ""
     return f"a risk of at most {shield.risk:g} in {record.get('horizon')} steps{sure}"
 
 
 def reality(shield: Shield) -> str:
     """One line on what the reality check found."""
-    return check_words(shield.frame.provenance.check or {})
+    return check_words(shield.spec.provenance.check or {})
 
 
 def check_words(check: Json) -> str:
@@ -57,22 +55,12 @@ def check_words(check: Json) -> str:
 
 def summarize(shield: Shield) -> dict[str, Any]:
     """The facts about a shield, as JSON data."""
-    frame = shield.frame
-    size: dict[str, Any]
-    if isinstance(shield, GridShield):
-        size = {"kind": "grid", "n_cells": shield.n_cells, "counts": shield.counts()}
-    else:
-        assert isinstance(shield, TreeShield)
-        size = {"kind": "tree", "n_leaves": shield.n_leaves, "depth": shield.depth}
+    spec = shield.spec
     return {
-        **size,
-        "variables": list(frame.names),
-        "omitted": list(frame.omitted),
-        "actions": list(frame.actions.names),
-        "grid": str(frame.grid),
-        "out_of_bounds": frame.outside,
-        "transform": frame.transform.text() if frame.transform else None,
-        "safe": None if frame.safe is None else str(frame.safe),
+        **shield.facts(),
+        "variables": list(spec.names),
+        "actions": list(spec.actions.names),
+        "safe": None if spec.safe is None else str(spec.safe),
         "guarantee": guarantee(shield),
         "reality_check": reality(shield),
         **({} if shield.risk is None else {"risk": shield.risk}),
@@ -82,22 +70,13 @@ def summarize(shield: Shield) -> dict[str, Any]:
 
 def summary_rows(shield: Shield) -> list[tuple[str, str]]:
     """The same facts for people: a label and a value a row."""
-    facts = summarize(shield)
-    if facts["kind"] == "grid":
-        rows = [("Shield", f"a grid of {facts['n_cells']:,} cells")]
-        counts = sorted(facts["counts"].items(), key=lambda pair: -pair[1])
-        rows += [("", f"{count:>13,} allow {name}") for name, count in counts[:8]]
-        rows += [("", f"and {len(counts) - 8} more sets of actions")] * (len(counts) > 8)
-    else:
-        rows = [("Shield", f"a tree of {facts['n_leaves']:,} leaves, depth {facts['depth']}")]
-    omitted = f" (omitted: {', '.join(facts['omitted'])})" if facts["omitted"] else ""
-    rows += [
+    facts, rows = summarize(shield), shield.describe()
+    omitted = f" (omitted: {', '.join(facts['omitted'])})" if facts.get("omitted") else ""
+    place = sum(title in ("Shield", "") for title, _ in rows)
+    rows[place:place] = [
         ("State", ", ".join(facts["variables"]) + omitted),
-        ("Actions", shield.frame.actions.describe([True] * shield.n_actions)),
-        ("Grid", facts["grid"]),
-        ("Outside", facts["out_of_bounds"]),
+        ("Actions", shield.spec.actions.describe([True] * shield.n_actions)),
     ]
-    rows += [("Transform", _inline(facts["transform"]["forward"]))] if facts["transform"] else []
     rule = re.sub(r"\bterminated != 0\b(?!\.)", "terminated", facts["safe"] or "not recorded")
     rows += [("Safe", rule), ("Guarantee", facts["guarantee"])]
     rows += [("Reality check", facts["reality_check"])]

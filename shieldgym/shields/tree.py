@@ -8,9 +8,9 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError
-from shieldgym.shields.base import Shield
 from shieldgym.shields.file import to_document
-from shieldgym.shields.frame import Frame
+from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.spec import GridSpec
 
 MAX_DEPTH = 100_000
 
@@ -29,10 +29,10 @@ class Nodes(NamedTuple):
     label: Ints
 
 
-class TreeShield(Shield):
-    """The result of `compact`. The frame holds the bounds, so no node tests them."""
+class TreeShield(PartitionShield):
+    """The result of `compact`. The spec holds the bounds, so no node tests them."""
 
-    def __init__(self, frame: Frame, action_sets: Bools, nodes: Nodes) -> None:
+    def __init__(self, frame: GridSpec, action_sets: Bools, nodes: Nodes) -> None:
         super().__init__(frame, action_sets)
         _check_shape(nodes, len(frame.grid.axes))
         leaf = nodes.axis < 0
@@ -50,7 +50,7 @@ class TreeShield(Shield):
 
     def regions(self) -> Iterator[tuple[list[float], list[float], int]]:
         """Each leaf that some state reaches: its lower corner, upper corner and label."""
-        axes = self.frame.grid.axes
+        axes = self.spec.grid.axes
         pending = [(0, [axis.low for axis in axes], [axis.high for axis in axes])]
         while pending:
             node, lows, highs = pending.pop()
@@ -65,9 +65,15 @@ class TreeShield(Shield):
                 below = [*highs[:axis], min(threshold, highs[axis]), *highs[axis + 1 :]]
                 pending.append((low, lows, below))
 
+    def facts(self) -> dict[str, Any]:
+        return {"kind": "tree", "n_leaves": self.n_leaves, "depth": self.depth, **super().facts()}
+
+    def _size_rows(self) -> list[tuple[str, str]]:
+        return [("Shield", f"a tree of {self.n_leaves:,} leaves, depth {self.depth}")]
+
     def document(self) -> dict[str, Any]:
         nodes = [list(row[:4]) if row[0] >= 0 else row[4] for row in self._rows]
-        return to_document("tree", self.frame, self.action_sets, {"nodes": nodes})
+        return to_document("tree", self.spec, self.action_sets, {"nodes": nodes})
 
     def labels_at(self, states: Floats, memory: Floats | None = None) -> Ints:
         from shieldgym.shields.lookup import find_leaves
@@ -87,7 +93,7 @@ class TreeShield(Shield):
     @cached_property
     def _descent(self) -> list[tuple[int, float, int, int, int]]:
         """`_rows`, with each axis as its place among the coordinates."""
-        return [(self.frame.columns[row[0]], *row[1:]) for row in self._rows]
+        return [(self.spec.columns[row[0]], *row[1:]) for row in self._rows]
 
     @cached_property
     def _rows(self) -> list[tuple[int, float, int, int, int]]:
@@ -105,7 +111,7 @@ class TreeShield(Shield):
         return np.append(self.nodes.label, [-2, -1])
 
     def __repr__(self) -> str:
-        return f"<TreeShield of {self.n_leaves:,} leaves, depth {self.depth}: {self.frame.grid}>"
+        return f"<TreeShield of {self.n_leaves:,} leaves, depth {self.depth}: {self.spec.grid}>"
 
 
 def _check_shape(nodes: Nodes, n_axes: int) -> None:

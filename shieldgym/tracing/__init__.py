@@ -1,1 +1,1 @@
-"""Reads a plain Python function into a program, by running it on symbols."""
+"""Turns a plain Python function into a program, by running it on symbols."""

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.programs.program import LIBRARY
 from shieldgym.tracing.kinds import WIDE, EitherReal, EitherWhole, definite, is_real, result_kind
+from shieldgym.tracing.programs.program import LIBRARY
 from shieldgym.tracing.symbol import FLOAT32_ERROR, Symbol
 
 Function = Callable[..., Any]

@@ -8,13 +8,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-from shieldgym.programs.evaluation import rewritten
-from shieldgym.programs.program import COMPARISONS, Leaf, Tree, branch, parts, roots
 from shieldgym.tracing import source_lines
 from shieldgym.tracing.containers import Log, Opaque
 from shieldgym.tracing.forms import Form, contents, form_of, numbers_in
 from shieldgym.tracing.kinds import is_real
 from shieldgym.tracing.paths import RAISES, Tracer
+from shieldgym.tracing.programs.evaluation import rewritten
+from shieldgym.tracing.programs.program import COMPARISONS, Leaf, Tree, branch, parts, roots
 from shieldgym.tracing.sandbox import Sandbox, Slot
 from shieldgym.tracing.symbol import Symbol
 

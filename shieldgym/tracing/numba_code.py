@@ -9,12 +9,12 @@ from enum import Enum
 from types import CodeType, FunctionType
 from typing import Any
 
-from shieldgym.compiling.function_copies import rebind
-from shieldgym.programs.program import Unreadable
+from shieldgym.runtime.function_copies import rebind
 from shieldgym.tracing.kinds import NUMBERS
 from shieldgym.tracing.library import Library
 from shieldgym.tracing.numpy_calls import Numpy
 from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.programs.program import NotTraceable
 from shieldgym.tracing.symbol import Symbol
 
 
@@ -36,7 +36,7 @@ def on_symbols(tracer: Tracer, function: Callable[..., Any]) -> Callable[..., An
         for op in dis.get_instructions(code):
             if op.opname == "UNARY_INVERT":  # Compiled, it negates a truth. Python gives -1 or -2.
                 where = f"{code.co_filename}:{op.positions and op.positions.lineno}"
-                raise Unreadable(f"the operator ~ is not supported: write `not` ({where})")
+                raise NotTraceable(f"the operator ~ is not supported: write `not` ({where})")
         constants = (
             rewritten(x) if isinstance(x, CodeType) else as_symbols(tracer, x)
             for x in code.co_consts

@@ -14,19 +14,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from shieldgym.programs.evaluation import evaluate, rewritten
-from shieldgym.programs.program import (
+from shieldgym.tracing import source_lines
+from shieldgym.tracing.programs.evaluation import evaluate, rewritten
+from shieldgym.tracing.programs.program import (
     COMPARISONS,
     UNKNOWN,
     Graph,
     Leaf,
+    NotTraceable,
     Program,
     Tree,
-    Unreadable,
     branch,
     roots,
 )
-from shieldgym.tracing import source_lines
 from shieldgym.tracing.ranges import Range, Ranges
 
 MAX_PATHS = 1024
@@ -199,7 +199,7 @@ class Tracer:
                     stop = self._picked[0]  # Larger indices would fail too.
             for depth, question in enumerate(self._answers):
                 if questions.setdefault(path[:depth], question) != question:
-                    raise Unreadable("it does not do the same each time that it is run")
+                    raise NotTraceable("it does not do the same each time that it is run")
                 other = (*path[:depth], not path[depth])
                 if depth >= stop and depth >= len(script):
                     leaves[other] = RAISES
@@ -207,7 +207,7 @@ class Tracer:
                     cost = turns + self._detours[depth]
                     heapq.heappush(pending, (cost, depth, other, self._lines_asked[depth]))
         if all(leaf.tag < 0 for leaf in leaves.values()):
-            raise Unreadable(self.cut if failure is None else _describe(failure))
+            raise NotTraceable(self.cut if failure is None else _describe(failure))
 
         def join(path: Path) -> Tree:
             if path not in questions:
@@ -222,7 +222,7 @@ class Tracer:
         """The trees as a program, unless they depend on something that could not be read."""
         for node in self.graph.needed([node for tree in trees for node in roots(tree)]):
             if node in self.gaps:
-                raise Unreadable(self.gaps[node])
+                raise NotTraceable(self.gaps[node])
         final = [
             rewritten(
                 self.graph, tree, {}, lambda leaf: Leaf((), UNKNOWN) if leaf.tag < 0 else leaf
@@ -246,9 +246,9 @@ class Tracer:
         finally:
             sys.settrace(debugger)
         if self._refusal is not None:
-            raise Unreadable(self._refusal)
+            raise NotTraceable(self._refusal)
         if isinstance(result, TypeError | AttributeError | NameError | RecursionError):
-            raise Unreadable(_describe(result)) from result
+            raise NotTraceable(_describe(result)) from result
         return result
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:

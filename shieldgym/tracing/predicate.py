@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.programs.program import Leaf, Program
 from shieldgym.tracing.library import Library
 from shieldgym.tracing.paths import Tracer, TypesMatter
+from shieldgym.tracing.programs.program import Leaf, Program
 from shieldgym.tracing.sandbox import Sandbox
 from shieldgym.tracing.symbol import Symbol
 

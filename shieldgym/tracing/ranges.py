@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.programs.program import ROUNDINGS, Graph
+from shieldgym.tracing.programs.program import ROUNDINGS, Graph
 
 _MOST_DEPTH = 12
 """A range is derived through at most so many operations."""

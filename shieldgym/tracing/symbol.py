@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from shieldgym.programs.evaluation import folded
 from shieldgym.tracing.kinds import (
     EXACT,
     NUMBERS,
@@ -18,6 +17,7 @@ from shieldgym.tracing.kinds import (
     result_kind,
 )
 from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.programs.evaluation import folded
 from shieldgym.tracing.source_lines import in_message
 
 FLOAT32_ERROR = 2.0**-21

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.space.actions import Actions
+from shieldgym.spec.actions import Actions
 
 _FEW_ACTIONS = 16
 _JOINT = ("multidiscrete", "multibinary")
@@ -29,6 +29,11 @@ class Choices:
         self.continuous = isinstance(self.space, spaces.Box)
         self.start = int(getattr(self.space, "start", 0))
         self._values = np.array(actions.values, dtype=np.float64)
+
+    @classmethod
+    def numbered(cls, actions: Actions) -> "Choices":
+        """For a policy of ours that names an action by its column, and steps a model with it."""
+        return cls(Actions.named(actions.names), spaces.Discrete(len(actions)))
 
     def columns(self, chosen: Any, count: int) -> Ints:
         """The column of each of ``count`` actions; for a continuous one, the nearest."""

@@ -12,6 +12,7 @@ import numpy as np
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.shields.base import Shield
 from shieldgym.shields.memory import Step
+from shieldgym.shields.partition import PartitionShield
 
 Rows = Ints | Bools | slice
 ALL = slice(None)
@@ -21,17 +22,17 @@ _REMEMBERED_ANSWERS = 2**15
 
 def reads(shield: Shield) -> frozenset[str]:
     """The fields of a `Step` that the shield's memory depends on."""
-    return frozenset().union(*(register.reads for register in shield.frame.memory))
+    return frozenset().union(*(register.reads for register in shield.spec.memory))
 
 
 def features(shield: Shield, values: Floats) -> Floats:
     """``(N, f)``: rows of memory as an agent sees them."""
-    parts = [r.features(x) for r, x in zip(shield.frame.memory, values.T, strict=True)]
+    parts = [r.features(x) for r, x in zip(shield.spec.memory, values.T, strict=True)]
     return np.hstack([np.empty((len(values), 0)), *parts])
 
 
 def _after_jump(shield: Shield, values: Floats) -> Floats:
-    pairs = zip(shield.frame.memory, values.T, strict=True)
+    pairs = zip(shield.spec.memory, values.T, strict=True)
     return np.column_stack([register.after_jump(x) for register, x in pairs])
 
 
@@ -39,7 +40,7 @@ class BatchMemory:
     """The memory of N episodes. With a plain shield it only looks states up."""
 
     def __init__(self, shield: Shield, count: int) -> None:
-        self.shield, self._remembers = shield, bool(shield.frame.memory)
+        self.shield, self._remembers = shield, bool(shield.spec.memory)
         self.values: Floats = np.tile(shield.start_memory(), (count, 1))
         self._states = np.zeros((count, len(shield.variables)))
         self._labels = np.zeros(count, np.int64)
@@ -49,8 +50,7 @@ class BatchMemory:
         """The labels and the masks of the states that some episodes are now in."""
         states = self.shield.as_states(states)
         if not self._remembers:
-            labels = self.shield.labels_at(states)
-            return labels, self.shield.masks.take(labels, axis=0)
+            return self.shield.look(states, np.empty((len(states), 0)))
         values, moved = self.values[rows], states != self._states[rows]
         if moved.any() and (jumped := moved.any(axis=1) & self._begun[rows]).any():
             values[jumped] = _after_jump(self.shield, values[jumped])
@@ -84,13 +84,16 @@ class BatchMemory:
 
 
 class SingleMemory:
-    """The memory of one episode. numpy is slow on one row, so it keeps the registers' answers."""
+    """The memory of one episode under a grid or a tree.
 
-    def __init__(self, shield: Shield) -> None:
+    numpy is slow on one row, so it keeps the registers' answers.
+    """
+
+    def __init__(self, shield: PartitionShield) -> None:
         self.shield = shield
         self._start = tuple(shield.start_memory().tolist())
         self._by_action = reads(shield) <= {"actions"}
-        self._on_grid = any(r.name in shield.frame.grid.names for r in shield.frame.memory)
+        self._on_grid = any(r.name in shield.spec.grid.names for r in shield.spec.memory)
         self._keep_answers()
         self.restart()
 
@@ -135,7 +138,7 @@ class SingleMemory:
 
     def _allow(self, values: tuple[float, ...], label: int) -> Any:
         masks = self.shield.masks[[label]]
-        for register, value in zip(self.shield.frame.memory, values, strict=True):
+        for register, value in zip(self.shield.spec.memory, values, strict=True):
             masks = register.allow(np.array([value]), np.array([label]), masks)
         return masks[0].astype(np.int8) if masks.any() else None
 

@@ -19,7 +19,7 @@ def memory_size(shield: Shield | None) -> int:
     return 0 if shield is None else features(shield, shield.start_memory()[None]).shape[1]
 
 
-class Display:
+class ObservationExtras:
     """Adds ``memory`` numbers to the observations of ``base``, then a mask of ``mask`` entries.
 
     The memory becomes the end of a flat vector, which any ``MlpPolicy`` reads. A `Dict` gains a
@@ -78,6 +78,12 @@ class Display:
         dtype: Any = np.float64 if base.dtype == np.float64 else np.float32
         low, high = np.append(flat.low, memory.low), np.append(flat.high, memory.high)
         return spaces.Box(low.astype(dtype), high.astype(dtype), dtype=dtype)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "Display":  # As release 2 pickled it.
+        return ObservationExtras
+    raise AttributeError(name)
 
 
 def flatten(space: spaces.Space[Any], observations: Any, dtype: Any = np.float32) -> Any:

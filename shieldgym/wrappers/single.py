@@ -7,21 +7,23 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from shieldgym.adapters.identity import check_fit
+from shieldgym.adapters.layers import Env, layers, require_env
+from shieldgym.adapters.probes import warn_of_other_physics
+from shieldgym.adapters.state import StateSource, as_state, state_reader
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError
-from shieldgym.formats.load import as_shield
-from shieldgym.reading.identity import check_fit
-from shieldgym.reading.layers import Env, layers, require_env
-from shieldgym.reading.probes import warn_of_other_physics
-from shieldgym.reading.state import StateSource, as_state, state_reader
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
-from shieldgym.wrappers.choices import Choices, combine
-from shieldgym.wrappers.guard import Guard, Replacement, warn_of_action_changers
-from shieldgym.wrappers.memory import SingleMemory
-from shieldgym.wrappers.observations import Display, memory_size
-from shieldgym.wrappers.tap import Tap, is_bare
+from shieldgym.shields.formats.load import as_shield
+from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.enforcement import Enforcement, Replacement
+from shieldgym.wrappers.fit import warn_of_action_changers
+from shieldgym.wrappers.observations import ObservationExtras, memory_size
+from shieldgym.wrappers.old_pickles import upgrade_single
+from shieldgym.wrappers.single_guard import single_guard_for
+from shieldgym.wrappers.step_recorder import StepRecorder, is_bare
 
 _ARRAY = np.ndarray
 
@@ -55,10 +57,6 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             gains the key ``"shield_memory"``, and an image goes into such a `Dict` as
             ``"observations"``. Under a shield with no memory they stay as they are.
     """
-
-    # A wrapper that needs neither goes without, as one pickled by release 1 does.
-    _memory: SingleMemory | None = None
-    _display: Display | None = None
 
     def __init__(
         self,
@@ -100,170 +98,132 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if not allow_mismatch:
             warn_of_other_physics(self.shield, [env], self.state_source)
         self._choices = Choices(actions, env.action_space, discrete)
-        self._guard = Guard(
+        enforcement = Enforcement(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
         )
+        self._guard = single_guard_for(self.shield, enforcement, env)
         self.action_space = self._choices.space
         warn_of_action_changers(layers(env))
-        if self.shield.frame.memory:
-            self._memory, self._bare = SingleMemory(self.shield), is_bare(env)
         memory = memory_size(self.shield) if memory_in_observation else 0
-        if display := Display(env.observation_space, memory, len(actions) * mask_in_observation):
-            self._display, self.observation_space = display, display.space
-        self._has_mask_method = env.has_wrapper_attr("action_masks")
-        listed = () if self._choices.continuous else range(len(actions))
-        self._columns = {self._choices.start + column: column for column in listed}
-        self._env_actions, self._label = self._choices.env_actions, self.shield.label
-        # The mask of each label that needs no further thought; None for the others.
-        self._usual_masks: list[Any] = [
-            mask.astype(np.int8) if mask.any() and not self._has_mask_method else None
-            for mask in (() if self._memory else self.shield.masks)
-        ]
+        extras = ObservationExtras(
+            env.observation_space, memory, len(actions) * mask_in_observation
+        )
+        self._extras = extras or None
+        if extras:
+            self.observation_space = extras.space
+        self._bare, self._has_mask_method = is_bare(env), env.has_wrapper_attr("action_masks")
+        self._env_actions = self._choices.env_actions
         self._read: Callable[[Any], Any] = _needs_reset
-        self._state: list[float] = []
         self._own: Any = None
-        self._mask, self._empty = np.ones(len(actions), np.int8), False
+        """The environment's own mask, if its last ``info`` had one."""
 
     @property
     def memory(self) -> Floats:
         """What the shield remembers of this episode, as `Shield.mask` takes it."""
-        if self._state:
+        if self._guard.state:
             self.action_masks()
-        return np.array(self._memory.values if self._memory else (), np.float64)
+        return self._guard.memory
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._guard.seed(seed)
+        guard = self._guard
+        guard.enforcement.seed(seed)
         self._read = state_reader(self._core, self.state_source)
         self._own = info.get("action_mask")
-        if self._memory:
-            self._memory.restart()
-        self._look(_as_list(self._read(self._core)), ended=False)
+        guard.start()
+        guard.look(self._state(), self._own_mask())
         return self._show(observation), {
             **info,
-            "action_mask": self._mask.copy(),
+            "action_mask": guard.mask.copy(),
             "shield_intervened": False,
-            "shield_empty": self._empty,
+            "shield_empty": guard.empty,
         }
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        # This runs at every step of a user's training, so its usual path is kept short.
-        read, core = self._read, self._core
+        # This runs at every step of a user's training, so `_state` and `_own_mask` are inlined.
+        guard, read, core = self._guard, self._read, self._core
         state = read(core)
         state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
-        if state != self._state:  # Someone has set it since.
-            self._look(state, False)
-        try:
-            column = self._columns[action]
-        except (KeyError, TypeError):
-            column = int(self._choices.columns(action, 1)[0])
-        intervened, empty = not self._mask.item(column), self._empty
-        if intervened:
-            column = self._replace(state, action)
-        ran = self._env_actions[column]
-        if self._memory is None:
-            observation, reward, terminated, truncated, info = self.env.step(
-                ran if type(ran) is int else ran.copy()
-            )
-            state = read(core)
-            state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
-            usual = self._usual_masks[self._label(state)]
-        else:
-            observation, reward, terminated, truncated, info = self._step_remembering(state, column)
-            state, usual = _as_list(read(core)), None
-        if usual is None or "action_mask" in info:
-            self._own = info.get("action_mask")
-            self._look(state, terminated)
-            usual, empty = self._mask, empty or self._empty
-        else:
-            self._state, self._mask, self._empty = state, usual, False
-        if empty and self._guard.on_empty == "truncate" and not terminated:
+        if state != guard.state:  # Someone has set it since.
+            guard.look(state, self._own_mask())
+        column, intervened = guard.correct(action)
+        ran, empty = self._env_actions[column], guard.empty
+        given = ran if type(ran) is int else ran.copy()
+        observation, reward, terminated, truncated, info = (
+            self._observed_step(given, column) if guard.remembers else self.env.step(given)
+        )
+        state = read(core)
+        state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
+        self._own = own = info.get("action_mask")
+        guard.look(state, self._own_mask() if self._has_mask_method else own, terminated)
+        empty = empty or guard.empty
+        if empty and guard.enforcement.on_empty == "truncate" and not terminated:
             truncated = True
-        if intervened and self._guard.penalty:
-            reward = float(reward) - self._guard.penalty
-        if self._display is not None:
+        if intervened and guard.enforcement.penalty:
+            reward = float(reward) - guard.enforcement.penalty
+        if self._extras is not None:
             observation = self._show(observation)
-        own = {
-            "action_mask": usual.copy(),
-            "shield_action": column + self._choices.start if self._columns else ran.copy(),
+        choices = self._choices
+        added = {
+            "action_mask": guard.mask.copy(),
+            "shield_action": ran.copy() if choices.continuous else column + choices.start,
             "shield_intervened": intervened,
             "shield_empty": empty,
         }
-        return observation, reward, terminated, truncated, info | own if info else own
+        return observation, reward, terminated, truncated, info | added if info else added
 
     def action_masks(self) -> Bools:
         """The actions allowed now, as sb3-contrib asks for them. It is never all false."""
-        if (state := _as_list(self._read(self._core))) != self._state:
-            self._look(state, ended=False)
-        allowed: Bools = self._mask != 0
+        if (state := self._state()) != self._guard.state:
+            self._guard.look(state, self._own_mask())
+        allowed: Bools = self._guard.mask != 0
         return allowed
 
-    def _replace(self, state: list[float], action: Any) -> int:
-        blames = self._guard.on_forbidden == "raise"
-        safe = self._safe(state)[1][None] if blames else None
-        rows = np.array([state]), self._mask[None] != 0, [action]
-        return int(self._guard.replace(*rows, safe)[0])
-
-    def _step_remembering(self, state: list[float], column: int) -> tuple[Any, ...]:
-        """Step, and tell the memory what the unwrapped environment did."""
-        memory, action = self._memory, self._env_actions[column]
-        assert memory is not None
-        action = action if type(action) is int else action.copy()
+    def _observed_step(self, action: Any, column: int) -> tuple[Any, ...]:
+        """Step, and tell the guard what the unwrapped environment did."""
+        guard = self._guard
         if self._bare:
             result = self.env.step(action)
-            memory.follow(state, column, _as_list(self._read(self._core)), result[1], result[2])
+            guard.observe(guard.state, column, self._state(), result[1], result[2])
             return result
-        with Tap(self._core, self._read) as tap:
+        with StepRecorder(self._core, self._read) as recorder:
             result = self.env.step(action)
-        for before, taken, after, reward, terminated, _ in tap.moves:
+        for before, taken, after, reward, terminated, _ in recorder.moves:
             ran = column if taken is action else int(self._choices.env_columns([taken])[0])
-            memory.follow(before.tolist(), ran, after.tolist(), reward, terminated)
-        if tap.final is not None:
-            memory.restart()
+            guard.observe(before.tolist(), ran, after.tolist(), reward, terminated)
+        if recorder.final is not None:
+            guard.start()
         return result
 
-    def _safe(self, state: list[float]) -> tuple[int, Bools]:
-        """The present state's label, and what the shield alone allows there."""
-        if self._memory is None:
-            mask = self.shield.mask(state)
-            return self._label(state), mask
-        label, usual = self._memory.look(state)
-        return label, np.zeros(len(self._mask), bool) if usual is None else usual != 0
+    def _state(self) -> list[float]:
+        return _as_list(self._read(self._core))
 
-    def _look(self, state: list[float], ended: bool) -> None:
-        """Find a state's mask. One that ends the episode needs no action, so it is never empty."""
-        own = self.env.get_wrapper_attr("action_masks")() if self._has_mask_method else self._own
-        if own is None and len(state) == len(self.shield.variables):
-            memory = self._memory
-            usual = memory.look(state)[1] if memory else self._usual_masks[self._label(state)]
-            if usual is not None:
-                self._state, self._mask, self._empty = state, usual, False
-                return
-        label, safe = self._safe(state)
-        masks, empty = combine(safe[None], None if own is None else self._choices.own_masks(own, 1))
-        self._mask, self._empty = masks[0].astype(np.int8), bool(empty[0]) and not ended
-        if self._empty:
-            self._state = []  # If this raises, so does every step from here.
-            self._guard.meet_empty(state, label, safe)
-        self._state = state
+    def _own_mask(self) -> Any:
+        return self.env.get_wrapper_attr("action_masks")() if self._has_mask_method else self._own
 
     def _show(self, observation: Any) -> Any:
-        if self._display is None:
+        if self._extras is None:
             return observation
-        memory = self._memory.features() if self._memory and self._display.memory else None
-        return self._display.one(observation, memory, self._mask)
+        memory = self._guard.features() if self._extras.memory else None
+        return self._extras.one(observation, memory, self._guard.mask)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_usual_masks" in state:
+            upgrade_single(state)
+        vars(self).update(state)
 
 
-def rules_of(wrapper: ShieldWrapper) -> tuple[Guard, Display | None]:
+def options_of(wrapper: ShieldWrapper) -> tuple[Enforcement, ObservationExtras | None]:
     """What a batch of runs needs, to do a wrapper's work in its place."""
-    return wrapper._guard.relaxed(), wrapper._display
+    return wrapper._guard.enforcement.relaxed(), wrapper._extras
 
 
 def relax(wrapper: ShieldWrapper) -> None:
     """Make a private copy of a wrapper go on where it would raise or warn."""
-    wrapper._guard = wrapper._guard.relaxed()
+    enforcement = wrapper._guard.enforcement
+    vars(enforcement).update(vars(enforcement.relaxed()))
 
 
 def _as_list(state: Any) -> list[float]:

@@ -9,15 +9,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 
+from shieldgym.adapters.layers import Env, layers
+from shieldgym.adapters.state import StateSource, as_state, state_names, state_reader
+from shieldgym.adapters.sub_environments import as_in_workers, single_forms
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.models.vector import ModelVectorEnv
-from shieldgym.reading.layers import Env, layers
-from shieldgym.reading.state import StateSource, as_state, state_names, state_reader
-from shieldgym.reading.sub_environments import as_in_workers, single_forms
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
-from shieldgym.wrappers.tap import Tap, is_bare
+from shieldgym.wrappers.step_recorder import StepRecorder, is_bare
 
 
 def vector_layers(env: Any) -> list[Any]:
@@ -37,13 +37,18 @@ class VectorStates:
         self._has_masks = False
 
     @property
-    def can_tap(self) -> bool:
+    def can_record(self) -> bool:
         return isinstance(self._core, SyncVectorEnv) and self._of_all is None
+
+    @property
+    def envs(self) -> list[Env]:
+        """The environments, if they are in this process."""
+        return list(self._core.envs) if isinstance(self._core, SyncVectorEnv) else []
 
     @property
     def sees_finals(self) -> bool:
         """Whether `finals` knows the states that same-step autoreset has replaced."""
-        return self.can_tap or isinstance(self._core, ModelVectorEnv)
+        return self.can_record or isinstance(self._core, ModelVectorEnv)
 
     def __call__(self) -> Floats:
         core, source = self._core, self._source
@@ -69,22 +74,24 @@ class VectorStates:
         """The results of the environments' own ``action_masks`` methods, if they have them."""
         return self._core.call("action_masks") if self._has_masks else None
 
-    def taps(self, steps: bool, resets: bool) -> list[Tap]:
-        """A tap for each environment, where one can be had and something wants to know."""
-        if not (steps or resets) or not self.can_tap:
+    def recorders(self, steps: bool, resets: bool) -> list[StepRecorder]:
+        """A recorder for each environment, where one can be had and something wants to know."""
+        if not (steps or resets) or not self.can_record:
             return []
         cores = [env.unwrapped for env in self._core.envs]
         read = state_reader(cores[0], self._source)
-        return [Tap(core, read, steps) for core in cores]
+        return [StepRecorder(core, read, steps) for core in cores]
 
-    def finals(self, states: Floats, infos: dict[str, Any], taps: list[Tap]) -> Floats | None:
+    def finals(
+        self, states: Floats, infos: dict[str, Any], recorders: list[StepRecorder]
+    ) -> Floats | None:
         """Where the last step led each episode, before any reset within that step."""
         if not self.sees_finals:
             return None
-        finals = np.array(states if taps else infos.get("final_info", {}).get("state", states))
-        for index, tap in enumerate(taps):
-            if tap.final is not None:
-                finals[index] = tap.final
+        finals = np.array(states if recorders else infos.get("final_info", {}).get("state", states))
+        for index, recorder in enumerate(recorders):
+            if recorder.final is not None:
+                finals[index] = recorder.final
         return finals
 
     def learn(self, envs: list[Env], copies_travel: bool) -> None:
@@ -132,7 +139,7 @@ def _states_of(cores: Any, source: StateSource) -> Floats:
         return np.array([*map(as_state, values)])
 
 
-def survey(core: Any, reader: VectorStates) -> tuple[list[Any], list[Any], list[Env]]:
+def look_inside(core: Any, reader: VectorStates) -> tuple[list[Any], list[Any], list[Env]]:
     """The unwrapped environments of a vector, as they are now, and the wrappers around them.
 
     Last come whole single environments that step as they do.

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from shieldgym import ShieldGymError, Variable, evaluate
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import load_agent, train
 from shieldgym.agents.lattice import Lattice
-from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import line
 
 

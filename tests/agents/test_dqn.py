@@ -8,9 +8,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from shieldgym import ShieldGymError, ShieldWrapper
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import MaskableDQN
 from shieldgym.agents.replay import MaskedReplayBuffer, MaskedSamples
-from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import Fork
 
 START = np.eye(3, dtype=np.float32)[Fork.START]

@@ -10,11 +10,11 @@ import pytest
 
 import shieldgym
 from shieldgym import ShieldGymError, ShieldWrapper, evaluate
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import ShieldVecEnv, load_agent, train
 from shieldgym.agents.folder import Checkpoint
 from shieldgym.agents.task import prepare
 from shieldgym.agents.validation import rank
-from shieldgym.reading.env_names import make_env
 from shieldgym.wrappers.memory import features
 from tests.agents.tasks import line, quick
 from tests.shields.remembering import remembering
@@ -98,13 +98,13 @@ def test_version_2_opens_without_unpickling_and_acts_as_it_did(monkeypatch):
 
 def test_dynamic_programming_refuses_a_memory_by_name(tmp_path):
     env, shield = make_env("water_tank"), shieldgym.load(STORED / "shield.json")
-    for options in ({"shield": shield}, {"safe": str(shield.frame.safe)}):
+    for options in ({"shield": shield}, {"safe": str(shield.spec.safe)}):
         with pytest.raises(ShieldGymError, match=r"\(dp\).*monitor"):
             train(env, algo="dp", out=tmp_path, **options)
 
 
 def test_under_a_bound_on_risk_an_agent_that_never_tries_is_not_the_best():
     lake, safe = gym.make("FrozenLake-v1"), "not terminated or reward > 0"
-    trial = prepare(lake, shieldgym.synthesize(lake, safe=safe, risk=0.2, check=False))
+    experiment = prepare(lake, shieldgym.synthesize(lake, safe=safe, risk=0.2, check=False))
     timid, bold = (Checkpoint(0, 0, cost, 0, falls, 0, 0) for cost, falls in [(0, 0), (-0.7, 15)])
-    assert rank(bold, trial, 100) < rank(timid, trial, 100)
+    assert rank(bold, experiment, 100) < rank(timid, experiment, 100)

@@ -10,8 +10,8 @@ import pytest
 from sb3_contrib import MaskablePPO
 
 from shieldgym import ShieldGymError, evaluate
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import MaskableDQN, load_agent, train
-from shieldgym.reading.env_names import make_env
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

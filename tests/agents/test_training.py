@@ -12,11 +12,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.nn.utils import parameters_to_vector
 
 from shieldgym import ShieldGymError, ShieldWrapper, evaluate, synthesize
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import MaskableDQN, ShieldVecEnv, learning, load_agent, train
 from shieldgym.agents.networks import read_weights
 from shieldgym.agents.task import prepare
 from shieldgym.agents.validation import Verdict, validate
-from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import line, quick
 
 
@@ -111,7 +111,7 @@ def test_a_seed_repeats(tmp_path, walk):
 def test_the_best_checkpoint_is_kept_and_a_cheap_unsafe_one_is_not(tmp_path, walk, monkeypatch):
     verdicts, seen = iter([(9, 0, 0), (3, 0, 0), (1, 0, 1), (5, 0, 0), (4, 0, 0)]), []
 
-    def judge(trial, agent, *_):
+    def judge(experiment, agent, *_):
         seen.append(agent._scores(np.ones((1, 2)), None, 0, [0]).tolist())
         return Verdict(*next(verdicts))
 

@@ -4,11 +4,11 @@ import pytest
 from stable_baselines3 import PPO
 
 from shieldgym import ShieldGymError, ShieldGymWarning, synthesize
+from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import ShieldVecEnv
 from shieldgym.agents.task import Futility
 from shieldgym.envs.water_tank import WaterTank
 from shieldgym.models.noise import draw
-from shieldgym.reading.env_names import make_env
 from tests.agents.tasks import Line, line
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from shieldgym import ShieldGymError, check_model
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 from shieldgym.registration import BUILT_IN
 from tests.toys import CART, HookedCart, SteppedCart, cart_step
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 import shieldgym
 from shieldgym import ShieldGymError, explain
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 from tests.toys import CART, LINE, CompiledCart, HookedCart, Line, cart_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::shieldgym.ShieldGymWarning")

@@ -36,7 +36,7 @@ def test_sound_shields_with_memory_pass(timed, planned, form):
 
 
 def test_a_shield_that_ignores_its_monitor_leaks_and_replays(timed):
-    forgetful = GridShield(timed.frame, timed.action_sets, timed.labels[[0] * len(timed.labels)])
+    forgetful = GridShield(timed.spec, timed.action_sets, timed.labels[[0] * len(timed.labels)])
     leak = verify(forgetful).counterexamples[0]
     assert leak.memory != [0]
     assert "remembering" in leak.description
@@ -45,9 +45,9 @@ def test_a_shield_that_ignores_its_monitor_leaks_and_replays(timed):
 
 
 def test_a_plan_is_followed_to_its_end(planned):
-    (plans,) = planned.frame.memory
+    (plans,) = planned.spec.memory
     idle = Plans(np.minimum(plans.actions, 1), plans.rests, plans.follow_ups, planned.action_names)
-    broken = GridShield(replace(planned.frame, memory=(idle,)), planned.action_sets, planned.labels)
+    broken = GridShield(replace(planned.spec, memory=(idle,)), planned.action_sets, planned.labels)
     result = verify(broken)
     assert result.leaks
     assert all(leak.memory != [0] for leak in result.counterexamples)
@@ -93,7 +93,7 @@ def test_a_bound_on_risk_is_judged_by_whole_runs():
     result = shieldgym.verify(shield, env, budget=20_000)
     assert result.ok
     assert result.check["unsafe_runs"] > 0
-    boastful = shield.frame.noting(risk={**shield.provenance["risk"], "bound": 0.001})
+    boastful = shield.spec.noting(risk={**shield.provenance["risk"], "bound": 0.001})
     result = shieldgym.verify(
         GridShield(boastful, shield.action_sets, shield.labels), env, budget=20_000
     )

@@ -8,8 +8,8 @@ import pytest
 
 import shieldgym
 from shieldgym import ShieldGymWarning
-from shieldgym.checks import light
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
+from shieldgym.shields.lookup import find_cells
 from tests.toys import CART, CompiledCart, HookedCart, SteppedCart, cart_step, masks_of
 
 pytestmark = pytest.mark.filterwarnings("error::shieldgym.ShieldGymWarning")
@@ -219,9 +219,10 @@ def test_a_goal_that_no_random_run_reaches(rule, barred):
     assert ["reach the goal" in message for message in said] == [True] * barred
 
 
-def test_the_light_lookup_is_the_shields_own(preset):
+def test_numpy_and_the_kernel_find_the_same_cells(preset):
     shield = preset("bouncing_ball", "energy")
     states = np.random.default_rng(0).uniform([-15, -1, -0.5], [15, 12, 2.5], (5000, 3))
     states[:100, 0], states[100:120, 1] = np.resize(shield.edges[1], 100), np.nan
     memory = np.empty((5000, 0))
-    assert np.array_equal(light.look(shield, states, memory)[0], shield.labels_at(states))
+    compiled = find_cells(*shield._lookup_arguments(states, memory), np.concatenate(shield.edges))
+    assert np.array_equal(shield.spec.cells_at(states), compiled)

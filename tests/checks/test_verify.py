@@ -7,7 +7,7 @@ import pytest
 
 import shieldgym
 from shieldgym import GridShield
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 from tests.toys import CART, CompiledCart, Drift, HookedCart, SteppedCart, cart_step, masks_of
 
 BALL = make_env("bouncing_ball")
@@ -37,7 +37,7 @@ def test_one_cell_wrongly_opened_on_the_border_is_found():
         row = int(masks_of(sound)[column, :, 0].any(axis=1).argmax()) - 1
         labels[column, row, 0] = everything
         result = shieldgym.verify(
-            GridShield(sound.frame, sound.action_sets, labels), BALL, budget=10**6
+            GridShield(sound.spec, sound.action_sets, labels), BALL, budget=10**6
         )
         (leak,) = result.counterexamples
         assert sound.cells_at(np.array([leak.state])) == np.ravel_multi_index(

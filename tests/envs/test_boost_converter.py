@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from shieldgym import ShieldGymError
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 
 L, RL, C, VS = 450e-6, 0.3, 220e-6, 10.0
 

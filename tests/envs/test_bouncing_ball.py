@@ -4,7 +4,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import shieldgym
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 
 NOTHING, NOHIT, HIT, BOTH = range(4)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import shieldgym
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 from shieldgym.registration import BUILT_IN
 
 SHIELDS = [*((name, None) for name in BUILT_IN), ("bouncing_ball", "energy")]

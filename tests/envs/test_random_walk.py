@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 
 
 @pytest.mark.parametrize(("action", "move", "cost"), [(0, (0.10, 0.12), 1), (1, (0.17, 0.05), 3)])

@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 
 OUTFLOW = (1, 2, 3, 4, 3, 2, 1, 0)
 PRICE = (1, 1, 3, 3, 3, 3, 1, 1)

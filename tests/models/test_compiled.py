@@ -9,8 +9,8 @@ import pytest
 
 import shieldgym
 from shieldgym import Choice, ShieldGymError, Uniform
+from shieldgym.adapters.env_names import make_env, resolve
 from shieldgym.envs.bouncing_ball import BouncingBall
-from shieldgym.reading.env_names import make_env, resolve
 from tests.toys import CART, CompiledCart, Drift, same
 
 MODEL = """

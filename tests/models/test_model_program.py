@@ -4,12 +4,12 @@ import pickle
 import numpy as np
 import pytest
 
+from shieldgym.adapters.env_names import make_env
+from shieldgym.adapters.safety import Safety
+from shieldgym.adapters.simulator import CompiledSimulator
 from shieldgym.models.noise import draw
-from shieldgym.programs.points import run
-from shieldgym.programs.program import Unreadable
-from shieldgym.reading.env_names import make_env
-from shieldgym.reading.safety import Safety
-from shieldgym.reading.simulator import CompiledSimulator
+from shieldgym.tracing.programs.points import run
+from shieldgym.tracing.programs.program import NotTraceable
 from tests.toys import CompiledCart
 
 MODELS = ["bouncing_ball", "boost_converter", "random_walk", "water_tank"]
@@ -42,7 +42,7 @@ def test_what_cannot_be_read_is_named_with_its_line():
             return math.erf(state[0]), state[1]
 
     line = Special.dynamics.__code__.co_firstlineno + 2
-    with pytest.raises(Unreadable, match=rf"math\.erf is not supported .*_program.py:{line}\)"):
+    with pytest.raises(NotTraceable, match=rf"math\.erf is not supported .*_program.py:{line}\)"):
         CompiledSimulator(Special(), np.empty((0, 2)), False).program()
 
 

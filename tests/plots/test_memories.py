@@ -6,8 +6,8 @@ import pytest
 from shieldgym import ShieldGymError, compact, plot
 from shieldgym.plots.shield_map import new_figure
 from shieldgym.plots.slices import cut
-from tests.compaction.samples import random_grid
 from tests.plots.pixels import legend_of
+from tests.shields.compaction.samples import random_grid
 from tests.shields.remembering import KINDS, followed, random_runs, remembering
 
 PAUSE = "action == left implies not once(prev(action == left), 2)"
@@ -27,7 +27,7 @@ def test_a_map_shows_the_masks_for_a_memory(kinds):
 
 def test_a_monitors_state_is_taken_and_shown_in_words():
     shield = compact(remembering("monitor", rule=PAUSE))
-    words = shield.frame.memory[0].describe(1)
+    words = shield.spec.memory[0].describe(1)
     for memory in (1, "1", [1.0], words):
         ax = new_figure().add_subplot()
         plot(shield, ax=ax, memory=memory, regions=True, limits="x[-2,2]")
@@ -51,6 +51,6 @@ def test_a_plain_shield_takes_only_its_empty_memory():
 def test_the_command_lists_the_states_and_takes_one(cli):
     shield = remembering("monitor", rule=PAUSE)
     shield.save("shield.json")
-    words = shield.frame.memory[0].describe(2)
+    words = shield.spec.memory[0].describe(2)
     assert f"\n  2: {words}" in cli("plot", "shield.json").out
     assert json.loads(cli("plot", "shield.json", "--memory", 2, "--json").out)["memory"] == words

@@ -9,8 +9,8 @@ import pytest
 from matplotlib import pyplot
 
 import shieldgym
-from shieldgym.drawing.palette import BLUE, ORANGE, VERMILION
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
+from shieldgym.models.palette import BLUE, ORANGE, VERMILION
 from shieldgym.registration import BUILT_IN
 from tests.plots.pixels import area, where
 

@@ -9,14 +9,14 @@ from matplotlib.colors import to_rgb
 
 import shieldgym
 from shieldgym import GridShield, ShieldGymError, Trace, Transform, Variable
-from shieldgym.drawing import palette
-from shieldgym.drawing.palette import BLUE, DARK, GREY, LIGHT, ORANGE, VERMILION, WHITE
-from shieldgym.language.grid_text import parse_grid
+from shieldgym.adapters.env_names import make_env
+from shieldgym.models import palette
+from shieldgym.models.palette import BLUE, DARK, GREY, LIGHT, ORANGE, VERMILION, WHITE
 from shieldgym.plots.shield_map import new_figure
-from shieldgym.reading.env_names import make_env
-from shieldgym.shields.frame import Frame
-from shieldgym.space.actions import Actions
-from shieldgym.space.variables import declare
+from shieldgym.shields.spec import GridSpec
+from shieldgym.spec.actions import Actions
+from shieldgym.spec.grid_text import parse_grid
+from shieldgym.spec.variables import declare
 from tests.plots.pixels import area, colours_on, legend_of
 
 SETS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], bool)
@@ -28,7 +28,9 @@ def made(names, grid, labels, sets=SETS, transform=None, actions=None):
     mappings = transform and transform.bind(variables)
     parsed = parse_grid(grid, variables + (mappings.outputs if mappings else ()))
     named = Actions.named(actions or [f"a{i}" for i in range(sets.shape[1])])
-    return GridShield(Frame(variables, parsed, named, "unsafe", mappings), sets, np.array(labels))
+    return GridShield(
+        GridSpec(variables, named, parsed, "unsafe", mappings), sets, np.array(labels)
+    )
 
 
 def drawn(shield, **options):
@@ -37,7 +39,7 @@ def drawn(shield, **options):
 
 def run_through(shield, states, unsafe=False):
     steps = np.zeros(len(states) - 1, int)
-    about = shield.frame.variables, shield.action_names, np.arange(len(states))
+    about = shield.spec.variables, shield.action_names, np.arange(len(states))
     return Trace(*about, np.array(states, float), steps, steps > 0, steps * 0.0, unsafe)
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import shieldgym
-from shieldgym.drawing.palette import VERMILION
+from shieldgym.adapters.env_names import make_env
+from shieldgym.models.palette import VERMILION
 from shieldgym.plots.timeline import plot_traces
-from shieldgym.reading.env_names import make_env
 from tests.plots.pixels import area, colours_on
 
 

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import shieldgym
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.workers import Workers
 from tests.toys import CART, CompiledCart, Drift, SteppedCart, cart_step, same

@@ -5,12 +5,12 @@ import psutil
 import pytest
 
 from shieldgym import compact
-from shieldgym.compaction import corners, lookahead, minimal
-from shieldgym.compaction.best import rehearse
 from shieldgym.runtime import compile_ahead
 from shieldgym.runtime.compile_ahead import compiling_ahead
 from shieldgym.runtime.compile_time import CLOCK
-from tests.compaction.samples import random_grid
+from shieldgym.shields.compaction import corners, lookahead, minimal
+from shieldgym.shields.compaction.best import rehearse
+from tests.shields.compaction.samples import random_grid
 
 
 def leave_a_mark():

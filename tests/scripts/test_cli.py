@@ -77,7 +77,7 @@ def test_an_error_is_one_line_that_names_its_cause(cli, words, cause):
 
 
 def test_an_output_that_cannot_be_written_is_found_first(cli, monkeypatch):
-    monkeypatch.setattr("shieldgym.pipeline.synthesize.synthesize", None)
+    monkeypatch.setattr("shieldgym.synthesis.synthesize.synthesize", None)
     assert "does not exist" in cli("synthesize", "--env", "water_tank", "--out", "no/x.json").err
 
 

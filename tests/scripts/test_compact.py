@@ -1,8 +1,8 @@
 import json
 
 from shieldgym import load
-from tests.compaction.samples import assert_same_masks, grid_shield
-from tests.formats.test_stratetrees import SETS, TREE
+from tests.shields.compaction.samples import assert_same_masks, grid_shield
+from tests.shields.formats.test_stratetrees import SETS, TREE
 
 
 def test_it_writes_an_equal_tree_and_reports_regions_and_leaves(cli):

@@ -1,9 +1,9 @@
 import json
 
 from shieldgym import load
-from shieldgym.space.grid import Axis
-from tests.compaction.samples import grid_shield
-from tests.formats.test_gridshielding import zipped
+from shieldgym.spec.grid import Axis
+from tests.shields.compaction.samples import grid_shield
+from tests.shields.formats.test_gridshielding import zipped
 
 
 def test_a_zip_becomes_ours_with_the_chosen_outside_rule(cli, tmp_path):
@@ -11,7 +11,7 @@ def test_a_zip_becomes_ours_with_the_chosen_outside_rule(cli, tmp_path):
     result = cli("convert", "theirs.zip", "--outside", "safe", "--out", "ours.json", "--json")
     assert json.loads(result.out) == {"out": "ours.json", "format": "shieldgym", "n_cells": 6}
     assert not result.err
-    assert load("ours.json").frame.outside == "safe"
+    assert load("ours.json").spec.outside == "safe"
 
 
 def test_a_loss_needs_consent(cli, tmp_path):

@@ -1,8 +1,8 @@
 import json
 
 from shieldgym import compact
-from shieldgym.space.grid import Axis
-from tests.compaction.samples import grid_shield
+from shieldgym.spec.grid import Axis
+from tests.shields.compaction.samples import grid_shield
 
 AXES = [Axis("x", 0, 4, 4)]
 

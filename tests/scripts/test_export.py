@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.compaction.samples import grid_shield
+from tests.shields.compaction.samples import grid_shield
 
 
 def test_a_header_and_its_size(cli, tmp_path):

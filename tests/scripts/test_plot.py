@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import shieldgym
-from shieldgym.drawing.palette import BLUE, DARK, LIGHT, ORANGE
+from shieldgym.models.palette import BLUE, DARK, LIGHT, ORANGE
 from tests.plots.pixels import area
 
 
@@ -21,7 +21,7 @@ def test_the_colours_cover_the_picture_as_the_cells_do_the_grid(cli, tank):
     assert data["legend"] == {"nothing": DARK, "off": BLUE, "on": ORANGE, "off, on": LIGHT}
     areas = [area("shield.png", colour) for colour in data["legend"].values()]
     cells = [168 * pixels / sum(areas) for pixels in areas]
-    assert cells == pytest.approx([18, 9, 16, 125], abs=0.8)  # The frame hides a little.
+    assert cells == pytest.approx([18, 9, 16, 125], abs=0.8)  # The spec hides a little.
 
 
 def test_at_cuts_the_converter_at_a_load(cli, preset):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
-from shieldgym.drawing.palette import BLUE, VERMILION
+from shieldgym.models.palette import BLUE, VERMILION
 from tests.plots.pixels import area
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from shieldgym import compact, synthesize
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests" / "fixtures" / "run-v1-dqn"

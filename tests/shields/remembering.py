@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from shieldgym import GridShield, Variable
-from shieldgym.language.automaton import compile_rule
-from shieldgym.language.rule_parser import parse_rule
 from shieldgym.shields.budget import Budget, Clock
-from shieldgym.shields.frame import Frame
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.plans import Plans
-from shieldgym.space.actions import Actions
-from shieldgym.space.grid import Axis, Grid
-from tests.compaction.samples import random_labels
+from shieldgym.shields.spec import GridSpec
+from shieldgym.spec.actions import Actions
+from shieldgym.spec.automaton import compile_rule
+from shieldgym.spec.grid import Axis, Grid
+from shieldgym.spec.rule_parser import parse_rule
+from tests.shields.compaction.samples import random_labels
 
 VARIABLES = (Variable("x"), Variable.integer("n", 0, 3))
 NAMES = ("left", "stay", "right")
@@ -44,8 +44,8 @@ def remembering(kinds, seed=0, rule=RULE, outside=None):
     axes = [register.axis for register in memory if hasattr(register, "axis")]
     grid = Grid((*axes, Axis("x", -1.0, 1.0, 9), Axis("n", 0, 4, 4, integer=True)))
     outside = outside or ("safe" if "budget" in kinds or kinds == "monitor" else "unsafe")
-    frame = Frame(VARIABLES, grid, Actions.named(NAMES), outside, safe=safe, memory=memory)
-    return GridShield(frame, sets, random_labels(rng, grid.shape, N_LABELS))
+    spec = GridSpec(VARIABLES, Actions.named(NAMES), grid, outside, safe=safe, memory=memory)
+    return GridShield(spec, sets, random_labels(rng, grid.shape, N_LABELS))
 
 
 def random_runs(count, length):

@@ -5,11 +5,11 @@ import pytest
 
 import shieldgym
 from shieldgym.shields.budget import Budget, Clock
-from shieldgym.shields.frame import Frame
 from shieldgym.shields.grid import GridShield
-from shieldgym.space.actions import Actions
-from shieldgym.space.grid import Axis, Grid
-from shieldgym.space.variables import Variable
+from shieldgym.shields.spec import GridSpec
+from shieldgym.spec.actions import Actions
+from shieldgym.spec.grid import Axis, Grid
+from shieldgym.spec.variables import Variable
 
 
 def budget_shield(opening=10):
@@ -19,8 +19,8 @@ def budget_shield(opening=10):
     clock, budget = Clock(2), Budget(np.array([opening, 3, 0]), prices, gains, 12, 0.001)
     grid = Grid((clock.axis, Axis("x", 0, 2, 2)))
     actions = Actions.named(("wait", "go"))
-    frame = Frame((Variable.real("x", 0, 2),), grid, actions, "safe", memory=(clock, budget))
-    return GridShield(frame, np.ones((3, 2), bool), np.array([[0, 1], [0, 2]]))
+    spec = GridSpec((Variable.real("x", 0, 2),), actions, grid, "safe", memory=(clock, budget))
+    return GridShield(spec, np.ones((3, 2), bool), np.array([[0, 1], [0, 2]]))
 
 
 def test_a_budget_opens_by_its_first_cell_and_pays_for_each_step():
@@ -38,7 +38,7 @@ def test_a_budget_opens_by_its_first_cell_and_pays_for_each_step():
 
 def test_the_registers_are_saved_and_checked(tmp_path):
     budget_shield().save(tmp_path / "good.json")
-    assert shieldgym.load(tmp_path / "good.json").frame.memory == budget_shield().frame.memory
+    assert shieldgym.load(tmp_path / "good.json").spec.memory == budget_shield().spec.memory
     budget_shield(opening=13).save(tmp_path / "bad.json")
     with pytest.raises(shieldgym.ShieldGymError, match="an opening from 0 to 12"):
         shieldgym.load(tmp_path / "bad.json")

@@ -9,9 +9,9 @@ import pytest
 
 import shieldgym
 from shieldgym import GridShield, ShieldGymError, Variable
-from shieldgym.shields.frame import Frame
-from shieldgym.space.actions import Actions
-from shieldgym.space.grid import Axis, Grid
+from shieldgym.shields.spec import GridSpec
+from shieldgym.spec.actions import Actions
+from shieldgym.spec.grid import Axis, Grid
 
 
 def random_shield(seed):
@@ -23,14 +23,14 @@ def random_shield(seed):
         Axis("n", -1, 2, 3, integer=True),
     )
     variables = tuple(map(Variable, ["a", "omitted", "c", "n"]))
-    frame = Frame(variables, Grid(axes), Actions.named("xyz"), ["safe", "unsafe"][seed // 2 % 2])
+    spec = GridSpec(variables, Actions.named("xyz"), Grid(axes), ["safe", "unsafe"][seed // 2 % 2])
     sets = np.array(list(itertools.product([False, True], repeat=3)))
-    return GridShield(frame, sets, rng.integers(8, size=frame.grid.shape))
+    return GridShield(spec, sets, rng.integers(8, size=spec.grid.shape))
 
 
 def naive(shield, state):
     a, _, c, n = state
-    periodic = shield.frame.grid.axes[1]
+    periodic = shield.spec.grid.axes[1]
     if periodic.periodic and not periodic.low <= a < periodic.high:
         period = periodic.high - periodic.low
         a = np.nan if np.isinf(a) else a - period * np.floor((a - periodic.low) / period)
@@ -40,7 +40,7 @@ def naive(shield, state):
     cell = [int((edges <= x).sum()) - 1 for edges, x in zip(shield.edges, (c, a, n), strict=True)]
     if all(0 <= i < size for i, size in zip(cell, shield.labels.shape, strict=True)):
         return shield.action_sets[shield.labels[tuple(cell)]]
-    return [shield.frame.outside == "safe"] * 3
+    return [shield.spec.outside == "safe"] * 3
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -3,8 +3,8 @@
 import gymnasium as gym
 import numpy as np
 
-from shieldgym.reading.environment import read_environment
-from shieldgym.reading.ways_in import ModelOptions
+from shieldgym.adapters.environment import read_environment
+from shieldgym.adapters.simulator_choice import ModelOptions
 
 POINT = {"grid": "x[-2,2]:40", "safe": "abs(x) < 1.8", "out_of_bounds": "unsafe"}
 

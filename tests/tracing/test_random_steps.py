@@ -7,10 +7,10 @@ import numba
 import numpy as np
 import pytest
 
-from shieldgym.programs.boxes import images_of
-from shieldgym.programs.program import Unreadable
-from shieldgym.reading.simulator import CompiledSimulator
-from shieldgym.reading.traced.agreement import Agreement
+from shieldgym.adapters.simulator import CompiledSimulator
+from shieldgym.adapters.traced.agreement import Agreement
+from shieldgym.tracing.programs.boxes import images_of
+from shieldgym.tracing.programs.program import NotTraceable
 from tests.toys import CompiledCart, SteppedCart
 from tests.tracing.plain import read
 
@@ -87,7 +87,7 @@ def test_a_compiled_step_stays_in_its_enclosure(seed, count):
         step, text = random_step(rng, FORMS, "state, action, noise, c")
         model = type("Random", (CompiledCart,), {"dynamics": staticmethod(step)})()
         compiled = numba.njit(step, error_model="numpy")
-        with contextlib.suppress(Unreadable, numba.TypingError):
+        with contextlib.suppress(NotTraceable, numba.TypingError):
             program = CompiledSimulator(model, np.empty((0, 2)), False).program()
             bounded += count_enclosed(program, lambda s, a, f=compiled: f(s, a, 0, 0), rng, text)
     assert bounded > count * 180 / 2

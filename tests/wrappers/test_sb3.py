@@ -14,7 +14,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from shieldgym import ShieldWrapper
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 
 
 class Watch(Monitor):

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 
 import shieldgym
 from shieldgym import ShieldGymError, ShieldGymWarning, ShieldWrapper
-from shieldgym.reading.env_names import make_env
+from shieldgym.adapters.env_names import make_env
 from tests.toys import LINE, Line
 
 
@@ -137,7 +137,7 @@ def test_a_continuous_action_moves_to_the_nearest_allowed_one():
 
 
 def test_the_environments_own_mask_is_combined():
-    taxi = gym.make(shieldgym.reading.env_names.resolve("Taxi"))
+    taxi = gym.make(shieldgym.adapters.env_names.resolve("Taxi"))
     shield = shieldgym.synthesize(taxi, safe="s < 400 or reward > -1")
     env, differed = ShieldWrapper(taxi, shield), 0
     for seed in range(30):

@@ -118,7 +118,7 @@ def test_gymnasiums_own_vector_cartpole_with_four_environments():
 
 
 def test_own_masks_are_combined():
-    name = shieldgym.reading.env_names.resolve("Taxi")
+    name = shieldgym.adapters.env_names.resolve("Taxi")
     shield = shieldgym.synthesize(gym.make(name), safe="true")
     envs = ShieldVectorWrapper(gym.make_vec(name, 3), shield)
     rng, taxi = np.random.default_rng(0), gym.make(name).unwrapped

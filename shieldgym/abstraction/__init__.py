@@ -1,1 +1,0 @@
-"""From a simulator to transitions between cells, by samples or by proof."""

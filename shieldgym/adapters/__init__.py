@@ -1,0 +1,1 @@
+"""Adapts anyone's environment to one `Simulator` interface: its state, actions and step."""

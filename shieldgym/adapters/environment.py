@@ -1,0 +1,113 @@
+"""The door: all that later stages know of an environment, read once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from shieldgym.adapters.hook import HookSimulator
+from shieldgym.adapters.identity import identify
+from shieldgym.adapters.layers import Env, constants_of, named, require_env
+from shieldgym.adapters.safety import Safety
+from shieldgym.adapters.simulator import Simulator
+from shieldgym.adapters.simulator_choice import (
+    ModelOptions,
+    choose_simulator,
+    find_hook,
+    with_state,
+)
+from shieldgym.adapters.traced.simulator import TracedSimulator, trace_simulator
+from shieldgym.adapters.traced.wrappers import require_same_step
+from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
+from shieldgym.models.preset import Preset
+from shieldgym.spec.expression import Expression
+from shieldgym.spec.tokens import Tokens
+from shieldgym.spec.transform import Mappings, Transform
+from shieldgym.tracing.programs.program import NotTraceable
+
+TransformOption = Transform | str | tuple[Any, Any] | None
+
+
+@dataclass(frozen=True)
+class Environment:
+    """Make one with `read_environment`."""
+
+    real: Env
+    """As the user will run it. It is only ever copied, to check a model against."""
+    options: ModelOptions
+    simulator: Simulator
+    safety: Safety
+    identity: Mapping[str, Any]
+    """Its ``name`` and ``parameters``."""
+    presets: Mapping[str, Preset]
+    transforms: Mapping[str, Transform]
+    constants: Mapping[str, Any]
+    untraced: str | None = None
+    """Why a plain model could not be traced: a clause with a file and a line."""
+
+    @property
+    def stepped(self) -> Simulator:
+        """The simulator that runs the real code."""
+        traced = self.simulator
+        return traced.stepped if isinstance(traced, TracedSimulator) else traced
+
+    def preset(self, name: str | None, transform: TransformOption = None) -> Preset:
+        """The named preset; else the one that goes with a named transform; else the default."""
+        if name is not None:
+            return self.presets[require_choice("preset", name, self.presets)]
+        fitting = [
+            preset
+            for preset in self.presets.values()
+            if isinstance(transform, str) and preset.transform == transform
+        ]
+        return fitting[0] if fitting else self.presets.get("default", Preset())
+
+    def mappings(self, given: TransformOption, grid: str) -> Mappings | None:
+        """The given transform; or else the model's own, if the grid names one of its outputs."""
+        variables, own = self.simulator.variables, self.transforms
+        if given is None:
+            tokens, words = Tokens(grid, "grid"), set()
+            while tokens.peek().kind != "end":
+                words.add(tokens.take().text.rpartition(".")[2])
+            bound = (transform.bind(variables, self.constants) for transform in own.values())
+            return next((mappings for mappings in bound if words & mappings.forward.keys()), None)
+        if isinstance(given, str):
+            if "=" in given:
+                raise ShieldGymError(
+                    "A transform needs its inverse too: Transform(forward, inverse), or --inverse."
+                )
+            if given not in own:
+                raise unknown("transform", given, own)
+            given = own[given]
+        elif isinstance(given, tuple | list) and len(given) == 2:
+            given = Transform(*given)
+        if not isinstance(given, Transform):
+            raise ShieldGymError(
+                f"A transform is a name or Transform(forward, inverse), not {quoted(given)}."
+            )
+        return given.bind(variables, self.constants)
+
+
+def read_environment(
+    env: Env, options: ModelOptions, recorded: Expression | None = None
+) -> Environment:
+    """The property is that of ``options``; else the one ``recorded``; else the model's own."""
+    core = require_env(env).unwrapped
+    options = with_state(env, options)
+    simulator = choose_simulator(env, options)
+    safety = Safety.of_model(
+        core, options.safe, simulator.variables, simulator.actions.names, recorded
+    )
+    if safety.reads_step and simulator.way == "compiled":
+        simulator = choose_simulator(env, options, with_reward=True)
+    untraced = None
+    if options.traced and isinstance(simulator, HookSimulator):
+        try:
+            traced = trace_simulator(simulator, safety.rule.names if safety.rule else ())
+            require_same_step(env, traced, options.state, find_hook(env)[0])
+            simulator = traced
+        except NotTraceable as reason:
+            untraced = str(reason)
+    declared = named(core, "presets", Preset), named(core, "transforms", Transform)
+    return Environment(
+        env, options, simulator, safety, identify(core), *declared, constants_of(core), untraced
+    )

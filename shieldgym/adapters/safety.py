@@ -1,0 +1,131 @@
+"""The safety property: a condition on states, and perhaps on the step that led to them."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from shieldgym.adapters.layers import constants_of
+from shieldgym.arrays import Bools, Floats
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
+from shieldgym.shields.monitor import Monitor
+from shieldgym.spec.automaton import compile_rule, split_rule
+from shieldgym.spec.expression import Expression, all_of
+from shieldgym.spec.parser import STEP_VARIABLES
+from shieldgym.spec.rule_parser import misleading_index, parse_rule
+from shieldgym.spec.variables import Variable, describe_state
+from shieldgym.tracing.predicate import predicate_program
+from shieldgym.tracing.programs.program import Program
+
+SafeOption = str | Callable[[Floats], Any] | None
+
+STEP_NAMES = frozenset(variable.name for variable in STEP_VARIABLES)
+
+
+class Safety:
+    """Decides ``(k, N)`` states, by an expression or by a function of one state."""
+
+    # Release 1 pickled neither.
+    rule: Expression | None = None
+    monitor: Monitor | None = None
+
+    def __init__(
+        self,
+        rule: Expression | Callable[[Floats], Any],
+        variables: Sequence[Variable],
+        action_names: Sequence[str] = (),
+    ) -> None:
+        self._variables = tuple(variables)
+        self.function = None if isinstance(rule, Expression) else rule
+        self.rule = rule if isinstance(rule, Expression) else None
+        self.reads_step = self.rule is not None and bool(self.rule.names & STEP_NAMES)
+        self.expression: Expression | None = None
+        """The part of the rule that one step's result decides."""
+        self.on_states: Expression | None = None
+        """The part of that which a state alone can break."""
+        self.monitor = None
+        """It judges the rest, which speaks of the past or of the action."""
+        self._program: Program | None = None
+        if self.rule is None:
+            return
+        self.expression, over_time = split_rule(self.rule)
+        self.on_states = all_of(
+            [c for c in self.expression.conjuncts() if not c.names & STEP_NAMES]
+        )
+        if over_time is not None:
+            names = [variable.name for variable in variables]
+            self.monitor = Monitor(compile_rule(over_time, action_names), names)
+
+    @classmethod
+    def of_model(
+        cls,
+        core: Any,
+        safe: SafeOption,
+        variables: Sequence[Variable],
+        action_names: Sequence[str],
+        recorded: Expression | None = None,
+    ) -> "Safety":
+        """The property ``safe``; else the one ``recorded`` in a shield; else the model's own."""
+        if safe is None and recorded is not None:
+            return cls(recorded, variables, action_names)
+        rule = getattr(core, "safe", None) if safe is None else safe
+        if callable(rule):
+            return cls(rule, variables)
+        if not isinstance(rule, str):
+            raise ShieldGymError(
+                f"Say what must always hold in {type(core).__name__}, as an expression or a "
+                f"function of the state: safe='abs({variables[0].name}) < 1' (--safe)."
+            )
+        parsed = parse_rule(rule, variables, action_names, constants_of(core))
+        if (index := misleading_index(parsed, action_names)) is not None:
+            warnings.warn(
+                f"The rule compares `action` with {index}, which is an index from 0. For the "
+                f"action whose value is {index}, put it in quotes: action == '{index}'.",
+                ShieldGymWarning,
+                stacklevel=4,
+            )
+        return cls(parsed, variables, action_names)
+
+    def program(self) -> Program:
+        """The function as one tree, whose one output is above 0 if safe. Raises `NotTraceable`."""
+        assert self.function is not None
+        if self._program is None:
+            self._program = predicate_program(self.function, len(self._variables))
+        return self._program
+
+    def of_states(self, states: Floats) -> Bools:
+        """Which states are safe in themselves."""
+        if self.on_states is None:
+            return np.fromiter(map(self._call, states.T.copy()), bool, states.shape[1])
+        return self._evaluate(self.on_states, states, {})
+
+    def of_steps(self, states: Floats, reward: Floats | None, terminated: Bools | None) -> Bools:
+        """Which steps, ending in ``states``, are safe, the monitor aside."""
+        if self.expression is None or not self.reads_step:
+            return self.of_states(states)
+        if reward is None or terminated is None:
+            raise ShieldGymError(
+                f"The property {quoted(str(self.rule))} reads the step, but the simulator "
+                "returns only a state. Return (next state, reward, terminated)."
+            )
+        step = {"reward": reward, "terminated": terminated.astype(np.float64)}
+        return self._evaluate(self.expression, states, step)
+
+    def _evaluate(self, condition: Expression, states: Floats, step: dict[str, Any]) -> Bools:
+        values = {variable.name: states[i] for i, variable in enumerate(self._variables)}
+        holds = condition(values | step)
+        return holds if condition.names else np.full(states.shape[1], holds)
+
+    def _call(self, state: Floats) -> bool:
+        assert self.function is not None
+        try:
+            verdict = self.function(state)
+            if verdict is None:
+                raise TypeError("it returned None")
+            return bool(verdict)
+        except Exception as error:
+            raise ShieldGymError(
+                f"`safe` failed in state ({describe_state(self._variables, state.tolist())}): "
+                f"{type(error).__name__}: {error}. It must return True or False for every state."
+            ) from error

@@ -1,0 +1,129 @@
+"""Picks the way in that an environment offers."""
+
+import warnings
+from dataclasses import dataclass, replace
+from types import MethodType
+from typing import Any
+
+import numpy as np
+
+from shieldgym.adapters.hook import Hook, HookSimulator
+from shieldgym.adapters.layers import Env, constants_of, layers
+from shieldgym.adapters.matrix import has_matrix
+from shieldgym.adapters.private_copy import private_copy
+from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.simulator import CompiledSimulator, Simulator
+from shieldgym.adapters.state import (
+    StateSource,
+    state_attribute,
+    state_names,
+)
+from shieldgym.adapters.state_search import find_state
+from shieldgym.adapters.state_setter import StateSetter
+from shieldgym.adapters.table import TableSimulator, has_table
+from shieldgym.adapters.variables import (
+    START_DRAWS,
+    Names,
+    draw_starts,
+    variables_of,
+    wrapped_starts,
+)
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
+from shieldgym.models.compiled import CompiledModel
+from shieldgym.spec.actions import Actions
+from shieldgym.spec.parser import parse_condition
+from shieldgym.spec.variables import declare
+
+_HOOKS = ("simulate_from_batch", "simulate_from")
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What a user may say about an environment that it does not say itself."""
+
+    variables: Names = None
+    simulate: Hook | None = None
+    batched: bool = False
+    actions: Any = None
+    state: StateSource = None
+    domain: str | None = None
+    safe: SafeOption = None
+    traced: bool = True
+    """Whether a plain model is read as a program, where that can be done."""
+
+
+def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
+    """The environment's simulator, with the domain that the user or else the model declares."""
+    simulator = _way_in(env, options, with_reward)
+    simulator.starts = wrapped_starts(env, options.state, simulator.starts)
+    core = env.unwrapped
+    domain = options.domain or (core.domain if isinstance(core, CompiledModel) else None)
+    if domain is not None:
+        simulator.domain = parse_condition(domain, simulator.variables, constants_of(core))
+    return simulator
+
+
+def with_state(env: Env, options: ModelOptions) -> ModelOptions:
+    """With the attributes that hold the state, if there is no other way in and they are found."""
+    core: Any = env.unwrapped
+    said = options.state is not None or options.simulate is not None or find_hook(env)[1]
+    if said or isinstance(core, CompiledModel) or state_attribute(core) or has_table(core):
+        return options
+    twin = private_copy(core)
+    if draw_starts(twin, None, 1).size or has_table(twin):
+        return options
+    actions = Actions.of(core.action_space, options.actions).for_env(core.action_space)
+    given = getattr(core, "variables", None) if options.variables is None else options.variables
+    names = [] if given is None else [variable.name for variable in declare(given)]
+    return replace(options, state=tuple(find_state(core, actions, options.safe, names)) or None)
+
+
+def find_hook(env: Env) -> tuple[Any, str | None]:
+    """The outermost layer with a hook of its own, and the hook's name; or else the core."""
+    for layer in layers(env):
+        for name in _HOOKS:
+            inherited = getattr(type(layer), name, None) is CompiledModel.simulate_from
+            if hasattr(layer, name) and not inherited:
+                return layer, name
+    return env.unwrapped, None
+
+
+def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
+    """In order: ``simulate``, a batched hook, a hook, a compiled model, ``P``, then ``step``."""
+    core: Any = env.unwrapped
+    simulate, (host, hook) = options.simulate, find_hook(env)
+    if simulate is not None and not callable(simulate):
+        raise ShieldGymError(f"`simulate` must be a function, not {quoted(simulate)}.")
+    actions = Actions.of(core.action_space, options.actions, getattr(core, "action_names", None))
+    if isinstance(core, CompiledModel) and simulate is None and hook is None:
+        if type(core).step is not CompiledModel.step:
+            warnings.warn(
+                f"{type(core).__name__} overrides `step`, but the shield is about `dynamics`. "
+                "`check_model` tests that they agree.",
+                ShieldGymWarning,
+                stacklevel=5,
+            )
+        starts = core.starts(np.random.default_rng(0), START_DRAWS)
+        variables_of(core, options.variables, starts)
+        return CompiledSimulator(core, starts, with_reward)
+    twin: Any = private_copy(host)
+    starts = draw_starts(twin, options.state)
+    variables = variables_of(core, options.variables, starts, options.state)
+    about = variables, actions, starts if starts.size else np.empty((0, len(variables)))
+    if simulate is not None:
+        if isinstance(simulate, MethodType) and simulate.__self__ is host:
+            simulate = MethodType(simulate.__func__, twin)
+        return HookSimulator(twin, simulate, options.batched, *about, "function")
+    if hook is not None:
+        return HookSimulator(twin, getattr(twin, hook), hook == _HOOKS[0], *about)
+    if has_table(twin):
+        return TableSimulator(twin, *about)
+    if not (names := state_names(twin, options.state)):
+        raise ShieldGymError(
+            f"{type(core).__name__} has no simulate_from(state, action), and no state that can be "
+            "set: `state`, `s`, or attributes named as in state=('x', 'v'). A function can only "
+            "read it. Add the hook, or pass simulate=."
+        )
+    if len(names) == 1 and starts.shape[1] == 1 and has_matrix(twin):
+        return TableSimulator(twin, *about, names[0])
+    return HookSimulator(twin, StateSetter(twin, names), False, *about, "step")

@@ -1,0 +1,143 @@
+"""A plain model that was read as a program, and so runs and is proven like a compiled one."""
+
+import zlib
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from shieldgym.adapters import generators
+from shieldgym.adapters.hook import HookSimulator
+from shieldgym.adapters.safety import STEP_NAMES
+from shieldgym.adapters.simulator import Outcome, Simulator
+from shieldgym.adapters.state_setter import StateSetter
+from shieldgym.adapters.traced.agreement import Agreement
+from shieldgym.adapters.traced.episodes import Episodes
+from shieldgym.adapters.traced.resets import note_resets
+from shieldgym.adapters.traced.trace import StateForm, Trace
+from shieldgym.arrays import Floats
+from shieldgym.models.noise import Choice, Noise, Uniform
+from shieldgym.tracing.forms import Form, form_of
+from shieldgym.tracing.hidden import Changes
+from shieldgym.tracing.paths import MAX_PATHS, Tracer, TypesMatter
+from shieldgym.tracing.programs import points
+from shieldgym.tracing.programs.program import NotTraceable, Program
+
+_PATIENCES = (32, MAX_PATHS // 4, MAX_PATHS)
+"""Loops and indices are followed further only if real states need it."""
+_MOST_PASSES = 12
+
+
+class TracedSimulator(Simulator):
+    """Runs the program of ``stepped``. Where that has no answer, it steps the real code."""
+
+    way = "traced"
+
+    def __init__(
+        self,
+        stepped: HookSimulator,
+        trace: Trace,
+        program: Program,
+        noise: tuple[Noise, ...],
+        reads_step: bool,
+    ) -> None:
+        super().__init__(stepped.variables, stepped.actions, stepped.starts)
+        self.stepped, self.domain, self.noise = stepped, stepped.domain, noise
+        self.whole = tuple(trace.whole)
+        self._program = self._lean = program
+        self.reports_end = trace.reports_step
+        self._reports_reward = trace.reports_step and (trace.has_reward or reads_step)
+        if not trace.judges_reward:
+            size = program.n_inputs
+            self._lean = program.keeping([*range(size), None, size + 1])
+
+    def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
+        outputs, used = points.run(self._program, action, states, noise, strict=True)
+        if not np.isfinite(outputs.sum()):
+            lost = np.flatnonzero(~np.isfinite(outputs).all(axis=0))
+            with self.stepped.seeded([action, zlib.crc32(states[:, lost].tobytes())]):
+                real = self.stepped.step(states[:, lost], action, noise[:0, lost])
+            outputs[:-2, lost], outputs[-2:, lost] = real.states, 0
+            if real.reward is not None:
+                outputs[-2:, lost] = real.reward, real.terminated
+        reward = outputs[-2] if self._reports_reward else None
+        return Outcome(outputs[:-2], reward, outputs[-1] != 0 if self.reports_end else None, used)
+
+    def program(self) -> Program:
+        return self._lean
+
+    def fingerprint(self) -> str:
+        return f"{self._program.key} {self.noise}"
+
+
+def trace_simulator(stepped: HookSimulator, reads: Collection[str]) -> TracedSimulator:
+    """Trace a plain model for a rule with the names ``reads``. It may raise `NotTraceable`."""
+    hook, core = stepped.hook, stepped.core
+    setter = hook if isinstance(hook, StateSetter) else None
+    names = setter.names if setter else []
+    episodes = Episodes(core, names, stepped.actions.for_env(core.unwrapped.action_space))
+    alike = [env for env in generators.environments_held(hook) if type(env) is type(core)]
+    changes = episodes.changes([core, *alike])
+    forms: dict[StateForm, None] = {(Form("array", np.float64, (len(stepped.variables),)),): None}
+    steps = episodes.steps if setter else []
+    if setter:
+        given = setter.values(stepped.starts[0])
+        forms = {tuple(form_of(value, True) for value in given): None, **episodes.forms}
+    seen = (
+        np.array([*stepped.starts, *(step.state for step in steps)])
+        .reshape(-1, len(stepped.variables))
+        .T
+    )
+    seen = seen[:, np.isfinite(seen).all(axis=0)]
+    with stepped.seeded([0]):
+        note_resets(core, changes)
+        for patience in _PATIENCES:
+            trace = _settled(stepped, forms, changes, reads, patience)
+            program, noise = trace.finish()
+            agreement, cut = Agreement(stepped, trace, program, noise), trace.tracer.cut
+            if cut is None or not agreement.reaches_a_cut(seen):
+                break
+        else:
+            raise NotTraceable(cut)
+        reads_step = bool(STEP_NAMES.intersection(reads))
+        if reads_step and not trace.reports_step:
+            raise NotTraceable(f"it returns no reward and no `terminated` ({trace.where})")
+        agreement.require(steps, seen)
+    return TracedSimulator(stepped, trace, *_not_finite(program, noise, trace), reads_step)
+
+
+def _settled(
+    stepped: HookSimulator,
+    forms: dict[StateForm, None],
+    changes: Changes,
+    reads: Collection[str],
+    patience: int,
+) -> Trace:
+    """A trace that has met no form of the state, and no change, that it did not start from."""
+    merging = True
+    for _ in range(_MOST_PASSES):
+        known, ends = (len(forms), changes.count), len(changes.at_end)
+        try:
+            trace = Trace(stepped, forms, changes, reads, Tracer(False, patience, merging))
+        except TypesMatter:
+            merging = False
+            for form in list(forms)[known[0] :]:
+                del forms[form]
+            continue
+        if len(changes.at_end) > ends:
+            note_resets(stepped.core, changes)
+        if (len(forms), changes.count) == known:
+            return trace
+    raise NotTraceable(f"what it keeps between steps has ever new forms ({trace.where})")
+
+
+def _not_finite(
+    program: Program, noise: Sequence[Noise], trace: Trace
+) -> tuple[Program, tuple[Noise, ...]]:
+    """No sweep is exact if the last bits are open, or if a path that was cut off may draw."""
+    rough = any(node.op == "near" for node in program.graph.nodes) and all(trace.whole)
+    if not (rough or (trace.tracer.cut and trace.draws)) or not all(
+        isinstance(v, Choice) for v in noise
+    ):
+        return program, tuple(noise)
+    return replace(program, n_noise=len(noise) + 1), (*noise, Uniform("unread", 0, 1))

@@ -1,0 +1,239 @@
+"""Runs a hook, or an environment's ``step``, on symbols, and makes one program of all its paths."""
+
+import copy
+import functools
+import operator
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from shieldgym.adapters.hook import HookSimulator
+from shieldgym.adapters.state_setter import StateSetter
+from shieldgym.adapters.traced.declared_noise import declare
+from shieldgym.adapters.traced.draws import Draws
+from shieldgym.arrays import Floats
+from shieldgym.models.noise import Choice, Noise
+from shieldgym.tracing import source_lines
+from shieldgym.tracing.arrays import Array
+from shieldgym.tracing.forms import Form, form_of, numbers_in
+from shieldgym.tracing.hidden import Changes, Hidden
+from shieldgym.tracing.kinds import is_real, is_truth
+from shieldgym.tracing.library import Library
+from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.programs.evaluation import folded, rewritten
+from shieldgym.tracing.programs.program import (
+    Leaf,
+    NotTraceable,
+    Program,
+    Tree,
+    branch,
+    parts,
+    roots,
+)
+from shieldgym.tracing.sandbox import Sandbox
+from shieldgym.tracing.symbol import Symbol
+
+StateForm = tuple[Form, ...]
+"""The form of each attribute that holds the state."""
+
+PRECISION = "precision"
+"""The noise that stands for the types that the state may have, if they make a difference."""
+_MOST_FORMS = 24
+
+
+class Trace:
+    """One pass over every action, and over every form that the state is known to take.
+
+    It adds to ``forms`` and ``changes`` what it sees. ``reads`` are the names in the rule.
+    """
+
+    def __init__(
+        self,
+        stepped: HookSimulator,
+        forms: dict[StateForm, None],
+        changes: Changes,
+        reads: Collection[str],
+        tracer: Tracer,
+    ) -> None:
+        self._stepped, self._all_forms, self._reads, self.tracer = stepped, forms, reads, tracer
+        self._library = Library(tracer)
+        self._draws, self._hidden = Draws(tracer, self._library), Hidden(tracer, changes)
+        self._actions = stepped.actions.for_env(stepped.core.unwrapped.action_space)
+        self._size = len(stepped.variables)
+        self.sets_state = isinstance(stepped.hook, StateSetter)
+        self.where = source_lines.definition(stepped.core.step if self.sets_state else stepped.hook)
+        tracer.where = self.where
+        self.judges_reward = self.has_reward = "reward" in reads
+        self.reports_step = self.sets_state
+        """Whether it gives a reward and ``terminated``."""
+        kinds = [[kind for form in own for kind in form.kinds()] for own in forms]
+        if any(len(own) != self._size for own in kinds) or len(forms) > _MOST_FORMS:
+            raise NotTraceable(f"the state does not keep one size and a few types ({self.where})")
+        self.whole = [not any(map(is_real, column)) for column in zip(*kinds, strict=True)]
+        """The entries of the state that are whole numbers in every form."""
+        self._inputs = [tracer.input(i, whole) for i, whole in enumerate(self.whole)]
+        self._forms = list(dict.fromkeys(map(self._widened, forms)))
+        self._trees = {
+            form: [
+                tracer.explore(functools.partial(self._step, form, action))
+                for action in range(len(self._actions))
+            ]
+            for form in self._forms
+        }
+        self._noise: dict[int, Noise] = {}
+
+    def finish(self) -> tuple[Program, tuple[Noise, ...]]:
+        """The program and its noise, unless a result depends on hidden state."""
+        graph, size = self.tracer.graph, self._size
+        for tree in (tree for trees in self._trees.values() for tree in trees):
+            self._require_nothing_hidden(tree)
+        lean = self._fresh(with_reward=False)
+        fresh = self._fresh(with_reward=True)
+        # A reward that the rule ignores must not cost the proof, nor add noise.
+        self.has_reward = self.judges_reward or self._sources(fresh) <= self._sources(lean)
+        fresh = fresh if self.has_reward else lean
+        drawn = {node: variable for (variable, _), node in self._draws.nodes.items()}
+        *others, trees = distinct = self._distinct(fresh)
+        if others:
+            which = graph.noise(len(drawn), whole=True)
+            drawn[which] = Choice(PRECISION, range(len(distinct)))
+            for index, own in reversed(list(enumerate(others))):
+                sides = zip(own, trees, strict=True)
+                trees = [branch(graph, "<=", which, graph.number(index), *pair) for pair in sides]
+        self._noise = declare(graph, trees, drawn, self.where)
+        program = self.tracer.program(trees, size, len(drawn), size + 2)
+        return program.keeping(range(size + 2), list(self._noise)), tuple(self._noise.values())
+
+    @property
+    def draws(self) -> bool:
+        return bool(self._draws.nodes)
+
+    def noise_at(self, state: Floats, action: int) -> Floats:
+        """The noise that the real step would draw now. It draws from the real generators."""
+        point: dict[int, Any] = dict(zip(self._inputs, state.tolist(), strict=True))
+        point |= {node: self.tracer.graph.constant(x) for node, x in self._hidden.fresh.items()}
+        if self._draws.nodes:
+            self.tracer.follow(functools.partial(self._step, self._forms[0], action), point)
+        return np.array([point.get(node, v.sweep()[0]) for node, v in self._noise.items()])
+
+    def _fresh(self, with_reward: bool) -> dict[StateForm, list[Tree]]:
+        """The trees, with the hidden values as reset leaves them, and without ``truncated``."""
+        graph, size = self.tracer.graph, self._size
+
+        def wanted(leaf: Leaf) -> Leaf:
+            if leaf.tag < 0:
+                return leaf
+            reward = leaf.outputs[size] if with_reward else graph.number(0)
+            return Leaf((*leaf.outputs[:size], reward, leaf.outputs[size + 1]))
+
+        return {
+            form: [rewritten(graph, tree, self._hidden.fresh, wanted) for tree in trees]
+            for form, trees in self._trees.items()
+        }
+
+    def _sources(self, trees: dict[StateForm, list[Tree]]) -> set[int]:
+        """The noise, and the values that could not be read, on which trees depend."""
+        nodes = [node for own in trees.values() for tree in own for node in roots(tree)]
+        return set(self.tracer.graph.needed(nodes)) & {
+            *self._draws.nodes.values(),
+            *self.tracer.gaps,
+        }
+
+    def _widened(self, form: StateForm) -> StateForm:
+        real = (not whole for whole in self.whole)
+        return tuple(part.widened(real) for part in form)
+
+    def _distinct(self, trees: dict[StateForm, list[Tree]]) -> list[list[Tree]]:
+        """Without the forms whose states, put into another form, would give the same."""
+        graph = self.tracer.graph
+
+        def narrow(form: StateForm) -> list[int]:
+            kinds = [kind for part in form for kind in part.kinds()]
+            return [n for n, kind in zip(self._inputs, kinds, strict=True) if kind is np.float32]
+
+        kept: list[list[Tree]] = []
+        for form in sorted(trees, key=lambda form: len(narrow(form))):
+            rounded = {node: graph.apply("float32", node) for node in narrow(form)}
+            if not any(
+                [rewritten(graph, t, rounded) for t in other] == trees[form] for other in kept
+            ):
+                kept.append(trees[form])
+        return kept
+
+    def _require_nothing_hidden(self, tree: Tree) -> None:
+        size, hidden = self._size, self._hidden
+        unmoved = [{n, folded(self.tracer.graph, "float32", n)} for n in self._inputs]
+
+        def stays(clocks: bool, side: Tree) -> bool:
+            leaves = (part for part in parts(side) if isinstance(part, Leaf))
+            return all(all(map(operator.contains, unmoved, leaf.outputs)) for leaf in leaves)
+
+        def is_time_limit(clocks: bool, side: Tree) -> bool:
+            leaves = (part for part in parts(side) if isinstance(part, Leaf) and part.tag >= 0)
+            return clocks and all(self.tracer.graph.constant(leaf.outputs[-1]) for leaf in leaves)
+
+        judged = "terminated" in self._reads
+        checks = [
+            ("the next state", range(size), stays),
+            ("`terminated`", [size + 1], is_time_limit if judged else lambda *_: True),
+            *[("the reward", [size], is_time_limit)] * self.judges_reward,
+        ]
+        for what, outputs, excused in checks:
+            if (slot := hidden.dependence(tree, outputs, excused)) is not None:
+                raise NotTraceable(hidden.describe(slot, what))
+
+    def _step(self, form: StateForm, action: int) -> Leaf:
+        """One run. Its outputs are the next state, the reward, terminated and truncated."""
+        tracer, inputs = self.tracer, iter(self._inputs)
+
+        def number(kind: type) -> Any:
+            value = Symbol(tracer, next(inputs), kind)
+            return (
+                kind(bool(value))
+                if is_truth(kind)
+                else value.fitted(kind)
+                if is_real(kind)
+                else value
+            )
+
+        self._draws.begin()
+        self._hidden.begin()
+        sandbox = Sandbox(tracer, self._library, self._draws.stand_in, self._hidden.recall)
+        values = [part.build(number, sandbox) for part in form]
+        call = self._set_and_step if self.sets_state else self._call_hook
+        after, reward, *ends = call(sandbox, values, copy.copy(self._actions[action]))
+        successor = [Symbol.of(tracer, x).cast(float).node for x in numbers_in(after)]
+        if len(successor) != self._size:
+            tracer.refuse(f"the next state is not {self._size} numbers")
+        ends = [bool(end) for end in ends]
+        if any(ends) and tracer.point is None:
+            self._hidden.note_end(sandbox)
+        elif tracer.point is None:
+            self._hidden.note(sandbox)
+            if self.sets_state:
+                self._all_forms[tuple(form_of(value, True, sandbox) for value in after)] = None
+        if len(gains := numbers_in(reward)) != 1:
+            tracer.refuse("the reward is not one number")
+        gain = Symbol.of(tracer, gains[0]).cast(float).node
+        return Leaf((*successor, gain, *map(tracer.graph.number, ends)))
+
+    def _set_and_step(self, sandbox: Sandbox, values: list[Any], action: Any) -> Iterable[Any]:
+        setter: Any = self._stepped.hook
+        core = sandbox.copy(setter.core)
+        for name, value in zip(setter.names, values, strict=True):
+            owner, _, attribute = name.rpartition(".")
+            setattr(operator.attrgetter(owner)(core) if owner else core, attribute, value)
+        _, *report, _ = sandbox.copy(setter.outer).step(sandbox.copy(action))
+        return [operator.attrgetter(name)(core) for name in setter.names], *report
+
+    def _call_hook(self, sandbox: Sandbox, values: list[Any], action: Any) -> Iterable[Any]:
+        stepped, (state,) = self._stepped, values
+        if stepped.batched:
+            state, action = state.reshape(1, -1), np.array([action])
+        result = sandbox.copy(stepped.hook)(state, sandbox.copy(action))
+        triple = isinstance(result, tuple) and len(result) == 3
+        if triple and (self._size == 1 or isinstance(result[0], Array | tuple | list)):
+            self.reports_step = True
+            return *result, False
+        return result, 0.0, False, False

@@ -1,0 +1,75 @@
+"""The steps of runs under a shield, and which of them went wrong."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.adapters.safety import Safety
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.shields.base import Shield
+from shieldgym.shields.memory import Step
+
+RANDOM, STUBBORN, HUGGING = 1.0, 0.05, 0.0
+"""A policy ranks the actions and takes the first that is allowed. These are its chances, at each
+step, of ranking them anew. One that never does pushes against the safe set's edge and stays."""
+
+
+class StepLog(NamedTuple):
+    """A row for each step. The steps of one run are together, and in order."""
+
+    run: Ints
+    before: Floats
+    actions: Ints
+    after: Floats
+    reward: Floats
+    terminated: Bools
+    allowed: Bools
+    """Whether the shield allowed the action, in a state within its grid."""
+    outside: Bools
+    """Whether the step began outside the grid."""
+    stranded: Bools
+    """Whether the run goes on from a state that allows nothing."""
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[Any, ...]], size: int) -> "StepLog":
+        """From a tuple for each step, with states of ``size`` entries."""
+        columns = list(zip(*rows, strict=True)) or [()] * len(cls._fields)
+        kinds = (np.int64, float, np.int64, float, float, bool, bool, bool, bool)
+        log, shape = cls._make(map(np.array, columns, kinds)), (len(rows), size)
+        return log._replace(before=log.before.reshape(shape), after=log.after.reshape(shape))
+
+    def at(self, rows: Any) -> "StepLog":
+        return StepLog._make(column[rows] for column in self)
+
+    @property
+    def step(self) -> Step:
+        return Step(self.before, self.actions, self.after, self.reward, self.terminated)
+
+    @property
+    def times(self) -> Ints:
+        """Each step's place in its run, from 0."""
+        return np.arange(len(self.run)) - self.run.searchsorted(self.run)
+
+
+def horizon_of(shield: Shield | None) -> int | None:
+    """The steps for which a shield bounds a risk, if it does."""
+    horizon = (shield.spec.provenance.risk or {}).get("horizon") if shield else None
+    return horizon if isinstance(horizon, int) and horizon > 0 else None
+
+
+def judged(runs: StepLog, safety: Safety) -> tuple[StepLog, Bools]:
+    """The runs, each cut after its first unsafe step, and which steps are unsafe."""
+    if not len(runs.run):
+        return runs, np.zeros(0, bool)
+    unsafe = ~safety.of_steps(runs.after.T, runs.reward, runs.terminated)
+    unsafe |= np.isnan(runs.after).any(axis=1)
+    if (monitor := safety.monitor) is not None:
+        mode, table = 0, monitor.table
+        columns = runs.times, runs.actions, monitor.letters(runs.step)
+        for row, (time, action, letter) in enumerate(np.column_stack(columns).tolist()):
+            mode = table.item(max(mode, 0) if time else 0, action, letter)
+            unsafe[row] |= mode < 0
+    earlier: Ints = np.cumsum(unsafe) - unsafe
+    kept: Bools = earlier == earlier[runs.run.searchsorted(runs.run)]
+    return runs.at(kept), unsafe[kept]

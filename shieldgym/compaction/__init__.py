@@ -1,1 +1,0 @@
-"""From a shield to a small, exactly equivalent decision tree."""

@@ -1,1 +1,0 @@
-"""Compiles a model's step function with numba."""

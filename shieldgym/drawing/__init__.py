@@ -1,1 +1,0 @@
-"""What a model draws its state on, and the window that shows it."""

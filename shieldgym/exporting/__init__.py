@@ -1,1 +1,0 @@
-"""Shields for others: their file formats, and C, Python and Graphviz source."""

@@ -1,1 +1,0 @@
-"""Opens shield files: ours and other tools'."""

@@ -1,1 +1,0 @@
-"""Safety games on cells. They know nothing of environments."""

@@ -1,0 +1,1 @@
+"""The safety game on cells. It knows nothing of environments."""

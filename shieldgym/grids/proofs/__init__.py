@@ -1,0 +1,1 @@
+"""Solves the safety game by interval arithmetic, for one step and for recovery plans."""

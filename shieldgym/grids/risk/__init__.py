@@ -1,0 +1,1 @@
+"""Computes a shield that bounds the probability of an unsafe episode."""

@@ -1,0 +1,166 @@
+"""The game against chance that a problem poses, by the best way that its simulator offers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from shieldgym.arrays import Ints
+from shieldgym.errors import ShieldGymError
+from shieldgym.grids.problem import Problem
+from shieldgym.grids.proofs.precheck import tried_program
+from shieldgym.grids.risk.binned_chances import Binning
+from shieldgym.grids.risk.branches import Branches, Chances
+from shieldgym.grids.risk.chance_game import ChanceGame, chance_game
+from shieldgym.grids.risk.listed_chances import listed_chances
+from shieldgym.grids.risk.sampled_chances import Tally
+from shieldgym.models.noise import Choice
+from shieldgym.runtime.memory import available, format_size, parse_size
+from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.workers import Workers
+from shieldgym.tracing.programs.program import NotTraceable
+
+_TAILS_SHARE, _UNSEEN_SHARE = 0.005, 1 / 3
+"""The shares of the risk that go to the tails of normal noise, and to what samples never show."""
+_BOXES, _BOXES_A_TASK, _MOST_MIXES = 10**7, 2**17, 2**16
+_PLAIN_CALLS, _BATCHED_CALLS, _CALLS_A_TASK = 3 * 10**6, 5 * 10**7, 2**14
+_OUTCOME_BYTES, _MODE_BYTES, _PAIR_BYTES = 130, 50, 600
+
+
+@dataclass(frozen=True)
+class ChanceModel:
+    """A way to the chances, and what it promises."""
+
+    problem: Problem
+    method: str
+    of_cells: Callable[[Ints], Chances]
+    cells_a_task: int
+    settings: dict[str, Any]
+    unproven: str | None = None
+
+    def assumptions(self) -> list[str]:
+        """What a bound on this game takes for granted."""
+        problem = self.problem
+        assumed = [text for text in problem.assumptions() if "never lets a run leave" not in text]
+        if self.method != "exact":
+            assumed.append("each step's noise is drawn afresh")
+        if self.method == "statistical" and not all(axis.integer for axis in problem.grid.axes):
+            assumed.append("no point of a cell is riskier than the worst of its samples")
+        if self.method == "statistical" and problem.omitted:
+            assumed.append(f"{', '.join(problem.omitted)} has no effect")
+        return assumed
+
+    def run(self, span: tuple[int, int]) -> Chances:
+        return self.of_cells(np.arange(*span))
+
+    def game(
+        self,
+        workers: int | None = None,
+        client: Any = None,
+        max_memory: str | float | None = None,
+        progress: bool = False,
+    ) -> ChanceGame:
+        """Simulate or bound every cell."""
+        problem, size, total = self.problem, self.cells_a_task, self.problem.grid.n_cells
+        limit = available() if max_memory is None else parse_size(max_memory)
+        needed = total * len(problem.spec.actions) * problem.n_modes * _PAIR_BYTES
+        self._check_room(needed, limit)
+        spans = [(first, min(first + size, total)) for first in range(0, total, size)]
+        parts = []
+        with (
+            Workers(self, workers, problem.threaded, client) as pool,
+            Progress("Finding the chances", len(spans), progress) as bar,
+        ):
+            for part in pool.map(ChanceModel.run, spans):
+                parts.append(part)
+                each = _OUTCOME_BYTES + _MODE_BYTES * problem.n_modes
+                self._check_room(needed := needed + len(part.branches.firsts) * each, limit)
+                bar.advance()
+        branches, rewards, unsafe = zip(*parts, strict=True)
+        paid = np.nan_to_num(np.concatenate(rewards), posinf=0, neginf=0)
+        whole = Chances(Branches.joined(branches), paid, np.concatenate(unsafe))
+        table = problem.monitor.table if problem.monitor else None
+        return chance_game(whole, problem.grid.shape, table, problem.spec.outside == "safe")
+
+    def _check_room(self, needed: int, limit: int) -> None:
+        if needed > limit:
+            raise ShieldGymError(
+                f"A bound on risk over {self.problem.grid.n_cells:,} cells needs more than the "
+                f"{format_size(limit)} of memory that it may use. Use fewer cells, or raise "
+                "max_memory (--max-memory)."
+            )
+
+
+def chance_model(
+    problem: Problem,
+    risk: float,
+    horizon: int,
+    sampled: bool = False,
+    *,
+    samples: int | None = None,
+    repeats: int | None = None,
+    levels: int | None = None,
+    seed: int = 0,
+) -> ChanceModel:
+    """Exact if the problem is finite; else proven, if its step can be read; else statistical.
+
+    With ``sampled``, no proof is tried.
+    """
+    problem = replace(problem, must_stay_inside=False)  # Leaving the grid is one more way to fail.
+    if problem.is_finite:
+        return ChanceModel(problem, "exact", partial(listed_chances, problem), 2**14, {})
+    program, why = None, None
+    try:
+        program = None if sampled else tried_program(problem).program
+    except NotTraceable as reason:
+        why = problem.spec.provenance.untraced or str(reason)
+    if program is None:
+        tally = _tally(Tally(problem, samples or 2, repeats or 0, seed), risk, horizon)
+        calls = tally.repeats * tally.shares.shape[1] * len(problem.spec.actions)
+        settings = {"samples": tally.samples, "repeats": tally.repeats, "seed": seed}
+        size = max(_CALLS_A_TASK // calls, 1)
+        return ChanceModel(problem, "statistical", tally.chances, size, settings, why)
+    tails = max(_TAILS_SHARE * risk / horizon, 1e-300)
+    binning = Binning(problem, program, levels or _bin_count(problem), tails)
+    if binning.n_bins > _MOST_MIXES:
+        raise ShieldGymError(
+            f"The noise has {binning.n_bins:,} mixes of bins, past the limit of {_MOST_MIXES:,}. "
+            "Lower noise_levels (--noise-levels), or draw fewer numbers in a step."
+        )
+    size = max(_BOXES_A_TASK // binning.n_bins, 1)
+    return ChanceModel(problem, "certified", binning.chances, size, {"noise_levels": binning.count})
+
+
+def _bin_count(problem: Problem) -> int:
+    """Bins much narrower than a cell's own reach add little, unless the cells are points."""
+    noise = problem.simulator.noise or ()
+    choices = [len(variable.values) for variable in noise if isinstance(variable, Choice)]
+    pairs = problem.grid.n_cells * len(problem.spec.actions)
+    mixes = min(max(_BOXES // pairs, 32), _MOST_MIXES // 8) / math.prod(choices)
+    most = 1024 if all(axis.integer for axis in problem.grid.axes) else 64
+    return int(min(max(mixes ** (1 / max(len(noise) - len(choices), 1)), 4), most))
+
+
+def _tally(tally: Tally, risk: float, horizon: int) -> Tally:
+    """With as many repeats as the risk calls for and the time allows, unless they are given."""
+    if not risk:
+        raise ShieldGymError("Samples cannot show that a risk is 0. Give a risk above 0.")
+    problem, repeats = tally.problem, tally.repeats
+    wanted = tally.repeats_for(_UNSEEN_SHARE * risk / horizon)
+    calls = problem.grid.n_cells * len(problem.spec.actions) * tally.shares.shape[1]
+    if not repeats:
+        batched = problem.simulator.noise is not None or getattr(
+            problem.simulator, "batched", False
+        )
+        repeats = min(wanted, (_BATCHED_CALLS if batched else _PLAIN_CALLS) // calls)
+    if repeats < tally.repeats_for(risk):
+        raise ShieldGymError(
+            f"The chances come from samples, and {repeats:,} repeats cannot show a risk of "
+            f"{risk:g} over {horizon:,} steps. That takes about repeats={wanted} (--repeats), or "
+            f"{wanted * calls:.1e} simulations. Use fewer cells, a shorter horizon or a higher "
+            "risk; or give a table P, or a step that can be traced, for a proof."
+        )
+    return replace(tally, repeats=repeats)

@@ -1,0 +1,1 @@
+"""Finds the transitions between cells by simulating samples of each cell."""

@@ -1,0 +1,70 @@
+"""Splits the simulations of a synthesis into tasks, and runs them."""
+
+import numpy as np
+
+from shieldgym.arrays import Words
+from shieldgym.grids.budget import PILOT_TASKS, Budget
+from shieldgym.grids.checkpoint import Checkpoint
+from shieldgym.grids.games.transitions import Part, Transitions
+from shieldgym.grids.sampling.initial import initially_safe
+from shieldgym.grids.sampling.sampler import Sampler, Task
+from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.workers import Workers
+
+
+def abstract(
+    job: Sampler, workers: Workers, budget: Budget, checkpoint: Checkpoint | None, progress: bool
+) -> tuple[Transitions, Words]:
+    """The transition system, and the cells that are safe in zero steps."""
+    initial = initially_safe(job.problem, Sampler.decide, job.samples, workers, progress)
+    modes = job.problem.n_modes
+    transitions = Transitions(len(initial), len(job.problem.spec.actions), modes)
+    tasks = split_into_tasks(initial, job.blocks_a_task)
+    waiting = tasks if checkpoint is None else _resume(job, tasks, transitions, checkpoint, workers)
+    with Progress("Simulating", len(waiting), progress) as bar:
+        results = zip(waiting, workers.map(Sampler.explore, waiting), strict=True)
+        for done, (task, part) in enumerate(results, len(tasks) - len(waiting) + 1):
+            transitions.add(task.first_block, part)
+            if checkpoint is not None:
+                checkpoint.save(task.first_block, part._asdict())
+            budget.note(done, len(tasks), transitions.n_edges)
+            bar.advance()
+    return transitions, np.tile(initial, modes)
+
+
+def split_into_tasks(initial: Words, size: int) -> list[Task]:
+    """The ranges of blocks that hold a safe cell, with an even spread of them first."""
+    firsts = np.arange(0, len(initial), size)
+    firsts = firsts[np.bitwise_or.reduceat(initial, firsts) != 0]
+    pilots = np.zeros(len(firsts), bool)
+    pilots[
+        ((np.arange(PILOT_TASKS) + 0.5) * len(firsts) / PILOT_TASKS).astype(int)[: len(firsts)]
+    ] = True
+    # The golden ratio shuffles the pilots, so that any few of them are typical.
+    spread = sorted(firsts[pilots].tolist(), key=lambda first: first // size * 0.618034 % 1)
+    return [
+        Task(first, initial[first : first + size]) for first in spread + firsts[~pilots].tolist()
+    ]
+
+
+def _resume(
+    job: Sampler,
+    tasks: list[Task],
+    transitions: Transitions,
+    checkpoint: Checkpoint,
+    workers: Workers,
+) -> list[Task]:
+    """Take in the finished tasks, and return the others."""
+    waiting, checked = [], False
+    for task in tasks:
+        if (arrays := checkpoint.load(task.first_block, Part._fields)) is None:
+            waiting.append(task)
+            continue
+        part = Part(*arrays)
+        if not checked:  # This catches a changed model that its description does not show.
+            (again,) = workers.map(Sampler.explore, [task])
+            if not all(map(np.array_equal, part, again)):
+                raise checkpoint.of_another_job("the model now gives other transitions")
+            checked = True
+        transitions.add(task.first_block, part)
+    return waiting

@@ -1,1 +1,0 @@
-"""What users type: expressions, transforms, grid text and states."""

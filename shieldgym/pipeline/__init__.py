@@ -1,1 +1,0 @@
-"""`synthesize`: which stages run, and in what order."""

@@ -1,1 +1,0 @@
-"""A step as data: a tree of branches over arithmetic, which runs on numbers and on boxes."""

@@ -1,1 +1,0 @@
-"""Cells by proof: the safety game on interval arithmetic, for one step and for plans."""

@@ -1,1 +1,0 @@
-"""Reads anyone's environment into one record, with one `Simulator` interface."""

@@ -1,1 +1,0 @@
-"""Reads the step of an unmodified environment as a program, and checks that against it."""

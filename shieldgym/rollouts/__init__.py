@@ -1,0 +1,1 @@
+"""Runs episodes in batches, for `evaluate`, `simulate`, training and the checks."""

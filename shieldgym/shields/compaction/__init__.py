@@ -1,0 +1,1 @@
+"""Compacts a grid or tree shield to a small, exactly equivalent decision tree."""

@@ -1,0 +1,1 @@
+"""Reads shield files: ours and other tools'."""

@@ -1,1 +1,0 @@
-"""The spaces that a shield is about: variables, axes, grids and actions."""

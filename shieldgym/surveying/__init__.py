@@ -1,1 +1,0 @@
-"""What a model shows of itself before it has a grid."""

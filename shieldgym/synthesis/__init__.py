@@ -1,0 +1,1 @@
+"""`synthesize`: picks a way to a shield, and runs its stages."""

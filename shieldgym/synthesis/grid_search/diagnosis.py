@@ -1,0 +1,173 @@
+"""Why a shield on the user's own grid misses start states, and a grid that holds them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from shieldgym.adapters.environment import Environment
+from shieldgym.errors import ShieldGymError
+from shieldgym.grids.problem import Problem
+from shieldgym.grids.proofs.work import Work
+from shieldgym.spec.grid import MAX_AXIS_CELLS, Axis
+from shieldgym.spec.grid_text import Sketch
+from shieldgym.synthesis.grid_search.candidates import (
+    DEPTH,
+    ONE_STEP,
+    SAMPLES,
+    Candidate,
+    Candidates,
+    Layout,
+    cells_of,
+)
+from shieldgym.synthesis.grid_search.extents import Extent, Survey
+from shieldgym.synthesis.grid_search.lost_starts import likeliest_lost, steps_to_failure
+from shieldgym.synthesis.request import Request
+from shieldgym.synthesis.solution import Solution
+
+_SHARE_OF_BUDGET = 3
+_WORK, _WORK_A_CELL = 2 * 10**7, 50
+"""What each method may spend: a few seconds, or more if the user's own grid is large."""
+
+
+def impossibility(solution: Solution) -> str | None:
+    """A sentence, if one of the start states that the shield misses is really lost."""
+    problem = solution.problem
+    for start in likeliest_lost(problem, problem.simulator.starts[~solution.held]):
+        if (steps := steps_to_failure(problem, start)) is not None:
+            fate = f"whatever the actions, it can fail within {steps} step{'s' * (steps > 1)}"
+            # Of a model that is only stepped, nobody has shown that its state is all there is.
+            proviso = ", if `step` reads no other state" * (
+                problem.simulator.way == "step" and steps > 0
+            )
+            return (
+                f"The property is impossible from the start state ({problem.describe(start)}), "
+                f"which is really lost{proviso}: {fate if steps else 'it is unsafe itself'}. "
+                "No grid can hold it, so check `safe` and the start states."
+            )
+    return None
+
+
+def diagnosed(environment: Environment, request: Request, solution: Solution) -> Solution:
+    """The solution with its shortfall explained, if it has one."""
+    if solution.holds_starts or not len(environment.simulator.starts):
+        return solution
+    try:
+        shortfall = impossibility(solution) or _remedy(environment, request, solution)
+    except ShieldGymError:  # The model fails beyond the user's grid, where it need not work.
+        return solution
+    return replace(solution, shortfall=shortfall)
+
+
+def _remedy(environment: Environment, request: Request, solution: Solution) -> str | None:
+    spec, survey = solution.problem.spec, Survey(environment, request.seed)
+    own = [_extent(axis, survey, solution) for axis in spec.grid.axes]
+    missing = [s for s in survey.sketches()[0] if s.variable.name in spec.omitted]
+    added = [survey.extent(sketch).with_cells(16) for sketch in missing]
+    request = replace(request, out_of_bounds=spec.outside)
+    trials = Candidates(environment, request, show=False)
+    methods = trials.methods([*own, *added])
+    for method in [m for m in methods if m != SAMPLES] or methods:
+        budget = trials.budget([*own, *added], method)
+        budget //= _SHARE_OF_BUDGET if request.max_cells is None else 1
+        trials.work = Work(max(_WORK, _WORK_A_CELL * max(cells_of(own), request.max_cells or 0)))
+        for layout in _better_layouts(own, added, solution, budget):
+            if trials.spent or (layout == own and method == methods[0]):
+                continue
+            if (trial := trials.run(layout, method)).holds:
+                trials.work = Work()  # What follows is no larger than that trial.
+                return _blame(trials, own, trial, method != methods[0])
+    if solution.problem.is_finite:
+        return None
+    causes = _suspects(
+        solution.problem, survey, max(methods) > ONE_STEP and not request.looks_ahead
+    )
+    return (
+        f"A short search found no finer or wider grid that holds the starts. {causes}Check "
+        "`safe`, or leave out the grid for a longer search; `shieldgym explain` shows why a state "
+        "is lost."
+    )
+
+
+def _suspects(problem: Problem, survey: Survey, may_plan: bool) -> str:
+    """Sentences on the bounds that safe runs pass, and on the axis that is coarsest for a step."""
+    spec, passed, coarseness, text = problem.spec, [], [], ""
+    for axis in (axis for axis in spec.grid.axes if axis.name in spec.names):
+        low, high, stride = survey.reach(spec.names.index(axis.name))
+        if not axis.periodic and spec.outside != "safe":
+            passed += [f"{axis.name}={x:.3g}" for x in (low, high) if not axis.low <= x < axis.high]
+        if stride and not axis.integer:
+            coarseness.append((axis.granularity / stride, axis.name))
+    if passed:
+        text = f"A bound may be too tight, since safe runs reach {', '.join(passed)}. "
+    if coarseness:
+        ratio, name = max(coarseness)
+        plans = f", which lookahead={DEPTH} (--lookahead) makes up for" * (may_plan and ratio > 2)
+        text += (
+            f"The axis {name} may be too coarse: a step moves {1 / ratio:.2g} of its cells{plans}. "
+        )
+    return text
+
+
+def _extent(axis: Axis, survey: Survey, solution: Solution) -> Extent:
+    spec, least, most = solution.problem.spec, -np.inf, np.inf
+    if axis.name in spec.names:
+        row = spec.names.index(axis.name)
+        least, most = survey.limits(row, axis.integer)
+        if spec.variables[row].labels or solution.problem.simulator.way == "table":
+            whole = survey.extent(Sketch(spec.variables[row])).axis
+            least, most = whole.low, whole.high
+    if axis.periodic or spec.outside == "safe":
+        least, most = axis.low, axis.high
+    return Extent(axis, min(least, axis.low), max(most, axis.high), not axis.integer)
+
+
+def _better_layouts(
+    own: Layout, added: Layout, solution: Solution, budget: int
+) -> Iterator[Layout]:
+    """Wider and finer ones, the smallest first."""
+    problem, found = solution.problem, []
+    starts = problem.spec.extend(problem.simulator.starts)[:, problem.spec.columns]
+    for room in (0, 0.5, 2):
+        wide = []
+        for extent, values in zip(own, starts.T, strict=True):
+            axis, span = extent.axis, extent.axis.high - extent.axis.low
+            beyond = max(axis.low - values.min(), 0), max(values.max() - axis.high, 0)
+            wide.append(extent.widened(*(room + bool(room) * gap / span for gap in beyond)))
+        layout, free = [*wide, *added], sum(extent.refinable for extent in [*wide, *added])
+        most = (budget / cells_of(layout)) ** (1 / free) if free else 1.0
+        for factor in sorted({min(2.0**power, most) for power in range(12)}):
+            finer = [e.with_cells(min(e.axis.cells * factor, MAX_AXIS_CELLS)) for e in layout]
+            if factor >= 1 and cells_of(finer) <= budget and finer not in found:
+                found.append(finer)
+    return iter(sorted(found, key=cells_of))
+
+
+def _blame(trials: Candidates, own: Layout, working: Candidate, needs_plans: bool) -> str:
+    """Undo each change that the starts can do without, and name the others."""
+    causes = ["one step at a time is not enough"] * (needs_plans and working.method > ONE_STEP)
+    for row, old in enumerate(extent.axis for extent in own):
+        for change in ("low", "high", "granularity"):
+            layout = list(working.layout)
+            extent, new = layout[row], layout[row].axis
+            low, high = (
+                old.low if change == "low" else new.low,
+                old.high if change == "high" else new.high,
+            )
+            width = old.granularity if change == "granularity" else new.granularity
+            undone = replace(
+                new, low=low, high=high, cells=max(round((high - low) / width), 1), granularity=0.0
+            )
+            if undone.cells > new.cells * 0.9 and (low, high) == (new.low, new.high):
+                continue
+            layout[row] = replace(extent, axis=undone)
+            if (trial := trials.run(layout, working.method)).holds:
+                working = trial
+            elif change == "granularity":
+                causes.append(f"the axis {old.name} is too coarse")
+            else:
+                side = "lower" if change == "low" else "upper"
+                causes.append(f"the {side} bound of {old.name} is too tight")
+    causes += [f"the grid omits {e.axis.name}, which matters" for e in working.layout[len(own) :]]
+    listed = ", and ".join(causes) or "the cells lie badly"
+    return f"{listed[0].upper()}{listed[1:]}. This grid holds every start: {working}."

@@ -1,0 +1,69 @@
+"""The last stage of synthesis: the reality check, repair, and what the user has to be told."""
+
+import warnings
+from dataclasses import replace
+
+from shieldgym.adapters.environment import Environment
+from shieldgym.checks.failures import leaks_in
+from shieldgym.checks.probing import record_probes
+from shieldgym.checks.reality import Report, check_reality
+from shieldgym.checks.repair import forbid_steps, refine_game
+from shieldgym.checks.start_states import missed_starts
+from shieldgym.checks.usefulness import uselessness
+from shieldgym.errors import ShieldGymWarning
+from shieldgym.grids.labels import to_shield
+from shieldgym.shields.grid import GridShield
+from shieldgym.synthesis.request import Request
+from shieldgym.synthesis.solution import Solution
+
+_MOST_REPAIRS = 4
+_SEARCH_STEPS = 30_000
+
+
+def checked(environment: Environment, request: Request, solution: Solution) -> GridShield:
+    """The shield with the check's result in its provenance, once any finding has been warned of."""
+    shield, problem = solution.shield, solution.problem
+    report, repairs = Report(), 0
+    if request.check:
+        shield, report, repairs = _repaired(environment, request, solution)
+    remark = missed_starts(shield, problem, solution.shortfall)
+    if request.check and not remark and not report.findings:
+        remark = uselessness(shield, problem, report.runs)
+    messages = [finding.message for finding in (remark, *report.findings) if finding]
+    for message in messages:
+        warnings.warn(message, ShieldGymWarning, stacklevel=3)
+    spec = shield.spec.noting(probes=record_probes(environment, problem, shield, request.check))
+    if request.check:
+        record = report.record() | ({"findings": messages} if messages else {})
+        record |= {"repaired": repairs} if repairs else {}
+        if report.findings and (method := spec.provenance.method) in ("exact", "certified"):
+            record["withdrawn"], spec = method, spec.noting(method="sampled", assumptions=None)
+        spec = spec.noting(check=record)
+    return GridShield(spec, shield.action_sets, shield.labels)
+
+
+def _repaired(
+    environment: Environment, request: Request, solution: Solution
+) -> tuple[GridShield, Report, int]:
+    """Check, and while samples only missed what the model can do, rule that out and check afresh.
+
+    A compiled model's shield stays as its settings made it, which may be the paper's.
+    """
+    shield, problem, game, repairs = solution.shield, solution.problem, solution.game, 0
+    mendable = problem.simulator.way != "compiled" and not shield.spec.memory
+    for attempt in range(_MOST_REPAIRS + 1):
+        report = check_reality(environment, problem, shield, request.seed + attempt)
+        leaky = [finding.kind for finding in report.findings] == ["leak"]
+        if game is None or not (leaky and mendable) or attempt == _MOST_REPAIRS:
+            break
+        assert report.runs is not None
+        assert report.unsafe is not None
+        leaks = report.runs.at(leaks_in(report.runs, report.unsafe))
+        forbid_steps(problem, game, leaks.before, leaks.actions)
+        repairs += len(leaks.run)
+        if attempt or problem.simulator.noise != ():  # What slipped once can slip elsewhere.
+            lenient, seed = replace(problem, must_stay_inside=False), request.seed + attempt + 1
+            found = refine_game(lenient, game, _SEARCH_STEPS, seed, 1, False)
+            repairs += found["refinement"]["leaks_repaired"]
+        shield = to_shield(problem, game.allowed, shield.spec)
+    return shield, report, repairs

@@ -1,0 +1,110 @@
+"""The proven way to a shield that looks ahead: the game on recovery plans."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from shieldgym.arrays import Bools, Ints
+from shieldgym.errors import ShieldGymError
+from shieldgym.grids.budget import MAX_CELLS, Allowance, TooLarge
+from shieldgym.grids.labels import action_bits, shield_of_labels
+from shieldgym.grids.problem import Problem
+from shieldgym.grids.proofs.plan_game import MAX_AXES, MAX_CODES, PlanGame, plan_bytes
+from shieldgym.grids.proofs.plan_walk import NO_CODE
+from shieldgym.grids.proofs.prover import Prover
+from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.workers import count_workers
+from shieldgym.shields.grid import GridShield
+from shieldgym.shields.plans import NO_PLAN, Plans
+from shieldgym.shields.spec import GridSpec
+from shieldgym.synthesis.request import Request
+from shieldgym.tracing.programs.program import Program
+
+
+def check_plans(problem: Problem, request: Request) -> None:
+    """Refuse, before any long work, a problem that cannot have plans."""
+    depth, grid = request.lookahead or 1, problem.grid
+    if request.certified is False or request.refine:
+        raise ShieldGymError(
+            "Plans are found by proof, not from samples. Leave out `lookahead`, or else "
+            "certified=False and `refine`."
+        )
+    if problem.monitor is not None:
+        raise ShieldGymError(
+            "`lookahead` does not work with a rule over time. Leave it out, and use a finer grid."
+        )
+    if (len(problem.spec.actions) * depth) ** 2 > MAX_CODES or len(grid.axes) > MAX_AXES:
+        raise TooLarge(
+            f"Plans need at most {MAX_AXES} axes, and `lookahead` times the number of actions at "
+            f"most {MAX_CODES**0.5:.0f}. Use fewer."
+        )
+    Allowance(problem, request.max_memory).check(plan_bytes(problem), "needs, for plans, about")
+    if np.prod([1.0 + axis.cells * (1 + axis.periodic) for axis in grid.axes]) > MAX_CELLS:
+        raise TooLarge(f"A grid of {grid.n_cells:,} cells is too large for plans. Use fewer.")
+
+
+def play_plans(
+    game: PlanGame, request: Request, sure: Bools, worth_trying: Bools | None = None
+) -> PlanGame:
+    """Solve the game, which keeps the ``sure`` cells without asking."""
+    with Progress("Finding plans", None, request.progress) as bar:
+        for done, lost in enumerate(game.rounds(sure, worth_trying), 1):
+            bar.advance(note=f"round {done}, which lost {lost:,} cells")
+    return game
+
+
+def shield_with_plans(
+    problem: Problem, program: Program, request: Request, spec: GridSpec, one_step: Prover
+) -> GridShield:
+    """It allows all that ``one_step`` does."""
+    game = PlanGame(problem, program, request.lookahead or 1, count_workers(request.workers))
+    play_plans(game, request, one_step.live)
+    shield = shield_of_plans(problem, spec, game, one_step.allowed[0], request.progress)
+    assert shield is not None
+    return shield
+
+
+def shield_of_plans(
+    problem: Problem, spec: GridSpec, game: PlanGame, one_step: Ints | None, progress: bool
+) -> GridShield | None:
+    """Each plan is proven anew here. None if a cell that was taken as sure has none."""
+    n_actions, cells = len(spec.actions), np.flatnonzero(game.live)
+    numbers = _PlanNumbers()
+    own_labels, rows = np.zeros(len(cells), np.int64), np.zeros((1, 0), np.int64)
+    with Progress("Choosing plans", n_actions, progress) as bar:
+        for action, bit in enumerate(action_bits(n_actions)):
+            direct = np.zeros(len(cells), bool)
+            if one_step is not None:
+                direct = one_step[action >> 3, cells] & bit != 0
+            follow_ups = np.full(len(cells), NO_PLAN)
+            codes, places = np.unique(game.best_codes(cells[~direct], action), return_inverse=True)
+            rests = [-1 if c == NO_CODE else numbers.of(game.actions_of(c)[1:]) for c in codes]
+            follow_ups[~direct] = np.array(rests, np.int64)[places]
+            present, own_labels = np.unique(own_labels << 32 | follow_ups + 1, return_inverse=True)
+            rows = np.column_stack([rows[present >> 32], (present & 2**32 - 1) - 1])
+            bar.advance()
+    if (rows < 0).all(axis=1).any():
+        return None
+    rows = np.vstack([np.full(n_actions, -1), rows])
+    labels = np.zeros(len(game.live), np.min_scalar_type(len(rows)))
+    labels[cells] = own_labels + 1
+    if rows.max() > NO_PLAN:
+        spec = replace(spec, memory=(Plans(*numbers.arrays(), rows, spec.actions.names),))
+    return shield_of_labels(problem, rows >= 0, labels, spec)
+
+
+class _PlanNumbers:
+    """Numbers sequences of actions as `Plans` does, each after its own rest."""
+
+    def __init__(self) -> None:
+        self._numbers = {(-1, NO_PLAN): NO_PLAN}
+
+    def of(self, actions: list[int]) -> int:
+        number = NO_PLAN
+        for action in reversed(actions):
+            number = self._numbers.setdefault((action, number), len(self._numbers))
+        return number
+
+    def arrays(self) -> tuple[Ints, Ints]:
+        pairs = np.array(list(self._numbers))
+        return pairs[:, 0].copy(), pairs[:, 1].copy()

@@ -1,0 +1,99 @@
+"""From an environment and a request to a `Problem`."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from shieldgym.adapters.environment import Environment
+from shieldgym.errors import ShieldGymError, require_choice
+from shieldgym.grids.problem import Problem, start_values
+from shieldgym.grids.sampling.initial import judge_outside
+from shieldgym.grids.sampling.samples import lattice, sample_cells
+from shieldgym.shields.arguments import remember
+from shieldgym.shields.spec import GridSpec
+from shieldgym.spec.grid_text import parse_grid
+from shieldgym.spec.transform import Mappings
+from shieldgym.synthesis.request import Request
+
+OUT_OF_BOUNDS = ("error", "safe", "unsafe", "auto")
+
+
+def state_problem(environment: Environment, request: Request) -> Problem:
+    """The environment seen through the request's grid."""
+    spec = _spec(environment, request)
+    omitted = start_values(environment.simulator, spec)
+    problem = Problem(
+        environment.simulator, spec.noting(omitted=omitted), environment.safety, omitted
+    )
+    if spec.transform is not None:
+        _check_round_trip(problem)
+    return _with_outside(problem, request.out_of_bounds or request.defaults.out_of_bounds)
+
+
+def _spec(environment: Environment, request: Request) -> GridSpec:
+    """The shield's spec, with the outside unsafe for now."""
+    simulator, options = environment.simulator, environment.options
+    variables = simulator.variables
+    text = request.defaults.grid if request.grid is None else request.grid
+    if text is None:
+        text = ", ".join(variable.name for variable in variables)
+    mappings = environment.mappings(request.transform, text)
+    grid = parse_grid(text, variables + (mappings.outputs if mappings else ()))
+    rule = environment.safety.rule
+    spec = GridSpec(variables, simulator.actions, grid, "unsafe", mappings, safe=rule).noting(
+        model=environment.identity,
+        simulator=simulator.way,
+        untraced=environment.untraced,
+        batched=True if options.batched else None,
+        domain=None if simulator.domain is None else str(simulator.domain),
+    )
+    if mappings is not None:
+        _check_sides(spec, mappings)
+    return remember(spec, safe=options.safe, simulate=options.simulate, state=options.state)
+
+
+def _with_outside(problem: Problem, rule: str) -> Problem:
+    spec = problem.spec
+    if require_choice("out_of_bounds", rule, OUT_OF_BOUNDS) == "auto":
+        rule, reason = judge_outside(problem)
+        spec = spec.noting(out_of_bounds=f"auto chose {rule}: {reason}")
+        print(f"Out of bounds: {spec.provenance.out_of_bounds}.", file=sys.stderr)
+    spec = replace(spec, outside="safe" if rule == "safe" else "unsafe")
+    return replace(problem, spec=spec, must_stay_inside=rule == "error")
+
+
+def _check_sides(spec: GridSpec, mappings: Mappings) -> None:
+    axes = set(spec.grid.names)
+    if both := axes & mappings.inverse.keys():
+        raise ShieldGymError(
+            f"{min(both)} is on the grid, but the inverse transform sets it. Put the transform's "
+            f"own variables ({', '.join(mappings.forward)}) on the grid in its place."
+        )
+    needed = frozenset().union(*(formula.names for formula in mappings.inverse.values()))
+    if missing := (needed & mappings.forward.keys()) - axes:
+        raise ShieldGymError(f"The inverse transform reads {min(missing)}. Add it to the grid.")
+
+
+def _check_round_trip(problem: Problem) -> None:
+    """Refuse an inverse that is not one: every transition would start from a wrong cell."""
+    n_cells = problem.grid.n_cells
+    if n_cells >= 2**31:  # The budget refuses it next.
+        return
+    cells = np.unique(np.random.default_rng(0).integers(n_cells, size=1024))
+    samples = sample_cells(problem, cells, np.full_like(lattice(problem, 1), 0.4))
+    wrong = np.flatnonzero(problem.cells_of(samples.states) != samples.cells)
+    if wrong.size:
+        raise ShieldGymError(
+            "The inverse transform does not undo the forward one: the state "
+            f"({problem.describe(samples.states[:, wrong[0]])}) does not map back to the cell "
+            "that it came from. Check both formulas and the grid's bounds."
+        )
+    starts = problem.simulator.starts.T
+    back = problem.states_at(problem.coordinates(starts.copy()))[0]
+    if (lost := np.flatnonzero(~np.isclose(back, starts, atol=1e-6).all(axis=0))).size:
+        start, other = (problem.describe(states[:, lost[0]]) for states in (starts, back))
+        raise ShieldGymError(
+            f"The transform loses information: the start state ({start}) comes back as ({other}). "
+            "Add a variable that tells them apart."
+        )

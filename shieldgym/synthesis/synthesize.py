@@ -1,0 +1,102 @@
+"""The entry point of synthesis."""
+
+from typing import Any
+
+from shieldgym.adapters.environment import TransformOption
+from shieldgym.adapters.hook import Hook
+from shieldgym.adapters.layers import Env
+from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.state import StateSource
+from shieldgym.adapters.variables import Names
+from shieldgym.errors import require_count
+from shieldgym.runtime.files import PathLike
+from shieldgym.shields.grid import GridShield
+from shieldgym.synthesis.last_check import checked
+from shieldgym.synthesis.model_choice import read_model, solve_model
+from shieldgym.synthesis.request import Request, picked
+from shieldgym.synthesis.risk import with_horizon
+
+
+def synthesize(
+    env: Env,
+    grid: str | None = None,
+    *,
+    variables: Names = None,
+    safe: SafeOption = None,
+    simulate: Hook | None = None,
+    batched: bool = False,
+    state: StateSource = None,
+    actions: Any = None,
+    preset: str | None = None,
+    samples: int | None = None,
+    repeats: int | None = None,
+    noise: str | None = None,
+    noise_levels: int | None = None,
+    out_of_bounds: str | None = None,
+    transform: TransformOption = None,
+    domain: str | None = None,
+    refine: bool | int = False,
+    certified: bool | str = "auto",
+    lookahead: int | None = None,
+    max_cells: int | None = None,
+    risk: float | None = None,
+    horizon: int | None = None,
+    check: bool = True,
+    seed: int = 0,
+    workers: int | None = None,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    max_memory: str | float | None = None,
+    progress: bool = True,
+) -> GridShield:
+    """Compute the most permissive shield on a grid. What is left out comes from the preset.
+
+    It warns, with a `ShieldGymWarning`, if the shield is empty, misses start states, or fails
+    when the real environment runs under it.
+
+    Args:
+        env: A Gymnasium environment. Its running episode is left as it was.
+        grid: Grid text, such as ``"v[-13,13]:1300, p[0,11]:550, location"``. A variable that
+            it omits takes its value in the start state. Bounds and counts that it leaves out are
+            searched for; so is all of it with ``"auto"``, or if there is no preset either.
+        variables: The names of the state's entries, for an environment that has none.
+        safe: What must always hold: an expression, which may also read the step's ``reward``
+            and ``terminated`` and speak of the past, or a function of the state.
+        simulate: ``simulate(state, action)``, in place of the environment's own simulator.
+        batched: Whether ``simulate`` takes and returns arrays with a row a state.
+        state: The attribute or attributes that hold the true state, or a function of the unwrapped
+            environment that returns it. The default is ``state`` or ``s``.
+        actions: The finite set to pick from a ``Box`` action space.
+        preset: The name of one of the model's presets.
+        samples: The paper's n: samples along each real axis of a cell.
+        repeats: The paper's m: simulations of each sample, under random noise. The default
+            is 1, or 64 for a random hook on a grid of whole numbers, where a cell has one sample.
+        noise: ``"random"`` draws the noise; ``"systematic"`` sweeps declared noise.
+        noise_levels: Values swept in each noise interval, in place of the model's own number.
+        out_of_bounds: ``"error"``, ``"safe"``, ``"unsafe"`` or ``"auto"``.
+        transform: A `Transform`, or the name of one of the model's.
+        domain: Which vectors are states at all, as in ``"p >= 0"``. Other samples are skipped.
+        refine: Repair leaks until a search finds none; a number is that search's budget.
+        certified: ``"auto"`` proves the shield by interval arithmetic where it can, and samples
+            otherwise. True insists on a proof, and False skips it.
+        lookahead: Use recovery plans of up to this many steps, which gives the shield a memory.
+            The search for a grid turns them on where one step is not enough, unless this is 1.
+        max_cells: The most cells of any grid that a search tries.
+        risk: In place of "never": the greatest chance of an unsafe episode, for any agent. If it
+            cannot be met, a `RiskTooLowError` gives the least that can.
+        horizon: The steps of an episode, for ``risk``. The default is the time limit.
+        check: Whether to end by running a copy of the environment under the shield.
+        seed: The same seed gives the same shield, however the work is spread.
+        workers: Threads or processes. The default is every core.
+        client: A Dask client, or a scheduler's address, to spread the simulations on.
+        checkpoint: A folder that keeps finished work, from which a later call goes on.
+        max_memory: Refuse a job that needs more, as in ``"8GiB"``. The default is what is free.
+        progress: Whether to show progress and estimates on standard error.
+    """
+    keywords = dict(locals())
+    environment = read_model(env, keywords)
+    defaults = environment.preset(preset, transform)
+    seed = require_count("seed", seed, 0) % 2**63
+    request = with_horizon(picked(Request, keywords, seed=seed, defaults=defaults), env)
+    environment, solution = solve_model(environment, request)
+    return checked(environment, request, solution)

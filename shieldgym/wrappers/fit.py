@@ -1,0 +1,99 @@
+"""Whether a shield fits what it is put on: each environment, and the wrappers between."""
+
+import copy
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+from shieldgym.adapters.identity import check_fit
+from shieldgym.adapters.probes import warn_of_other_physics
+from shieldgym.errors import ShieldGymError, ShieldGymWarning
+from shieldgym.shields.base import Shield
+from shieldgym.spec.actions import Actions
+from shieldgym.wrappers.memory import reads
+from shieldgym.wrappers.vector_states import VectorStates, look_inside, vector_layers
+
+_REPEATERS = ("MaxAndSkipObservation", "MaxAndSkipEnv", "RepeatAction", "StickyActionEnv")
+
+
+def warn_of_action_changers(inside: Iterable[Any]) -> None:
+    """Warn of wrappers under a shield that could turn a safe action into another."""
+    kinds = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+    for kind in dict.fromkeys(map(type, inside)):
+        if issubclass(kind, kinds) or any(base.__name__ in _REPEATERS for base in kind.__mro__):
+            warnings.warn(
+                f"{kind.__name__} changes or repeats actions after the shield has checked "
+                "them, so they may be unsafe. Put it outside the shield.",
+                ShieldGymWarning,
+                stacklevel=3,
+            )
+
+
+def check_vector(shield: Shield, env: Any, reader: VectorStates, allow_mismatch: bool) -> Actions:
+    """`check_fit` for every environment. Returns their actions."""
+    space, (cores, inside, singles) = env.single_action_space, look_inside(env.unwrapped, reader)
+    inside += vector_layers(env)[:-1]
+    if any(isinstance(layer, gym.wrappers.vector.DictInfoToList) for layer in inside):
+        raise ShieldGymError("The shield needs infos as a dict. Put DictInfoToList outside it.")
+    actions = check_fit(shield, cores[0], space, allow_mismatch)
+    for index, core in enumerate(cores[1:], 1):
+        try:
+            check_fit(shield, core, space, allow_mismatch)
+        except ShieldGymError as error:  # Release 1 accepted these, so they stay accepted.
+            problem = f"Sub-environment {index} may be unsafe. {error}"
+            warnings.warn(problem, ShieldGymWarning, stacklevel=3)
+            break
+    else:
+        if not allow_mismatch:
+            made = shield.spec
+            warn_of_other_physics(
+                shield, singles, made.functions.get("state", made.provenance.state)
+            )
+    warn_of_action_changers(inside)
+    if "reward" in reads(shield) and not reader.can_record:
+        for name in dict.fromkeys(type(w).__name__ for w in inside if _may_change_rewards(w)):
+            warnings.warn(
+                f"The shield's rule reads the reward, which {name} may change before the shield "
+                "sees it. Put it outside the shield, or put a ShieldWrapper on each environment.",
+                ShieldGymWarning,
+                stacklevel=3,
+            )
+    return actions
+
+
+def _may_change_rewards(wrapper: Any) -> bool:
+    owner = next(kind for kind in type(wrapper).__mro__ if "step" in vars(kind))
+    return "Reward" in owner.__name__ or not owner.__module__.startswith("gymnasium.")
+
+
+class UnshieldedSpec(EnvSpec):
+    """The spec of what is under a vector's shield. It may be read, but not quietly made again."""
+
+    @classmethod
+    def of(cls, spec: EnvSpec) -> EnvSpec:
+        return _recast(spec, cls)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> EnvSpec:
+        """``gym.make_vec`` begins with this."""
+        return copy.deepcopy(self._plain(), memo)
+
+    def to_json(self) -> str:
+        return self._plain().to_json()
+
+    def _plain(self) -> EnvSpec:
+        warnings.warn(
+            "A vector environment's spec records no wrapper, so what gym.make_vec makes of it has "
+            "no shield. Put ShieldVectorWrapper around that too.",
+            ShieldGymWarning,
+            stacklevel=3,
+        )
+        return _recast(self, EnvSpec)
+
+
+def _recast(spec: EnvSpec, kind: type[EnvSpec]) -> EnvSpec:
+    twin = object.__new__(kind)
+    vars(twin).update(vars(spec))
+    return twin

@@ -1,0 +1,133 @@
+"""The guard: a shield at work in a batch of runs.
+
+The wrappers, `evaluate`, training and the checks enforce a shield only through a guard, so none of
+them knows its kind. `Guard` serves every shield that answers from a state and its memory. A kind
+that needs more subclasses it, and registers that with `guard_for`.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.adapters.layers import Env
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.shields.base import Shield
+from shieldgym.shields.memory import Step
+from shieldgym.shields.spec import OUTSIDE
+from shieldgym.wrappers.choices import combine
+from shieldgym.wrappers.enforcement import Enforcement
+from shieldgym.wrappers.memory import ALL, BatchMemory, Rows
+
+
+class Correction(NamedTuple):
+    """The actions that may run in place of the wanted ones, a row for each run."""
+
+    columns: Ints
+    """Their columns in a mask."""
+    intervened: Bools
+    """Where the wanted action was forbidden."""
+
+
+class Guard:
+    """Call `start`, then for each step `look`, `correct` and `observe`. It owns the runs' memory.
+
+    ``envs`` are the runs' environments, where they are in this process. A guard may read them, and
+    never steps them.
+    """
+
+    def __init__(
+        self, shield: Shield, enforcement: Enforcement, count: int, envs: Sequence[Env] = ()
+    ) -> None:
+        self.shield, self.enforcement = shield, enforcement
+        self._memory = BatchMemory(shield, count)
+        self.states: Floats | None = None
+        """Those of the last `look`. None before the first, and after one that raised."""
+        self.masks: Bools = np.ones((count, shield.n_actions), bool)
+        """The actions allowed now. No row is all false."""
+        self.empty: Bools = np.zeros(count, bool)
+        """The runs that go on although nothing is really allowed."""
+        self.safe = self.masks
+        """What the shield alone allows now."""
+        self._labels: Ints = np.zeros(count, np.int64)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether it has to `observe` steps."""
+        return bool(self.shield.spec.memory)
+
+    @property
+    def memory(self) -> Floats:
+        """A row for each run, as `Shield.mask` takes it."""
+        return self._memory.values.copy()
+
+    @property
+    def outside(self) -> Bools:
+        """The runs that are beyond the shield's bounds."""
+        return np.asarray(self._labels == OUTSIDE)
+
+    def features(self) -> Floats:
+        """The memory as an agent sees it."""
+        return self._memory.features()
+
+    def start(self, which: Bools) -> None:
+        """Begin a new episode in some runs."""
+        self._memory.restart(which)
+
+    def look(self, states: Floats, own: Bools | None = None, ended: Bools | None = None) -> None:
+        """Find the masks of the runs' states, within the environments' ``own`` masks.
+
+        A run that has ``ended`` needs no action, so it is never empty.
+        """
+        self._labels, self.safe = self._memory.look(states)
+        self.masks, empty = combine(self.safe, own)
+        self.empty = empty if ended is None else empty & ~ended
+        if self.empty.any():
+            first, self.states = self.empty.argmax(), None
+            label, safe = self._labels[first], self.safe[first]
+            self.enforcement.meet_empty(states[first].tolist(), label, safe)
+        self.states = states
+
+    def in_passing(self, states: Floats, rows: Rows) -> tuple[Bools, Bools]:
+        """For states within a step: what the shield allows there, and which are out of bounds."""
+        labels, safe = self._memory.look(states, rows)
+        return safe, np.asarray(labels == OUTSIDE)
+
+    def correct(self, columns: Ints, wanted: Any = None, live: Bools | None = None) -> Correction:
+        """Allowed actions for the ``wanted`` ones, which are nearest to these ``columns``.
+
+        Runs that are not ``live`` ignore their action, so they count no intervention.
+        """
+        masks, choices = self.masks, self.enforcement.choices
+        forbidden = ~masks.ravel().take(np.arange(len(masks)) * masks.shape[1] + columns)
+        if not forbidden.any():
+            return Correction(columns, forbidden)
+        if wanted is None or not choices.continuous:
+            wanted = choices.agent_actions(columns)
+        wanted = np.reshape(wanted, (len(masks), *(choices.space.shape or ())))
+        columns = np.where(forbidden, choices.fallback(wanted, masks), columns)
+        intervened = forbidden if live is None else forbidden & live
+        if not self.enforcement.takes_first and intervened.any():
+            assert self.states is not None
+            rows = (part[intervened] for part in (self.states, masks, wanted, self.safe))
+            columns[intervened] = self.enforcement.replace(*rows)
+        return Correction(columns, intervened)
+
+    def observe(self, step: Step, rows: Rows = ALL) -> None:
+        """Take note of a step that some runs' unwrapped environments took."""
+        self._memory.follow(step, rows)
+
+    def keep(self, which: Bools) -> None:
+        """Drop the other runs from the batch."""
+        self._memory.keep(which)
+        for name in ("states", "masks", "empty", "safe", "_labels"):
+            setattr(self, name, getattr(self, name)[which])
+
+
+@functools.singledispatch
+def guard_for(
+    shield: Shield, enforcement: Enforcement, count: int, envs: Sequence[Env] = ()
+) -> Guard:
+    """The guard of ``count`` runs, for a shield of any kind."""
+    return Guard(shield, enforcement, count, envs)

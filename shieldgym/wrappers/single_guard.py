@@ -1,0 +1,152 @@
+"""The guard of one run, which takes and gives plain Python values."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from shieldgym.adapters.layers import Env
+from shieldgym.arrays import Bools, Floats
+from shieldgym.shields.base import Shield
+from shieldgym.shields.memory import Step
+from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.spec import OUTSIDE
+from shieldgym.wrappers.choices import combine
+from shieldgym.wrappers.enforcement import Enforcement
+from shieldgym.wrappers.guards import guard_for
+from shieldgym.wrappers.memory import SingleMemory, as_reward
+
+
+class SingleGuard:
+    """A `Guard` with one row. Its members mean what they do there."""
+
+    def __init__(self, shield: Shield, enforcement: Enforcement, env: Env) -> None:
+        self.shield, self.enforcement = shield, enforcement
+        self._batch = guard_for(shield, enforcement, 1, [env])
+        self.remembers = self._batch.remembers
+        self.state: list[float] = []
+        self.mask: Any = np.ones(shield.n_actions, np.int8)
+        self.empty = False
+
+    @property
+    def memory(self) -> Floats:
+        return np.asarray(self._batch.memory[0])
+
+    @property
+    def outside(self) -> bool:
+        return bool(self._batch.outside[0])
+
+    @property
+    def allows_any(self) -> bool:
+        return bool(self._batch.safe.any())
+
+    def features(self) -> Floats:
+        return np.asarray(self._batch.features()[0])
+
+    def start(self) -> None:
+        self._batch.start(np.ones(1, bool))
+
+    def look(self, state: list[float], own: Any = None, ended: bool = False) -> None:
+        self.state = []  # If this raises, so does every step from here.
+        self._batch.look(np.array([state]), self._own_masks(own), np.array([ended], bool))
+        self.state, self.empty = state, bool(self._batch.empty[0])
+        self.mask = self._batch.masks[0].astype(np.int8)
+
+    def correct(self, wanted: Any) -> tuple[int, bool]:
+        """The column of the action that may run, and whether the wanted one was forbidden."""
+        correction = self._batch.correct(self.enforcement.choices.columns(wanted, 1), wanted)
+        return int(correction.columns[0]), bool(correction.intervened[0])
+
+    def observe(
+        self, before: list[float], column: int, after: list[float], reward: Any, terminated: bool
+    ) -> None:
+        parts = before, column, after, as_reward(reward), bool(terminated)
+        self._batch.observe(Step._make(np.array([part]) for part in parts))
+
+    def _own_masks(self, own: Any) -> Bools | None:
+        return None if own is None else self.enforcement.choices.own_masks(own, 1)
+
+
+class PartitionGuard(SingleGuard):
+    """The same answers for a grid or a tree, several times as fast: numpy is slow on one row."""
+
+    shield: PartitionShield
+
+    def __init__(self, shield: PartitionShield, enforcement: Enforcement, env: Env) -> None:
+        super().__init__(shield, enforcement, env)
+        self._memory, choices = SingleMemory(shield), enforcement.choices
+        listed = () if choices.continuous else range(shield.n_actions)
+        self._columns = {choices.start + column: column for column in listed}
+        self._size, self._label, self._label_of = len(shield.variables), 0, shield.label
+        self._masks = [
+            mask.astype(np.int8) if mask.any() else None
+            for mask in (() if self.remembers else shield.masks)
+        ]
+
+    @property
+    def memory(self) -> Floats:
+        return np.array(self._memory.values, np.float64)
+
+    @property
+    def outside(self) -> bool:
+        return self._label == OUTSIDE
+
+    @property
+    def allows_any(self) -> bool:
+        return self._safe is not None
+
+    def features(self) -> Floats:
+        return self._memory.features()
+
+    def start(self) -> None:
+        self._memory.restart()
+
+    def look(self, state: list[float], own: Any = None, ended: bool = False) -> None:
+        if len(state) != self._size:
+            self.shield.as_states(state)
+        if self.remembers:
+            self._label, safe = self._memory.look(state)
+        else:
+            self._label = label = self._label_of(state)
+            safe = self._masks[label]
+        self._safe = safe
+        if own is None and safe is not None:
+            self.state, self.mask, self.empty = state, safe, False
+            return
+        masks, empty = combine(self._safe_masks(), self._own_masks(own))
+        self.mask, self.empty = masks[0].astype(np.int8), bool(empty[0]) and not ended
+        if self.empty:
+            self.state = []
+            self.enforcement.meet_empty(state, self._label, self._safe_masks()[0])
+        self.state = state
+
+    def correct(self, wanted: Any) -> tuple[int, bool]:
+        try:
+            column = self._columns[wanted]
+        except (KeyError, TypeError):
+            column = int(self.enforcement.choices.columns(wanted, 1)[0])
+        if self.mask.item(column):
+            return column, False
+        if self._columns and self.enforcement.takes_first:
+            return int(self.mask.argmax()), True
+        rows = np.array([self.state]), self.mask[None] != 0, [wanted], self._safe_masks()
+        return int(self.enforcement.replace(*rows)[0]), True
+
+    def observe(
+        self, before: list[float], column: int, after: list[float], reward: Any, terminated: bool
+    ) -> None:
+        self._memory.follow(before, column, after, reward, terminated)
+
+    def _safe_masks(self) -> Bools:
+        """What the shield alone allows now, as a batch of one."""
+        safe = self._safe
+        return np.zeros((1, len(self.mask)), bool) if safe is None else safe[None] != 0
+
+
+@functools.singledispatch
+def single_guard_for(shield: Shield, enforcement: Enforcement, env: Env) -> SingleGuard:
+    """The guard of one run in ``env``, for a shield of any kind."""
+    return SingleGuard(shield, enforcement, env)
+
+
+single_guard_for.register(PartitionShield, PartitionGuard)
