@@ -1,4 +1,4 @@
-"""The door: all that later stages know of an environment, read once."""
+"""All that the later stages of synthesis know of an environment. It is read once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ import numpy as np
 
 from shieldgym.adapters import generators
 from shieldgym.adapters.simulator import Outcome, Simulator
-from shieldgym.adapters.state_setter import CannotSetState
+from shieldgym.adapters.state import CannotSetState
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.runtime.function_copies import fingerprint

@@ -1,4 +1,4 @@
-"""An environment from outside: its wrappers, its reset, and what it declares."""
+"""The layers of an environment: its wrappers, which of them matter, and what its core declares."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
@@ -6,9 +6,18 @@ from typing import Any, TypeVar
 import gymnasium as gym
 
 from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.models.compiled import CompiledModel
 
 T = TypeVar("T")
 Env = gym.Env[Any, Any]
+
+_PASSIVE = {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"}
+_PASSIVE |= {"TimeLimit", "Autoreset", "RecordVideo", "HumanRendering", "RenderCollection"}
+_PASSIVE |= {"ShieldWrapper"}
+"""They watch, end or restart episodes, or only narrow the agent's choice."""
+_RESHAPERS = {"FrameStackObservation", "TimeAwareObservation", "DelayObservation"}
+_RESHAPERS |= {"NormalizeReward"}
+_LIBRARIES = ("gymnasium", "stable_baselines3", "shieldgym")
 
 
 def require_env(env: object) -> Env:
@@ -26,6 +35,46 @@ def layers(env: Env) -> Iterator[Env]:
         yield env
         env = env.env
     yield env
+
+
+def active_wrappers(env: Env) -> list[gym.Wrapper[Any, Any, Any, Any]]:
+    """The wrappers that may change the true state or an action, from the outside in.
+
+    One that only changes what the agent is told counts if an active one is told it too.
+    """
+    active: list[gym.Wrapper[Any, Any, Any, Any]] = []
+    for layer in layers(env):
+        if not isinstance(layer, gym.Wrapper) or is_passive(layer):
+            continue
+        if active or not (_is_one_of(layer, _RESHAPERS) or _only_reports(layer)):
+            active.append(layer)
+    return active
+
+
+def is_own_model(env: Env) -> bool:
+    """Whether it is a compiled model whose steps and starts nothing changes."""
+    core = env.unwrapped
+    own = all(
+        getattr(getattr(core, name), "__func__", None) is getattr(CompiledModel, name)
+        for name in ("step", "reset")
+    )
+    return own and not active_wrappers(env)
+
+
+def is_passive(layer: Env) -> bool:
+    """Whether it is a well-known wrapper that passes every action on and leaves the state alone."""
+    return _is_one_of(layer, _PASSIVE)
+
+
+def _is_one_of(layer: Env, names: set[str]) -> bool:
+    kind = type(layer)
+    return kind.__name__ in names and kind.__module__.partition(".")[0] in _LIBRARIES
+
+
+def _only_reports(layer: Env) -> bool:
+    kind = type(layer)
+    bases = gym.ObservationWrapper, gym.RewardWrapper, gym.Wrapper
+    return any(kind.step is base.step and kind.reset is base.reset for base in bases)
 
 
 def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from shieldgym.adapters.layers import Env
+from shieldgym.adapters.layers import Env, active_wrappers, is_passive, layers
 from shieldgym.errors import ShieldGymError
 
 _PLAIN = (int, float, str, bytes, type(None), np.generic, np.ndarray)
@@ -71,6 +71,19 @@ def private_copy(env: Env) -> Env:
         twin = _remake(env, error)
     twin.unwrapped.render_mode = None
     return twin
+
+
+def wrapped_copy(env: Env) -> Env:
+    """A copy with only the wrappers that can change a run. It has no time limit."""
+    active = active_wrappers(env)
+    twin = private_copy(active[0] if active else env.unwrapped)
+    *wrappers, core = layers(twin)
+    kept: list[Any] = [layer for layer in wrappers if not is_passive(layer)]
+    for outer, inner in zip(kept, [*kept[1:], core], strict=False):
+        outer.env = inner
+    if any(isinstance(layer, gym.wrappers.AddRenderObservation) for layer in kept):
+        core.render_mode = env.unwrapped.render_mode
+    return kept[0] if kept else core
 
 
 def _deep_copy(env: Env) -> Env:

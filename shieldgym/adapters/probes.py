@@ -13,11 +13,10 @@ import numpy as np
 
 from shieldgym.adapters import generators
 from shieldgym.adapters.hook import HookSimulator
-from shieldgym.adapters.layers import Env, layers
+from shieldgym.adapters.layers import Env, is_own_model, layers
+from shieldgym.adapters.private_copy import wrapped_copy
 from shieldgym.adapters.simulator_choice import find_hook
-from shieldgym.adapters.state import StateSource, as_state, state_names, state_reader
-from shieldgym.adapters.state_setter import StateSetter
-from shieldgym.adapters.wrapped_copy import is_own_model, wrapped_copy
+from shieldgym.adapters.state import StateSetter, StateSource, as_state, state_names, state_reader
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymWarning
 from shieldgym.models.noise import draw

@@ -14,12 +14,12 @@ from shieldgym.adapters.private_copy import private_copy
 from shieldgym.adapters.safety import SafeOption
 from shieldgym.adapters.simulator import CompiledSimulator, Simulator
 from shieldgym.adapters.state import (
+    StateSetter,
     StateSource,
     state_attribute,
     state_names,
 )
 from shieldgym.adapters.state_search import find_state
-from shieldgym.adapters.state_setter import StateSetter
 from shieldgym.adapters.table import TableSimulator, has_table
 from shieldgym.adapters.variables import (
     START_DRAWS,

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from shieldgym.adapters.layers import Env
-from shieldgym.adapters.wrapped_copy import wrapped_copy
+from shieldgym.adapters.private_copy import wrapped_copy
 from shieldgym.errors import ShieldGymError
 from shieldgym.models.vector import ModelVectorEnv
 

@@ -8,10 +8,9 @@ import numpy as np
 from gymnasium import spaces
 
 from shieldgym.adapters import generators
-from shieldgym.adapters.layers import Env, reset
-from shieldgym.adapters.private_copy import private_copy
+from shieldgym.adapters.layers import Env, active_wrappers, is_own_model, reset
+from shieldgym.adapters.private_copy import private_copy, wrapped_copy
 from shieldgym.adapters.state import StateSource, as_state, state_attribute, state_reader
-from shieldgym.adapters.wrapped_copy import active_wrappers, is_own_model, wrapped_copy
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError
 from shieldgym.models.compiled import CompiledModel

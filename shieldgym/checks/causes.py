@@ -9,9 +9,8 @@ import numpy as np
 
 from shieldgym.adapters import generators
 from shieldgym.adapters.environment import Environment
-from shieldgym.adapters.layers import layers
+from shieldgym.adapters.layers import active_wrappers, layers
 from shieldgym.adapters.state import state_names
-from shieldgym.adapters.wrapped_copy import active_wrappers
 from shieldgym.checks.real_runs import Player
 from shieldgym.checks.step_log import StepLog
 from shieldgym.wrappers.step_recorder import recording

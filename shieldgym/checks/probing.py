@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.layers import is_own_model
 from shieldgym.adapters.probes import Probe, noise_of, take
-from shieldgym.adapters.wrapped_copy import is_own_model
 from shieldgym.arrays import Floats
 from shieldgym.checks import small_batches
 from shieldgym.grids.problem import Problem

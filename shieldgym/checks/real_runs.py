@@ -12,9 +12,9 @@ import gymnasium as gym
 from shieldgym.adapters import generators
 from shieldgym.adapters.environment import Environment
 from shieldgym.adapters.layers import Env, layers
+from shieldgym.adapters.private_copy import wrapped_copy
 from shieldgym.adapters.simulator_choice import find_hook
 from shieldgym.adapters.state import as_state, state_reader
-from shieldgym.adapters.wrapped_copy import wrapped_copy
 from shieldgym.checks.step_log import HUGGING, RANDOM, STUBBORN, StepLog, horizon_of
 from shieldgym.errors import ShieldGymError
 from shieldgym.rollouts.runs import NoShield

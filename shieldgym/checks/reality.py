@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.adapters.environment import Environment
-from shieldgym.adapters.wrapped_copy import active_wrappers, is_own_model
+from shieldgym.adapters.layers import active_wrappers, is_own_model
 from shieldgym.arrays import Bools
 from shieldgym.checks.causes import cause_of
 from shieldgym.checks.comparison import Comparison

@@ -52,7 +52,7 @@ class Changes:
 
     @property
     def count(self) -> int:
-        """It grows with all that is learnt."""
+        """How many facts are known. A pass that leaves this unchanged has found nothing new."""
         return sum(map(len, self.forms.values())) + len(self.real)
 
 

@@ -10,7 +10,7 @@ from shieldgym.adapters import generators
 from shieldgym.adapters.hook import HookSimulator
 from shieldgym.adapters.safety import STEP_NAMES
 from shieldgym.adapters.simulator import Outcome, Simulator
-from shieldgym.adapters.state_setter import StateSetter
+from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.agreement import Agreement
 from shieldgym.adapters.traced.episodes import Episodes
 from shieldgym.adapters.traced.resets import note_resets
@@ -128,7 +128,10 @@ def _settled(
             note_resets(stepped.core, changes)
         if (len(forms), changes.count) == known:
             return trace
-    raise NotTraceable(f"what it keeps between steps has ever new forms ({trace.where})")
+    raise NotTraceable(
+        f"the values that it keeps between steps change their type or shape at every step "
+        f"({trace.where})"
+    )
 
 
 def _not_finite(

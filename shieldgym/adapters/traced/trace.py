@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.adapters.hook import HookSimulator
-from shieldgym.adapters.state_setter import StateSetter
+from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.declared_noise import declare
 from shieldgym.adapters.traced.draws import Draws
 from shieldgym.arrays import Floats

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 from shieldgym.adapters.hook import HookSimulator
-from shieldgym.adapters.layers import Env, layers
-from shieldgym.adapters.state import StateSource, state_names
-from shieldgym.adapters.state_setter import StateSetter
+from shieldgym.adapters.layers import Env, active_wrappers, layers
+from shieldgym.adapters.private_copy import wrapped_copy
+from shieldgym.adapters.state import StateSetter, StateSource, state_names
 from shieldgym.adapters.traced.simulator import TracedSimulator, trace_simulator
 from shieldgym.adapters.variables import draw_starts
-from shieldgym.adapters.wrapped_copy import active_wrappers, wrapped_copy
 from shieldgym.errors import ShieldGymError
 from shieldgym.tracing.programs.program import Graph, Leaf, NotTraceable, Tree
 from shieldgym.tracing.source_lines import definition
