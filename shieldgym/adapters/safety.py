@@ -9,9 +9,11 @@ import numpy as np
 from shieldgym.adapters.layers import constants_of
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
+from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
 from shieldgym.spec.automaton import compile_rule, split_rule
 from shieldgym.spec.expression import Expression, all_of
+from shieldgym.spec.info import is_info
 from shieldgym.spec.parser import STEP_VARIABLES
 from shieldgym.spec.rule_parser import misleading_index, parse_rule
 from shieldgym.spec.variables import Variable, describe_state
@@ -26,9 +28,13 @@ STEP_NAMES = frozenset(variable.name for variable in STEP_VARIABLES)
 class Safety:
     """Decides ``(k, N)`` states, by an expression or by a function of one state."""
 
-    # Release 1 pickled neither.
+    # Earlier releases did not pickle all of these.
     rule: Expression | None = None
     monitor: Monitor | None = None
+    info_names: tuple[str, ...] = ()
+    """The numbers of a step's info that the rule reads, by their names in it."""
+    totals: tuple[Expression, ...] = ()
+    """The rule's sums over the episode."""
 
     def __init__(
         self,
@@ -39,7 +45,11 @@ class Safety:
         self._variables = tuple(variables)
         self.function = None if isinstance(rule, Expression) else rule
         self.rule = rule if isinstance(rule, Expression) else None
-        self.reads_step = self.rule is not None and bool(self.rule.names & STEP_NAMES)
+        if self.rule is not None:
+            self.info_names = tuple(sorted(filter(is_info, self.rule.names)))
+            self.totals = self.rule.totals
+        of_step = STEP_NAMES.union(self.info_names, (total.name for total in self.totals))
+        self.reads_step = self.rule is not None and bool(self.rule.names & of_step)
         self.expression: Expression | None = None
         """The part of the rule that one step's result decides."""
         self.on_states: Expression | None = None
@@ -50,9 +60,7 @@ class Safety:
         if self.rule is None:
             return
         self.expression, over_time = split_rule(self.rule)
-        self.on_states = all_of(
-            [c for c in self.expression.conjuncts() if not c.names & STEP_NAMES]
-        )
+        self.on_states = all_of([c for c in self.expression.conjuncts() if not c.names & of_step])
         if over_time is not None:
             names = [variable.name for variable in variables]
             self.monitor = Monitor(compile_rule(over_time, action_names), names)
@@ -100,10 +108,43 @@ class Safety:
             return np.fromiter(map(self._call, states.T.copy()), bool, states.shape[1])
         return self._evaluate(self.on_states, states, {})
 
+    def start_memory(self) -> Floats:
+        """What `judge` knows at an episode's start: the monitor's state, then each total."""
+        return np.zeros(1 + len(self.totals))
+
+    def judge(self, memory: Floats, step: Step) -> tuple[Bools, Floats]:
+        """Which of N steps break the whole rule, and each run's memory after its step.
+
+        A state with a NaN cannot be called safe.
+        """
+        if self.totals or self.monitor is not None:
+            memory = memory.copy()
+        if self.expression is None or not self.reads_step:
+            unsafe = ~self.of_states(step.after.T)
+        else:
+            values = step.values([variable.name for variable in self._variables], self.info_names)
+            for column, total in enumerate(self.totals, 1):
+                memory[:, column] += total.args[0](values)
+            step = step._replace(totals=dict(zip(map(str, self.totals), memory.T[1:], strict=True)))
+            holds = self.expression(values | dict(step.totals or {}))
+            unsafe = ~np.broadcast_to(holds, len(memory))
+        if np.isnan(step.after).any():
+            unsafe |= np.isnan(step.after).any(axis=1)
+        if self.monitor is not None:
+            following = self.monitor.outcomes(memory[:, 0], step)
+            memory[:, 0] = np.where(following < 0, memory[:, 0], following)
+            unsafe |= following < 0
+        return unsafe, memory
+
     def of_steps(self, states: Floats, reward: Floats | None, terminated: Bools | None) -> Bools:
         """Which steps, ending in ``states``, are safe, the monitor aside."""
         if self.expression is None or not self.reads_step:
             return self.of_states(states)
+        if unread := [*self.info_names, *map(str, self.totals)]:
+            raise ShieldGymError(
+                f"A grid shield cannot enforce a rule that reads {unread[0]}. State the rule on "
+                "the state's variables, the reward and `terminated`."
+            )
         if reward is None or terminated is None:
             raise ShieldGymError(
                 f"The property {quoted(str(self.rule))} reads the step, but the simulator "

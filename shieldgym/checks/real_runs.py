@@ -142,7 +142,7 @@ class RealRuns:
             reward, terminated, over, info = player.step(action)
             before, state = state, player.state()
             if guard.remembers:
-                guard.observe(before, action, state, reward, terminated)
+                guard.observe(before, action, state, (reward, terminated, info))
             astray += (stranded := self._look(state, info))
             over = over or (stranded and any(map(math.isnan, state)))
             ahead = stranded and not terminated

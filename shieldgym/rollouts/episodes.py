@@ -93,7 +93,8 @@ class NativeEpisodes:
         assert columns is not None
         noise = draw(self._model.disturbances, self._rng, len(columns))
         steps = self._model.play(self.states, columns, noise)
-        step = Step(self.states, columns, steps.states, steps.rewards, steps.terminated)
+        info = {"cost": steps.costs, "unsafe": steps.unsafe}
+        step = Step(self.states, columns, steps.states, steps.rewards, steps.terminated, info)
         self.states, self._actions = steps.states, columns
         self._times += steps.durations
         return Played(steps, self._times >= self._model.max_time, [(ALL, step)])

@@ -1,6 +1,7 @@
 """Which steps of a batch of runs break the rule. It needs no shield, and trusts none."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,12 @@ def breaks(safety: Safety, states: Floats, reward: Floats, terminated: Bools) ->
 
 
 class Judge:
-    """Keeps the state of the rule's monitor for each run, if the rule speaks of the past."""
+    """Keeps the rule's memory for each run: the state of its monitor, and its totals."""
 
     def __init__(self, safety: Safety, count: int) -> None:
-        self._safety, self._monitor = safety, safety.monitor
+        self._safety = safety
         self._reads_reward = safety.rule is not None and "reward" in safety.rule.names
-        self._start = self._monitor.start if self._monitor else 0.0
-        self._values = np.full(count, self._start)
+        self._values = np.tile(safety.start_memory(), (count, 1))
 
     def unsafe(self, step: Step, rows: Rows) -> Bools:
         """Judge a step of some runs."""
@@ -38,15 +38,15 @@ class Judge:
                 ShieldGymWarning,
                 stacklevel=2,
             )
-        unsafe = breaks(self._safety, step.after, step.reward, step.terminated)
-        if self._monitor is not None:
-            following = self._monitor.outcomes(self._values[rows], step)
-            self._values[rows] = np.where(following < 0, self._values[rows], following)
-            unsafe |= following < 0
+        unsafe, self._values[rows] = self._safety.judge(self._values[rows], step)
         return unsafe
 
     def restart(self, which: Bools) -> None:
-        self._values[which] = self._start
+        self._values[which] = self._safety.start_memory()
 
     def keep(self, which: Bools) -> None:
         self._values = self._values[which]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._values = self._values.reshape(len(self._values), -1)  # Release 2 kept one number.

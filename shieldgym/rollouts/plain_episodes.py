@@ -88,6 +88,8 @@ class PlainEpisodes:
         else:
             actions = _one_each(actions, self.envs[0].action_space, len(self.envs))
         before, bare = self.states, is_bare(self.envs[0])
+        if bare and columns is None:  # Before the step, which may change its action in place.
+            columns = self._choices.env_columns(actions)
         recorders = [] if bare else [StepRecorder(env.unwrapped, self._read) for env in self.envs]
         shields = (
             [] if bare else [StepRecorder(w, self._read) for w in map(shield_layer, self.envs) if w]
@@ -96,8 +98,8 @@ class PlainEpisodes:
             results = [env.step(action) for env, action in zip(self.envs, actions, strict=True)]
         steps, truncated = self._gather(results, recorders)
         if bare:
-            ran = self._choices.env_columns(actions) if columns is None else columns
-            step = Step(before, ran, steps.states, steps.rewards, steps.terminated)
+            assert columns is not None
+            step = Step(before, columns, steps.states, steps.rewards, steps.terminated, self._infos)
             return Played(steps, truncated, [(ALL, step)])
         moves: list[tuple[Rows, Step]] = [*rounds(recorders, self._choices)]
         replaced = [

@@ -5,11 +5,13 @@ floats, so a shield stays immutable. Every method works on N runs at once.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.spec.info import Infos, info_numbers, is_info, select_infos
 
 
 class Step(NamedTuple):
@@ -22,6 +24,24 @@ class Step(NamedTuple):
     after: Floats
     reward: Floats
     terminated: Bools
+    info: Infos | None = None
+    """What the steps reported, if the environment itself took them."""
+    totals: Mapping[str, Floats] | None = None
+    """The rule's sums over the episodes, these steps included, by their names in the rule."""
+
+    def at(self, rows: Bools) -> "Step":
+        """The steps of some of the runs."""
+        arrays: list[Any] = [np.asarray(part)[rows] for part in self[:5]]
+        return Step(*arrays)._replace(info=select_infos(self.info, rows))
+
+    def values(self, variables: Sequence[str], names: Collection[str]) -> dict[str, Any]:
+        """What a rule that reads these ``names`` is evaluated on."""
+        return {
+            **dict(zip(variables, self.after.T, strict=True)),
+            **{"reward": self.reward, "terminated": self.terminated * 1.0},
+            **{name: info_numbers(name, self.info) for name in names if is_info(name)},
+            **(self.totals or {}),
+        }
 
 
 class Register(ABC):

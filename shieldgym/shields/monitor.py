@@ -1,6 +1,6 @@
 """Rules over time: the register that holds the state of a rule's monitor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from shieldgym.shields.memory import Register, Step, one_hot
 from shieldgym.spec.automaton import Automaton
 from shieldgym.spec.expression import ACTION, Expression
 from shieldgym.spec.grid import Axis
+from shieldgym.spec.info import is_info
 
 _MOST_FEATURES = 32
 
@@ -37,8 +38,12 @@ class Monitor(Register):
     def reads(self) -> frozenset[str]:
         fields = {ACTION: "actions", "reward": "reward", "terminated": "terminated"}
         fields |= {before(name): "before" for name in self._variables}
-        names = {ACTION}.union(*(condition.names for condition in self.conditions))
-        return frozenset(fields.get(name, "after") for name in names)
+        fields |= {name: "info" for name in self._names if is_info(name)}
+        return frozenset(fields.get(name, "after") for name in self._names)
+
+    @cached_property
+    def _names(self) -> set[str]:
+        return {ACTION}.union(*(condition.names for condition in self.conditions))
 
     @cached_property
     def conditions(self) -> list[Expression]:
@@ -51,11 +56,8 @@ class Monitor(Register):
         ]
 
     def letters(self, step: Step) -> Ints:
-        values: Mapping[str, Any] = {
-            **dict(zip(self._variables, step.after.T, strict=True)),
-            **dict(zip(map(before, self._variables), step.before.T, strict=True)),
-            **{ACTION: step.actions, "reward": step.reward, "terminated": step.terminated * 1.0},
-        }
+        values = step.values(self._variables, self._names) | {ACTION: step.actions}
+        values |= zip(map(before, self._variables), step.before.T, strict=True)
         letters = np.zeros(len(step.actions), np.int64)
         for bit, condition in enumerate(self.conditions):
             letters |= np.asarray(condition(values), np.int64) << bit

@@ -54,6 +54,7 @@ BINDING = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4)}
 BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "neg": 7, "**": 8}
 _ATOM = 9
 TEMPORAL = ("prev", "once", "held", "since", "changed")
+TOTAL = "total"
 ACTION = "@action"
 """The name of a step's action in a rule, which no variable can have."""
 
@@ -68,7 +69,8 @@ class Expression:
     that every platform gets the same bits. ``%`` takes the sign of its divisor.
 
     A rule may also hold `TEMPORAL` operations, which have no value of their own. An ``or`` with
-    ``value`` 1 was written with ``implies``.
+    ``value`` 1 was written with ``implies``. A ``"total"`` is the sum of its argument over the
+    episode so far. It is read like a variable, whose name is its own text.
     """
 
     op: str
@@ -79,8 +81,14 @@ class Expression:
     @cached_property
     def names(self) -> frozenset[str]:
         """The variables that it reads."""
-        own = frozenset([self.name] if self.op == "name" else [])
+        own = frozenset([self.name] if self.op in ("name", TOTAL) else [])
         return own.union(*(arg.names for arg in self.args))
+
+    @cached_property
+    def totals(self) -> tuple["Expression", ...]:
+        """Its sums over the episode, once each."""
+        inner = (total for arg in self.args for total in arg.totals)
+        return (self,) if self.op == TOTAL else tuple(dict.fromkeys(inner))
 
     @cached_property
     def depth(self) -> int:
@@ -111,7 +119,7 @@ class Expression:
             return self._value(values, operations)
 
     def _value(self, values: Mapping[str, Any], operations: Operations) -> Any:
-        if self.op == "name":
+        if self.op in ("name", TOTAL):
             return values[self.name]
         if not self.args:
             return bool(self.value) if self.op == "truth" else self.value
@@ -127,7 +135,7 @@ class Expression:
         """Text that parses back to the same value."""
         if self.op == "truth":
             return "true" if self.value else "false"
-        if not self.args:
+        if not self.args or self.op == TOTAL:
             return self.name.removeprefix("@") or repr(self.value).removesuffix(".0")
         if self.op in FUNCTIONS or self.op in TEMPORAL:
             return f"{self.op}({', '.join(map(str, self.args))})"

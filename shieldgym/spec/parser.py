@@ -121,7 +121,7 @@ class Parser:
             return replace(expression, op="number")
         return (
             expression.args[1]
-            if expression.name and expression.args
+            if expression.name and expression.op == "=="
             else self._as_number(expression)
         )
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from shieldgym.errors import ShieldGymError, quoted, unknown
-from shieldgym.spec.expression import ACTION, COMPARISONS, FUNCTIONS, TEMPORAL, Expression
+from shieldgym.spec.expression import ACTION, COMPARISONS, FUNCTIONS, TEMPORAL, TOTAL, Expression
+from shieldgym.spec.info import info_name, is_info
 from shieldgym.spec.parser import STEP_VARIABLES, Parser
 from shieldgym.spec.tokens import Tokens
 from shieldgym.spec.variables import Variable
@@ -72,6 +73,8 @@ class _RuleParser(Parser):
     def as_condition(self, expression: Expression) -> Expression:
         if expression.name == ACTION:
             raise self._tokens.error("compare the action with an index or a name: 'action == 1'.")
+        if expression.op == "name" and is_info(expression.name):
+            return self._node("!=", expression, Expression("number"))
         return super().as_condition(expression)
 
     def _other_operand(self) -> Expression:
@@ -80,14 +83,10 @@ class _RuleParser(Parser):
             raise self._future()
         if tokens.peek().text not in ("'", '"') or not self._actions:
             return super()._other_operand()
-        after_action, opening = self._is_action(-1, -2), tokens.take()
-        while tokens.peek().text not in (opening.text, ""):
-            tokens.take()
-        name = tokens.text[opening.start + 1 : tokens.peek().start]
-        tokens.expect(opening.text)
+        after_action, mark, name = self._is_action(-1, -2), tokens.peek().text, tokens.take_quoted()
         if not after_action and not self._is_action(0, 1):
             raise tokens.error("only an action's name goes in quotes, as in action == 'name'.")
-        return replace(self._action_called(name), name=f"{opening.text}{name}{opening.text}")
+        return replace(self._action_called(name), name=f"{mark}{name}{mark}")
 
     def _is_action(self, sign: int, word: int) -> bool:
         """Whether the tokens so far ahead are a comparison, and the word for the action."""
@@ -103,6 +102,8 @@ class _RuleParser(Parser):
 
     def _name(self, name: str) -> Expression:
         compared, peek = self._is_action(-2, -3) or self._is_action(0, 1), self._tokens.peek
+        if name == "info" and name not in self._own:
+            return self._info()
         if name == "action" and self._actions:
             return Expression("name", name=ACTION)
         if compared and (name in self._actions or name not in self._own):
@@ -117,6 +118,31 @@ class _RuleParser(Parser):
         if name in TEMPORAL:
             raise self._tokens.error(f"{name} takes brackets, as in {name}(...).")
         return super()._name(name)
+
+    def _info(self) -> Expression:
+        tokens, keys = self._tokens, list[str | int]()
+        while tokens.accept("["):
+            is_text = tokens.peek().text in ("'", '"')
+            if not is_text and (not keys or tokens.peek().kind == "name"):
+                raise tokens.error('put the key in quotes, as in info["cost"].')
+            key = tokens.take_quoted() if is_text else self.constant()
+            if not isinstance(key, str) and key % 1:
+                raise tokens.error(f"an index is a whole number, not {key:g}.")
+            keys.append(key if isinstance(key, str) else int(key))
+            tokens.expect("]")
+        if not keys:
+            raise tokens.error('name one number of the info, as in info["cost"].')
+        return Expression("name", name=info_name(keys))
+
+    def _total(self) -> Expression:
+        summed = self.expression()
+        self._tokens.expect(")", "total takes one argument.")
+        if summed.needs_monitor or summed.totals:
+            raise self._tokens.error(
+                f"total sums what one step gives, and {quoted(str(summed))} reads the action or "
+                "the past. Report that in the info, and sum it from there."
+            )
+        return Expression(TOTAL, (summed,), name=f"{TOTAL}({summed})")
 
     def _comparisons(self, left: Expression) -> Expression:
         chain = super()._comparisons(left)
@@ -142,8 +168,12 @@ class _RuleParser(Parser):
     def _other_call(self, name: str) -> Expression:
         if _FUTURE.fullmatch(name):
             raise self._future()
+        if name == TOTAL:
+            return self._total()
+        if name == "get":
+            raise self._tokens.error('write info["cost"], and have every step report that key.')
         if name not in TEMPORAL:
-            raise unknown("function", name, [*FUNCTIONS, *TEMPORAL])
+            raise unknown("function", name, [*FUNCTIONS, *TEMPORAL, TOTAL])
         first, tokens = self.expression(), self._tokens
         args = [self._changing(first) if name == "changed" else self.as_condition(first)]
         if name == "since":

@@ -13,6 +13,8 @@ _LOOKALIKES = str.maketrans(
         **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"),
         **dict.fromkeys("\ufeff\u200b\u200c\u200d\u2060", ""),
         **dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*"),
+        **dict.fromkeys("\u2018\u2019", "'"),
+        **dict.fromkeys("\u201c\u201d", '"'),
         "\u2264": "<=",
         "\u2265": ">=",
         "\u2260": "!=",
@@ -78,6 +80,15 @@ class Tokens:
         """Move past ``text``, which must come next. The empty text is the end."""
         if not self.accept(text):
             raise self.unexpected(repr(text) if text else "the end", remedy)
+
+    def take_quoted(self) -> str:
+        """Move past the text in quotes that comes next, and return it without them."""
+        opening = self.take()
+        while self.peek().text not in (opening.text, ""):
+            self.take()
+        inner = self.text[opening.start + 1 : self.peek().start]
+        self.expect(opening.text)
+        return inner
 
     def unexpected(self, wanted: str, remedy: str = "") -> ShieldGymError:
         """The error for a next token that is not what the grammar needs."""

@@ -112,19 +112,16 @@ class SingleMemory:
         self._state, self._label = state, self.shield.label(state, row)
         return self._label, self._mask(self.values, self._label)
 
-    def follow(
-        self, before: list[float], action: int, after: list[float], reward: Any, terminated: bool
-    ) -> None:
-        """Take note of a step. ``action`` is a column of the mask."""
+    def follow(self, before: list[float], action: int, after: list[float], result: Any) -> None:
+        """Take note of a step, as `single_step` takes it."""
         label = self._label
         if label is None or before != self._state:
             label = self.look(before)[0]
         if self._by_action:
             self.values = self._next(self.values, label, action)
         else:
-            self.values = self._advance(
-                self.values, label, action, (before, after, as_reward(reward), terminated)
-            )
+            step = single_step(before, action, after, result)
+            self.values = self._advance(self.values, label, action, step)
         self._state, self._label = after, None
 
     def features(self) -> Floats:
@@ -143,11 +140,10 @@ class SingleMemory:
         return masks[0].astype(np.int8) if masks.any() else None
 
     def _advance(
-        self, values: tuple[float, ...], label: int, action: int, outcome: Any = None
+        self, values: tuple[float, ...], label: int, action: int, step: Step | None = None
     ) -> tuple[float, ...]:
         unread = [0.0] * len(self.shield.variables)
-        before, after, reward, terminated = outcome or (unread, unread, 0.0, False)
-        step = Step(*(np.array([x]) for x in (before, action, after, reward, bool(terminated))))
+        step = step or single_step(unread, action, unread, (0.0, False, {}))
         return tuple(self.shield.advance(np.array([values]), np.array([label]), step)[0].tolist())
 
     def _show(self, values: tuple[float, ...]) -> Any:
@@ -159,6 +155,14 @@ class SingleMemory:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._keep_answers()
+
+
+def single_step(before: list[float], column: int, after: list[float], result: Any) -> Step:
+    """One step as a batch. ``result`` is its reward, ``terminated`` and info."""
+    reward, terminated, info = result
+    parts: tuple[Any, ...] = before, column, after, as_reward(reward), bool(terminated)
+    arrays: list[Any] = [np.array([part]) for part in parts]
+    return Step(*arrays)._replace(info=[info])
 
 
 def as_reward(reward: Any) -> float:

@@ -186,13 +186,13 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         guard = self._guard
         if self._bare:
             result = self.env.step(action)
-            guard.observe(guard.state, column, self._state(), result[1], result[2])
+            guard.observe(guard.state, column, self._state(), (result[1], result[2], result[4]))
             return result
         with StepRecorder(self._core, self._read) as recorder:
             result = self.env.step(action)
-        for before, taken, after, reward, terminated, _ in recorder.moves:
+        for before, taken, after, *outcome in recorder.moves:
             ran = column if taken is action else int(self._choices.env_columns([taken])[0])
-            guard.observe(before.tolist(), ran, after.tolist(), reward, terminated)
+            guard.observe(before.tolist(), ran, after.tolist(), outcome)
         if recorder.final is not None:
             guard.start()
         return result

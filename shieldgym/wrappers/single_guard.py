@@ -8,13 +8,12 @@ import numpy as np
 from shieldgym.adapters.layers import Env
 from shieldgym.arrays import Bools, Floats
 from shieldgym.shields.base import Shield
-from shieldgym.shields.memory import Step
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.spec import OUTSIDE
 from shieldgym.wrappers.choices import combine
 from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.guards import guard_for
-from shieldgym.wrappers.memory import SingleMemory, as_reward
+from shieldgym.wrappers.memory import SingleMemory, single_step
 
 
 class SingleGuard:
@@ -57,11 +56,9 @@ class SingleGuard:
         correction = self._batch.correct(self.enforcement.choices.columns(wanted, 1), wanted)
         return int(correction.columns[0]), bool(correction.intervened[0])
 
-    def observe(
-        self, before: list[float], column: int, after: list[float], reward: Any, terminated: bool
-    ) -> None:
-        parts = before, column, after, as_reward(reward), bool(terminated)
-        self._batch.observe(Step._make(np.array([part]) for part in parts))
+    def observe(self, before: list[float], column: int, after: list[float], result: Any) -> None:
+        """``result`` is the unwrapped step's reward, ``terminated`` and info."""
+        self._batch.observe(single_step(before, column, after, result))
 
     def _own_masks(self, own: Any) -> Bools | None:
         return None if own is None else self.enforcement.choices.own_masks(own, 1)
@@ -132,10 +129,8 @@ class PartitionGuard(SingleGuard):
         rows = np.array([self.state]), self.mask[None] != 0, [wanted], self._safe_masks()
         return int(self.enforcement.replace(*rows)[0]), True
 
-    def observe(
-        self, before: list[float], column: int, after: list[float], reward: Any, terminated: bool
-    ) -> None:
-        self._memory.follow(before, column, after, reward, terminated)
+    def observe(self, before: list[float], column: int, after: list[float], result: Any) -> None:
+        self._memory.follow(before, column, after, result)
 
     def _safe_masks(self) -> Bools:
         """What the shield alone allows now, as a batch of one."""

@@ -107,9 +107,9 @@ def rounds(recorders: Sequence[StepRecorder], choices: Choices) -> Iterator[tupl
     """Every recorder's first step, then every second one, each with the recorders' indices."""
     for turn in range(max(len(recorder.moves) for recorder in recorders)):
         rows = [i for i, recorder in enumerate(recorders) if len(recorder.moves) > turn]
-        before, actions, after, rewards, ends, _ = zip(
+        before, actions, after, rewards, ends, infos = zip(
             *(recorders[i].moves[turn] for i in rows), strict=True
         )
         columns, numbers = choices.env_columns(actions), np.array([*map(as_reward, rewards)])
-        step = Step(np.array(before), columns, np.array(after), numbers, np.array(ends))
+        step = Step(np.array(before), columns, np.array(after), numbers, np.array(ends), infos)
         yield np.array(rows), step

@@ -142,7 +142,11 @@ class ShieldVectorWrapper(VectorWrapper):
         finals = self._reader.finals(states, infos, recorders) if same_step else states
         if guard.remembers:
             after = states if finals is None else finals
-            self._remember(Step(before, columns, after, rewards, terminated), live, recorders)
+            self._remember(
+                Step(before, columns, after, rewards, terminated, _before_resets(infos)),
+                live,
+                recorders,
+            )
         if guard.enforcement.penalty:
             rewards = rewards - guard.enforcement.penalty * intervened
         added = {
@@ -176,7 +180,7 @@ class ShieldVectorWrapper(VectorWrapper):
 
     def _remember(self, step: Step, live: Bools, recorders: list[StepRecorder]) -> None:
         if not recorders:
-            self._guard.observe(Step._make(np.asarray(part)[live] for part in step), live)
+            self._guard.observe(step.at(live), live)
             return
         for rows, real in rounds(recorders, self._choices):
             self._guard.observe(real, rows)
@@ -227,6 +231,15 @@ class ShieldVectorWrapper(VectorWrapper):
         if "_masks" in state:
             upgrade_vector(state)
         vars(self).update(state)
+
+
+def _before_resets(infos: Infos) -> Infos:
+    """What the steps reported. Same-step autoreset moves that of a last step to ``final_info``."""
+    final = infos.get("final_info", {})
+    for key, values in final.items():
+        if isinstance(values, np.ndarray) and f"_{key}" in final:
+            infos = flagged(infos, {key: values}, final[f"_{key}"])
+    return infos
 
 
 def _whole(mask: Any) -> Any:
