@@ -7,10 +7,10 @@ from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Choice
 from shieldgym.runtime.function_copies import fingerprint
 from shieldgym.tracing.numba_code import as_symbols, on_symbols
-from shieldgym.tracing.paths import Tracer
 from shieldgym.tracing.programs.conditions import value_of
 from shieldgym.tracing.programs.program import Leaf, Program
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer
 
 _KEPT = 16
 _programs: dict[bytes, Program] = {}

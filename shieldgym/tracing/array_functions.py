@@ -1,4 +1,4 @@
-"""numpy's functions of whole arrays, in terms of their entries."""
+"""The traced functions of whole arrays, such as sums and products, in terms of their entries."""
 
 import functools
 import itertools
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.tracing.arrays import Array, as_entries
-from shieldgym.tracing.functions import ON_SYMBOLS, in_any_order
+from shieldgym.tracing.scalar_functions import ON_SYMBOLS, in_any_order
 from shieldgym.tracing.symbol import Symbol
 
 Function = Callable[..., Any]

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.tracing.kinds import NUMBERS
-from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.number_types import NUMBERS
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer
 
 Call = Callable[..., Any]
 _AS_FUNCTIONS = {"sum", "mean", "min", "max", "any", "all", "prod", "dot", "clip", "round"}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 from shieldgym.tracing.arrays import holds_symbol
-from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.tracer import Tracer
 
 _ABSENT = object()
 _FEW_KEYS = 64

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.tracing.arrays import Array
-from shieldgym.tracing.kinds import NUMBERS, is_real, kind_of
+from shieldgym.tracing.number_types import NUMBERS, is_real, kind_of
 from shieldgym.tracing.sandbox import CONSTANTS, Sandbox
 from shieldgym.tracing.symbol import Symbol
 

@@ -11,12 +11,12 @@ from typing import Any
 from shieldgym.tracing import source_lines
 from shieldgym.tracing.containers import Log, Opaque
 from shieldgym.tracing.forms import Form, contents, form_of, numbers_in
-from shieldgym.tracing.kinds import is_real
-from shieldgym.tracing.paths import RAISES, Tracer
-from shieldgym.tracing.programs.evaluation import rewritten
+from shieldgym.tracing.number_types import is_real
+from shieldgym.tracing.programs.folding import rewritten
 from shieldgym.tracing.programs.program import COMPARISONS, Leaf, Tree, branch, parts, roots
 from shieldgym.tracing.sandbox import Sandbox, Slot
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import RAISES, Tracer
 
 HIDDEN_STATE = "depends on hidden state"
 _MOST_FORMS, _MOST_NUMBERS = 6, 64

@@ -10,12 +10,12 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from shieldgym.runtime.function_copies import rebind
-from shieldgym.tracing.kinds import NUMBERS
-from shieldgym.tracing.library import Library
+from shieldgym.tracing.number_types import NUMBERS
 from shieldgym.tracing.numpy_calls import Numpy
-from shieldgym.tracing.paths import Tracer
 from shieldgym.tracing.programs.program import NotTraceable
+from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer
 
 
 def as_symbols(tracer: Tracer, value: Any) -> Any:

@@ -13,10 +13,10 @@ import numpy as np
 from shieldgym.tracing.array_functions import ON_ARRAYS, REARRANGING
 from shieldgym.tracing.arrays import Array, as_entries, cast, holds_symbol
 from shieldgym.tracing.containers import Span
-from shieldgym.tracing.functions import ON_SYMBOLS
-from shieldgym.tracing.kinds import EITHER, NUMBERS, definite
-from shieldgym.tracing.paths import Tracer, TypesMatter
+from shieldgym.tracing.number_types import EITHER, NUMBERS, definite
+from shieldgym.tracing.scalar_functions import ON_SYMBOLS
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer, TypesMatter
 
 _MAKING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 _OF_THE_FORM = (np.zeros_like, np.ones_like, np.empty_like, np.shape, np.ndim, np.size, np.isscalar)

@@ -1,15 +1,15 @@
-"""Reads a plain function from a state to a truth as a program."""
+"""Traces a predicate on states, such as a `safe` that is a Python function."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from shieldgym.tracing.library import Library
-from shieldgym.tracing.paths import Tracer, TypesMatter
 from shieldgym.tracing.programs.program import Leaf, Program
 from shieldgym.tracing.sandbox import Sandbox
+from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer, TypesMatter
 
 
 def predicate_program(function: Callable[[Any], Any], n_inputs: int) -> Program:

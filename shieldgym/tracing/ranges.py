@@ -8,7 +8,7 @@ import numpy as np
 from shieldgym.tracing.programs.program import ROUNDINGS, Graph
 
 _MOST_DEPTH = 12
-"""A range is derived through at most so many operations."""
+"""A range is derived through at most this many operations."""
 
 
 class Range(NamedTuple):
@@ -30,7 +30,7 @@ class Ranges:
         self._derived: dict[int, Range] = {}
 
     def assume(self, node: int, bounds: Range) -> None:
-        """For an input or a noise variable that is first met on this path."""
+        """Give the bounds of an input or a noise variable that this path is the first to meet."""
         self._learnt.setdefault(node, bounds)
 
     def answer(self, op: str, left: int, right: int) -> bool | None:

@@ -28,8 +28,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.tracing.containers import FrozenKeys, Keys, Opaque, Silent, Table, length
-from shieldgym.tracing.library import Library
-from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.stand_ins import Library
+from shieldgym.tracing.tracer import Tracer
 
 ABSENT: Any = type("Absent", (), {})()
 """The value of an attribute that is not there."""

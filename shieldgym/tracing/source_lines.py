@@ -11,9 +11,10 @@ from types import CodeType, FrameType
 
 import numpy as np
 
-_OURS = (str(Path(__file__).parents[1] / room) for room in ("tracing", "reading", "programs"))
-_NOT_THE_USERS = (*_OURS, str(Path(__file__).parents[1] / "models"), np.__path__[0], "<frozen")
-_CALLERS = tuple(str(Path(__file__).parents[1] / room) for room in ("pipeline", "checks"))
+_PACKAGE = Path(__file__).parents[1]
+_OURS = (str(_PACKAGE / name) for name in ("tracing", "adapters", "models"))
+_NOT_THE_USERS = (*_OURS, np.__path__[0], "<frozen")
+_CALLERS = tuple(str(_PACKAGE / name) for name in ("synthesis", "checks"))
 _UNKNOWN = "an unknown line"
 _STANDARD = sysconfig.get_path("stdlib")
 

@@ -1,4 +1,4 @@
-"""A number that is not known yet. Arithmetic on it adds nodes to a graph."""
+"""A symbolic number. Arithmetic on it adds nodes to a graph."""
 
 import operator
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from shieldgym.tracing.kinds import (
+from shieldgym.tracing.number_types import (
     EXACT,
     NUMBERS,
     definite,
@@ -16,9 +16,9 @@ from shieldgym.tracing.kinds import (
     limits,
     result_kind,
 )
-from shieldgym.tracing.paths import Tracer
-from shieldgym.tracing.programs.evaluation import folded
+from shieldgym.tracing.programs.folding import folded
 from shieldgym.tracing.source_lines import in_message
+from shieldgym.tracing.tracer import Tracer
 
 FLOAT32_ERROR = 2.0**-21
 """The relative error allowed to a library function in float32: 4 units in the last place."""
@@ -56,7 +56,7 @@ def _bitwise(function: Callable[[Any, Any], Any], reflected: bool = False) -> An
 
 
 class Symbol:
-    """Stands in for a number of the type ``kind``. A comparison forks, and gives a plain truth."""
+    """Stands in for a number of the type ``kind``. A comparison forks, and gives a plain bool."""
 
     __array_ufunc__: Any = None  # Makes numpy, on the left, defer to the methods below.
     __slots__ = ("kind", "node", "tracer")
@@ -100,7 +100,7 @@ class Symbol:
         return Symbol(self.tracer, node, kind or self.kind)
 
     def near(self, share: float, of: "Symbol | None" = None) -> "Symbol":
-        """The same, give or take a share of its own size, or of another."""
+        """This value, with an error of up to ``share`` times its own size or that of ``of``."""
         error = (self if of is None else of).apply("abs").apply("*", self.lift(share))
         return self.apply("near", error.apply("+", self.lift(1e-44 if share > 1e-9 else 1e-300)))
 

@@ -16,7 +16,7 @@ from shieldgym.models.noise import Noise
 from shieldgym.spec.variables import describe_state
 from shieldgym.tracing.programs import points
 from shieldgym.tracing.programs.boxes import images_of
-from shieldgym.tracing.programs.evaluation import evaluate
+from shieldgym.tracing.programs.folding import evaluate
 from shieldgym.tracing.programs.program import Branch, NotTraceable, Program, parts
 
 RANDOM_STATES, MOST_EDGES = 96, 48
@@ -24,7 +24,7 @@ _HALVINGS = 64
 
 
 class Agreement:
-    """``steps`` are those of real episodes, and ``seen`` are ``(k, N)`` real states."""
+    """Compares a program with the simulator that runs the real code."""
 
     def __init__(
         self, stepped: HookSimulator, trace: Trace, program: Program, noise: Sequence[Noise]
@@ -33,12 +33,15 @@ class Agreement:
         self._rng = np.random.default_rng(0)
 
     def reaches_a_cut(self, states: Floats) -> bool:
-        """Whether some of the states take a path that was not read."""
+        """Whether some of the states take a path that was cut off."""
         noise, actions = self._draw(states.shape[1]), range(len(self._program.trees))
         return not all(np.isfinite(self._run(states, action, noise)).all() for action in actions)
 
     def require(self, steps: Sequence[RealStep], seen: Floats) -> None:
-        """Raise `NotTraceable` unless the program gives what the real code does."""
+        """Raise `NotTraceable` unless the program gives what the real code does.
+
+        ``steps`` come from real episodes, and ``seen`` holds ``(k, N)`` real states.
+        """
         stepped, trials = self._stepped, list(self._trials(seen))
         steps = steps[:: 3 if self._trace.draws else 1]  # Each draw costs a run on symbols.
         with stepped.seeded([0]), warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -80,7 +83,7 @@ class Agreement:
         return RealStep(state, action, seed, result.states[:, 0], reward, ended)
 
     def _agrees(self, step: RealStep, noise: Floats) -> bool:
-        """To the last bit; or else within the bounds that a proof would use."""
+        """Whether the program gives the real result, or bounds around it as a proof would."""
         real = np.array([*step.successor, step.reward, step.terminated])
         free = ~np.isfinite(real)
         # In an episode, hidden values may change a reward that the rule ignores, or end it.

@@ -11,9 +11,9 @@ from shieldgym.models.compiled import MAX_NOISE_VARIABLES
 from shieldgym.models.noise import Choice, Noise, Normal, Uniform
 from shieldgym.tracing.programs.program import Branch, Graph, Leaf, NotTraceable, Tree, parts, roots
 
-MOST_MIXES = 2**14
-"""Of the noise's values, that a sweep tries from one state."""
-_USUAL_MIXES = 512
+MAX_COMBINATIONS = 2**14
+"""The most combinations of noise values that a sweep tries from one state."""
+_USUAL_COMBINATIONS = 512
 
 
 def declare(
@@ -26,17 +26,19 @@ def declare(
         raise NotTraceable(f"it has over {MAX_NOISE_VARIABLES} different random draws ({where})")
     paths = {read for tree in trees for read in _read_together(graph, tree, frozenset(noise))}
 
-    def mixes() -> int:
+    def combinations() -> int:
         return max(math.prod(len(noise[node].sweep()) for node in read) for read in paths)
 
     for levels in (5, 3, 2):
-        if mixes() > _USUAL_MIXES:
+        if combinations() > _USUAL_COMBINATIONS:
             noise = {
                 n: replace(v, levels=levels) if isinstance(v, Uniform) and v.levels <= 8 else v
                 for n, v in noise.items()
             }
-    if mixes() > MOST_MIXES:
-        raise NotTraceable(f"the random draws of one step have over {MOST_MIXES:,} mixes ({where})")
+    if combinations() > MAX_COMBINATIONS:
+        raise NotTraceable(
+            f"the draws of one step have over {MAX_COMBINATIONS:,} outcomes ({where})"
+        )
     seen: Counter[str] = Counter()
     for node, variable in noise.items():
         seen[variable.name] += 1

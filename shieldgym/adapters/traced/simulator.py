@@ -19,9 +19,9 @@ from shieldgym.arrays import Floats
 from shieldgym.models.noise import Choice, Noise, Uniform
 from shieldgym.tracing.forms import Form, form_of
 from shieldgym.tracing.hidden import Changes
-from shieldgym.tracing.paths import MAX_PATHS, Tracer, TypesMatter
 from shieldgym.tracing.programs import points
 from shieldgym.tracing.programs.program import NotTraceable, Program
+from shieldgym.tracing.tracer import MAX_PATHS, Tracer, TypesMatter
 
 _PATIENCES = (32, MAX_PATHS // 4, MAX_PATHS)
 """Loops and indices are followed further only if real states need it."""

@@ -11,17 +11,15 @@ import numpy as np
 from shieldgym.adapters.hook import HookSimulator
 from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.declared_noise import declare
-from shieldgym.adapters.traced.draws import Draws
+from shieldgym.adapters.traced.random_draws import Draws
 from shieldgym.arrays import Floats
 from shieldgym.models.noise import Choice, Noise
 from shieldgym.tracing import source_lines
 from shieldgym.tracing.arrays import Array
 from shieldgym.tracing.forms import Form, form_of, numbers_in
 from shieldgym.tracing.hidden import Changes, Hidden
-from shieldgym.tracing.kinds import is_real, is_truth
-from shieldgym.tracing.library import Library
-from shieldgym.tracing.paths import Tracer
-from shieldgym.tracing.programs.evaluation import folded, rewritten
+from shieldgym.tracing.number_types import is_real, is_truth
+from shieldgym.tracing.programs.folding import folded, rewritten
 from shieldgym.tracing.programs.program import (
     Leaf,
     NotTraceable,
@@ -32,7 +30,9 @@ from shieldgym.tracing.programs.program import (
     roots,
 )
 from shieldgym.tracing.sandbox import Sandbox
+from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer
 
 StateForm = tuple[Form, ...]
 """The form of each attribute that holds the state."""

@@ -6,11 +6,13 @@ It takes milliseconds where numba would take seconds. Nothing is fused or regrou
 import struct
 import threading
 import weakref
+from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding
 
-from shieldgym.tracing.programs.program import LIBRARY
+from shieldgym.tracing.programs.program import LIBRARY, Program
 
 _INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint")}}
 _INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
@@ -20,7 +22,9 @@ _DECLARATIONS = [
     *(f"declare double @{name}(double)" for name in LIBRARY),
     *(f"declare double @{name}(double, double)" for name in ("pow", "atan2")),
 ]
-_lock = threading.Lock()
+_CACHE_SIZE = 64
+_cache: OrderedDict[tuple[str, str], "MachineCode"] = OrderedDict()
+_lock = threading.RLock()
 
 
 def literal(value: float) -> str:
@@ -131,6 +135,21 @@ class MachineCode:
             self.address = int(self._engine.get_function_address(name))
         # At exit LLVM's bindings may be gone already, and the memory goes anyway.
         weakref.finalize(self, _release, self._engine, self._context).atexit = False
+
+
+def compiled(program: Program, write: Callable[[Program], str], name: str) -> MachineCode:
+    """Compile the function ``name`` in ``write(program)``. Keep the result while its code runs.
+
+    The latest functions are cached here, so that a program stays plain data.
+    """
+    key = program.key, name
+    with _lock:
+        if key not in _cache:
+            _cache[key] = MachineCode(write(program), name)
+            if len(_cache) > _CACHE_SIZE:
+                _cache.popitem(last=False)
+        _cache.move_to_end(key)
+        return _cache[key]
 
 
 def _release(engine: Any, context: Any) -> None:

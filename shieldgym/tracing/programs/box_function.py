@@ -6,8 +6,7 @@ variable. Each row of ``images`` gets a leaf's tag and then the two bounds of ea
 result holds the number of rows, a flag for each negative tag that was reached, and the noise read.
 """
 
-from shieldgym.tracing.programs.assembly import ZERO, MachineCode, literal
-from shieldgym.tracing.programs.code_cache import compiled
+from shieldgym.tracing.programs.assembly import ZERO, MachineCode, compiled, literal
 from shieldgym.tracing.programs.intervals import Interval, IntervalAssembly
 from shieldgym.tracing.programs.program import (
     BAD,
@@ -23,10 +22,10 @@ from shieldgym.tracing.programs.program import (
 COUNT_MASK = 2**24 - 1
 MAY_BE_UNKNOWN, MAY_BE_BAD, MAY_BE_HARMLESS = (2 ** (23 - tag) for tag in (UNKNOWN, BAD, HARMLESS))
 LACKS_A_PATH = 2**27
-"""With `MAY_BE_UNKNOWN`, if that is for a value with no bounds. Images may then be missing."""
+"""Set with `MAY_BE_UNKNOWN` when a value has no bounds. Some images may then be missing."""
 NOISE_SHIFT = 32
 _MOST_WRAPS = 4
-"""So many remainders give an image for each side of their wrap. Others give their whole range."""
+"""This many remainders give an image for each side of their wrap. The rest give their range."""
 
 _FUNCTION = """
 define i64 @bound(i64 %action, double* %box, double* %images) {{

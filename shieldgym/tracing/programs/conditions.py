@@ -1,4 +1,4 @@
-"""Expressions as parts of a program."""
+"""Translates the expressions of a rule into nodes and branches of a program."""
 
 from collections.abc import Mapping
 

@@ -5,8 +5,7 @@ import ctypes
 import numpy as np
 
 from shieldgym.arrays import Floats, Ints
-from shieldgym.tracing.programs.assembly import NAN, Assembly, literal
-from shieldgym.tracing.programs.code_cache import compiled
+from shieldgym.tracing.programs.assembly import NAN, Assembly, compiled, literal
 from shieldgym.tracing.programs.program import UNKNOWN, Leaf, Program, Tree
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 4)

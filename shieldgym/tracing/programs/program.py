@@ -1,6 +1,6 @@
 """A function as data: for each action, a tree of comparisons with arithmetic in its leaves.
 
-Each operation is one float64 operation of the function that was read, in that function's own
+Each operation is one float64 operation of the function that was traced, in that function's own
 order. Nothing is regrouped, so a program computes the very same floats.
 """
 
@@ -36,7 +36,7 @@ is x if its size is below the node's ``value``, and unknown otherwise.
 _KEEP_WHOLE = {"neg", "abs", "+", "-", "*", "%", "min", "max", "select", "below", "float32"}
 
 UNKNOWN, BAD, HARMLESS = -1, -2, -3
-"""The tags of leaves that have no outputs. A path that could not be read ends in `UNKNOWN`."""
+"""The tags of leaves that have no outputs. A path that could not be traced ends in `UNKNOWN`."""
 
 
 class NotTraceable(Exception):
@@ -155,7 +155,7 @@ class Program:
 
     @cached_property
     def key(self) -> str:
-        """Equal for programs that are built alike."""
+        """A hash that is equal for programs with the same nodes and trees."""
         content = self.graph.nodes, self.graph.whole, self.trees, self.n_inputs, self.n_noise
         return hashlib.sha256(repr((content, self.n_outputs)).encode()).hexdigest()
 

@@ -127,7 +127,7 @@ def cuts_finely(env, x, action):
 
 @pytest.mark.parametrize(("move", "line"), [(hashes, 1), (cuts_finely, 2)])
 def test_what_cannot_be_traced_is_stepped(move, line, capsys, monkeypatch):
-    monkeypatch.setattr("shieldgym.tracing.paths.MAX_PATHS", 8)
+    monkeypatch.setattr("shieldgym.tracing.tracer.MAX_PATHS", 8)
     shield = synthesize(Point(move), **POINT, check=False, progress=False)
     where = f"{__file__}:{move.__code__.co_firstlineno + line})"
     assert shield.provenance["method"] == "sampled"

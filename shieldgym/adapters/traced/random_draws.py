@@ -13,14 +13,14 @@ import numpy as np
 from shieldgym.models.noise import Choice, Noise, Normal, Uniform
 from shieldgym.tracing.arrays import holds_symbol
 from shieldgym.tracing.containers import Span
-from shieldgym.tracing.kinds import NUMBERS, is_truth, kind_of
-from shieldgym.tracing.library import Library
+from shieldgym.tracing.number_types import NUMBERS, is_truth, kind_of
 from shieldgym.tracing.numpy_calls import plain
-from shieldgym.tracing.paths import Tracer
+from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer
 
 MAX_DRAWS = 64
-"""In one step."""
+"""The most draws in one step that become noise variables."""
 MOST_VALUES = 4096
 _LAST = math.nextafter(1, 0)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from shieldgym.tracing.arrays import Array, holds_symbol
-from shieldgym.tracing.functions import ON_SYMBOLS, in_any_order, total
-from shieldgym.tracing.kinds import EITHER, NUMBERS, is_real
+from shieldgym.tracing.number_types import EITHER, NUMBERS, is_real
 from shieldgym.tracing.numpy_calls import Numpy, name_of, plain
-from shieldgym.tracing.paths import Tracer, TypesMatter
+from shieldgym.tracing.scalar_functions import ON_SYMBOLS, in_any_order, total
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.tracer import Tracer, TypesMatter
 
 _GENERIC = {"builtins", "bisect", "collections", "contextlib", "copy", "dataclasses", "enum"}
 _GENERIC |= {"abc", "functools", "heapq", "itertools", "operator", "typing"}

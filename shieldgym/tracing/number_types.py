@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.tracing.paths import TypesMatter
+from shieldgym.tracing.tracer import TypesMatter
 
 NUMBERS = (bool, int, float, np.bool_, np.integer, np.floating)
 EXACT = 2.0**53
@@ -24,11 +24,11 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 class EitherReal(np.float64):
-    """Python's number or numpy's, as ``max(0.0, x)`` is. Only narrower types tell them apart."""
+    """The type of ``max(0.0, x)``, which is Python's float or numpy's, depending on the value."""
 
 
 class EitherWhole(np.int64):
-    """The same for whole numbers."""
+    """The type of ``max(0, n)``, which is Python's int or numpy's, depending on the value."""
 
 
 EITHER = (EitherReal, EitherWhole)
@@ -43,7 +43,7 @@ def kind_of(value: Any) -> type:
 
 
 def definite(kind: type) -> type:
-    """numpy's side of a type that may be either."""
+    """The numpy type in place of one that may be Python's or numpy's."""
     return np.float64 if kind is EitherReal else np.int64 if kind is EitherWhole else kind
 
 
@@ -57,7 +57,7 @@ def is_truth(kind: type) -> bool:
 
 @functools.cache
 def result_kind(op: str, a: type, b: type, compiled: bool) -> type:
-    """As numba has it, or else as Python and numpy do: they are asked."""
+    """The type of ``a op b``: by numba's rules if ``compiled``, and else by trying it out."""
     if not compiled:
         kind = type(OPERATORS[op](definite(a)(1), definite(b)(1)))
         if a not in EITHER and b not in EITHER:

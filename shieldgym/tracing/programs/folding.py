@@ -1,4 +1,4 @@
-"""Computes the nodes of a graph with numpy, for the few values that are not worth compiling."""
+"""Constant folding and substitution in a graph. Nodes are evaluated with numpy, not compiled."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

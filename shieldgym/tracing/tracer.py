@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from shieldgym.tracing import source_lines
-from shieldgym.tracing.programs.evaluation import evaluate, rewritten
+from shieldgym.tracing.programs.folding import evaluate, rewritten
 from shieldgym.tracing.programs.program import (
     COMPARISONS,
     UNKNOWN,
@@ -30,9 +30,9 @@ from shieldgym.tracing.programs.program import (
 from shieldgym.tracing.ranges import Range, Ranges
 
 MAX_PATHS = 1024
-"""For one action."""
+"""The most paths that are explored for one action."""
 MAX_BRANCHES = 128
-"""Comparisons on one path whose answer is open."""
+"""The most comparisons on one path that can go either way."""
 MAX_VALUES = 1024
 """An index or a count is followed up to this size."""
 MAX_LINES, MAX_LINES_IN_ALL = 50_000, 2_000_000
@@ -80,7 +80,7 @@ class Tracer:
         self.cut: str | None = None
         """Why the first path was cut off."""
         self.results: dict[Any, Any] = {}
-        """Spares each run the arithmetic that an earlier one has done."""
+        """A cache of arithmetic, so that a run need not repeat what an earlier one has done."""
         self._script: Path = ()
         self._answers: dict[Question, bool] = {}
         self._detours: list[int] = []
@@ -120,7 +120,7 @@ class Tracer:
         raise CutOff
 
     def decide(self, op: str, left: int, right: int, detour: int | None = None) -> bool:
-        """Answer a comparison of `COMPARISONS`. With a ``detour``, it seldom fails."""
+        """Answer a comparison of `COMPARISONS`. ``detour`` postpones the path where it fails."""
         question, asked = (op, left, right), len(self._answers)
         if question in self._answers:
             return self._answers[question]
@@ -199,7 +199,7 @@ class Tracer:
                     stop = self._picked[0]  # Larger indices would fail too.
             for depth, question in enumerate(self._answers):
                 if questions.setdefault(path[:depth], question) != question:
-                    raise NotTraceable("it does not do the same each time that it is run")
+                    raise NotTraceable("two runs on the same inputs took different branches")
                 other = (*path[:depth], not path[depth])
                 if depth >= stop and depth >= len(script):
                     leaves[other] = RAISES

@@ -1,4 +1,4 @@
-"""The functions of Python, `math` and numpy on single symbols, each with its own rounding."""
+"""The traced functions of single numbers, from Python, `math` and numpy, with their rounding."""
 
 import builtins
 import functools
@@ -9,7 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.tracing.kinds import WIDE, EitherReal, EitherWhole, definite, is_real, result_kind
+from shieldgym.tracing.number_types import (
+    WIDE,
+    EitherReal,
+    EitherWhole,
+    definite,
+    is_real,
+    result_kind,
+)
 from shieldgym.tracing.programs.program import LIBRARY
 from shieldgym.tracing.symbol import FLOAT32_ERROR, Symbol
 
@@ -83,7 +90,7 @@ def _in_common(function: Function) -> Function:
 
 
 def _extreme(op: str) -> Function:
-    """Python's own, which gives one of its arguments, with the type that this has."""
+    """Python's `min` or `max`. The result keeps the type of the argument that is picked."""
 
     def pair(a: Symbol, b: Symbol) -> Symbol:
         if a.tracer.compiled:
