@@ -1,9 +1,10 @@
 """What the default recipes learn, against the paper and the yardstick.
 
-    python -m benchmarks.learning [MODEL ...] [--algos dqn ppo dp] [--out DIR]
+    python -m benchmarks.learning [MODEL ...] [--algos dqn ppo dp] [--seeds N] [--out DIR]
 
-It takes about 20 minutes. A finished run in the folder is used again, and an unfinished one
-goes on, as long as its recipe and its shield are the present ones.
+Each model learns under the compacted shield of its default preset, and the ball under the preset
+``closed``, as in ``make demo``. It takes about 12 minutes of CPU. A finished run in the folder is
+used again, and an unfinished one goes on, as long as its recipe and its shield have not changed.
 """
 
 import argparse
@@ -27,7 +28,8 @@ from shieldgym.agents.recipes import recipe_for
 from shieldgym.registration import BUILT_IN
 
 ALGORITHMS = ("dp", "dqn", "ppo")
-BALL_SEEDS = range(5)
+PRESETS = {"bouncing_ball": "closed"}
+BALL_SEEDS = 3
 RUNS = 10_000
 OUT = Path("runs/benchmark")
 
@@ -48,19 +50,22 @@ def learn(model: str, shield: shieldgym.Shield, algo: str, seed: int, out: Path)
     margin = result.cost_interval[1] - result.cost_mean
     print(
         f"{model} {algo} seed {seed}: cost {result.cost_mean:.3f} +/- {margin:.3f}, "
-        f"{result.unsafe_runs} of {RUNS:,} runs unsafe; training: {run.unsafe_episodes} of "
-        f"{run.episodes:,} episodes unsafe, {run.cpu_seconds:.0f} s CPU, {run.seconds:.0f} s wall",
+        f"{result.unsafe_runs} of {RUNS:,} runs unsafe, {result.left_bounds_runs} left the bounds; "
+        f"training: {run.unsafe_episodes} of {run.episodes:,} episodes unsafe, "
+        f"{run.cpu_seconds:.0f} s of CPU",
         flush=True,
     )
     return Outcome(run, result)
 
 
-def costs(model: str, algos: Sequence[str] = ALGORITHMS, out: Path = OUT) -> None:
+def costs(model: str, algos: Sequence[str], ball_seeds: int, out: Path) -> None:
     """One model's figures, each beside its target."""
-    shield = shieldgym.compact(shieldgym.synthesize(make_env(model), progress=False))
+    grid = shieldgym.synthesize(make_env(model), preset=PRESETS.get(model), progress=False)
+    shield = shieldgym.compact(grid)
+    print(f"{model}: the shield is {shield.provenance['method']}", flush=True)
     is_ball, yardstick = model == "bouncing_ball", None
     for algo in sorted(algos, key=ALGORITHMS.index):
-        seeds = BALL_SEEDS if is_ball and algo != "dp" else [0]
+        seeds = range(ball_seeds) if is_ball and algo != "dp" else [0]
         outcomes = [learn(model, shield, algo, seed, out) for seed in seeds]
         found, title = [outcome.evaluation.cost_mean for outcome in outcomes], f"{model} {algo}"
         if algo == "dp":
@@ -68,7 +73,7 @@ def costs(model: str, algos: Sequence[str] = ALGORITHMS, out: Path = OUT) -> Non
             continue
         if is_ball:
             show(f"{title}: cost", found, "at most 34.0, and none above 34.6")
-            show(f"{title}: seconds", [o.run.seconds for o in outcomes], "at most about 180")
+            show(f"{title}: CPU seconds", [o.run.cpu_seconds for o in outcomes], "at most 180")
         elif yardstick is not None:
             show(f"{title}: % above the yardstick", [100 * (found[0] / yardstick - 1)], "at most 3")
         unsafe = sum(outcome.run.unsafe_episodes for outcome in outcomes)
@@ -99,12 +104,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(BUILT_IN)}")
     parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=ALGORITHMS)
+    parser.add_argument("--seeds", type=int, default=BALL_SEEDS, help="for the ball")
     parser.add_argument("--out", type=Path, default=OUT)
     arguments = parser.parse_args()
     for model in set(arguments.models) - set(BUILT_IN):
         parser.error(f"unknown model {model!r}")
     for model in arguments.models or BUILT_IN:
-        costs(model, arguments.algos, arguments.out)
+        costs(model, arguments.algos, arguments.seeds, arguments.out)
     if not arguments.models:
         evaluation_speed()
 
