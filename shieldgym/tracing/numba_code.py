@@ -37,6 +37,7 @@ def on_symbols(tracer: Tracer, function: Callable[..., Any]) -> Callable[..., An
             if op.opname == "UNARY_INVERT":  # Compiled, it negates a truth. Python gives -1 or -2.
                 where = f"{code.co_filename}:{op.positions and op.positions.lineno}"
                 raise NotTraceable(f"the operator ~ is not supported: write `not` ({where})")
+        code = _with_all_literals_as_constants(code)
         constants = (
             rewritten(x) if isinstance(x, CodeType) else as_symbols(tracer, x)
             for x in code.co_consts
@@ -58,3 +59,16 @@ def on_symbols(tracer: Tracer, function: Callable[..., Any]) -> Callable[..., An
         function, finish, replace, library.builtins | {"range": counted}
     )
     return copy
+
+
+def _with_all_literals_as_constants(code: CodeType) -> CodeType:
+    """From Python 3.14 on, a small integer is part of its instruction and not in ``co_consts``."""
+    instructions, constants = bytearray(code.co_code), list(code.co_consts)
+    small = [op for op in dis.get_instructions(code) if op.opname == "LOAD_SMALL_INT"]
+    places = {x: i for i, x in enumerate(sorted({op.argval for op in small}), len(constants))}
+    if places and len(constants) + len(places) > 256:
+        where = f"{code.co_filename}:{code.co_firstlineno}"
+        raise NotTraceable(f"a function has over 256 different literals: split it up ({where})")
+    for op in small:
+        instructions[op.offset : op.offset + 2] = dis.opmap["LOAD_CONST"], places[op.argval]
+    return code.replace(co_code=bytes(instructions), co_consts=(*constants, *places))

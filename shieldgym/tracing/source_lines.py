@@ -75,6 +75,8 @@ def in_message() -> bool:
                 return True
             if any(word in op.opname for word in ("JUMP", "STORE", "RETURN", "SUBSCR", "CONTAINS")):
                 return False
+            if op.argrepr == "[]":  # From Python 3.14 on, a subscript is a BINARY_OP.
+                return False
     return False
 
 
@@ -91,10 +93,12 @@ def _first(frames: Iterable[tuple[FrameType, int]]) -> str:
 @functools.lru_cache(maxsize=1024)
 def _loop_tests(code: CodeType) -> frozenset[int | None]:
     ops = {op.offset: op for op in dis.get_instructions(code)}
-    return frozenset(
-        op.positions.lineno
+    jumps = [
+        op
         for op in ops.values()
         if "JUMP_BACKWARD" in op.opname
-        and op.positions
         and ops[op.argval].opname not in ("FOR_ITER", "EXTENDED_ARG")
-    )
+    ]
+    # Up to Python 3.13 a loop ends with a copy of its test. From 3.14 on it jumps back to the test.
+    tests = jumps if sys.version_info < (3, 14) else [ops[op.argval] for op in jumps]
+    return frozenset(op.positions.lineno for op in tests if op.positions)
