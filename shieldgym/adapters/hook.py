@@ -13,7 +13,7 @@ from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.adapters.state import CannotSetState
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.runtime.function_copies import fingerprint
+from shieldgym.runtime.fingerprints import fingerprint
 from shieldgym.spec.actions import Actions
 from shieldgym.spec.variables import Variable, describe_state
 

@@ -11,7 +11,7 @@ from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.model_program import model_program
 from shieldgym.models.noise import Noise
-from shieldgym.runtime.function_copies import fingerprint
+from shieldgym.runtime.fingerprints import fingerprint
 from shieldgym.spec.actions import Actions
 from shieldgym.spec.expression import Expression
 from shieldgym.spec.variables import Variable

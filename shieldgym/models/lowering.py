@@ -6,18 +6,16 @@ records which entries were read, so that synthesis can skip the sweep of those t
 
 import itertools
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, overload, register_model
 
 from shieldgym.arrays import Floats
-
-intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
+from shieldgym.runtime.jit import intrinsic
 
 
 class _NoiseType(types.IterableType):  # type: ignore[misc]
@@ -169,9 +167,7 @@ def unflatten(typing: Any, pointer: Any, like: Any) -> Any:
 
 
 def _get_entry(noise: Any, index: Any) -> Any:
-    if not isinstance(noise, _NoiseType):
-        return None
-    if not isinstance(index, types.Integer):
+    if not isinstance(noise, _NoiseType) or not isinstance(index, types.Integer):
         return None
     count = len(noise.values)
     return lambda noise, index: _use(noise, 1 << (index % count))[index]

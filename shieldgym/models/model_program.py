@@ -1,11 +1,10 @@
-"""Reads a compiled model's step as a program."""
+"""Traces the step of a compiled model, which gives the program that proofs run on."""
 
-import pickle
 from collections.abc import Mapping
 
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.models.noise import Choice
-from shieldgym.runtime.function_copies import fingerprint
+from shieldgym.runtime.fingerprints import cache_key
 from shieldgym.tracing.numba_code import as_symbols, on_symbols
 from shieldgym.tracing.programs.conditions import value_of
 from shieldgym.tracing.programs.program import Leaf, Program
@@ -13,14 +12,15 @@ from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
 
 _KEPT = 16
-_programs: dict[bytes, Program] = {}
+_programs: dict[str, Program] = {}
 
 
 def model_program(model: CompiledModel, with_reward: bool) -> Program:
     """Without ``with_reward``, the reward is 0 and only the goal ends an episode."""
-    code = fingerprint(model.dynamics, model.cost), model.Constants._fields, tuple(model.constants)
+    if (code := cache_key(model.dynamics, model.cost, model.constants)) is None:
+        return _read(model, with_reward)
     declared = model.variables, model.disturbances, model.action_names, model.goal, model.safe
-    key = pickle.dumps((code, repr(declared), model.unsafe_penalty, with_reward))
+    key = repr((code, declared, model.unsafe_penalty, with_reward))
     if (program := _programs.get(key)) is None:
         if len(_programs) >= _KEPT:
             _programs.clear()

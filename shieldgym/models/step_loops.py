@@ -1,13 +1,15 @@
 """Compiles a model's step function into loops over batches, cached on disk."""
 
-import hashlib
+import copy
 import re
+import secrets
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+import numpy as np
 from numba import carray, typeof
 from numba.core.errors import NumbaError
 
@@ -22,7 +24,8 @@ from shieldgym.models.lowering import (
     unflatten,
     write_column,
 )
-from shieldgym.runtime.function_copies import fingerprint, rebind
+from shieldgym.runtime.fingerprints import cache_key
+from shieldgym.runtime.function_copies import rebind
 from shieldgym.runtime.jit import c_function, inlined, kernel
 
 # The loops below are templates: each model gets copies in which these names are its own.
@@ -75,34 +78,40 @@ def _play(
 
 
 class Kernels:
-    """The compiled loops of one model. Arrays have a row a variable and a column a sample.
+    """The compiled loops of one model. Arrays have a row per variable and a column per sample.
 
     ``advance(states, action, noise, constants, successors, used)`` serves synthesis, and
     ``play(states, actions, noise, constants, successors, costs)`` serves episodes.
     """
 
-    __slots__ = ("_compiled_for_c", "_for_c", "_name", "advance", "play")
+    __slots__ = ("_cache", "_compiled_for_c", "_for_c", "_name", "advance", "play")
 
-    def __init__(self, model: Any, key: str) -> None:
-        self._name = type(model).__name__
+    def __init__(self, model: Any, key: str | None) -> None:
+        """With no ``key``, nothing is read from the cache on disk, or written to it."""
+        self._name, self._cache = type(model).__name__, key is not None
+        suffix = key[:24] if key else secrets.token_hex(12)
 
         def rename(function: FunctionType) -> FunctionType:
-            # numba names cache files and symbols after the function. With the fingerprint in
-            # the name, an edit anywhere in the model can never meet a stale kernel.
-            function.__qualname__ = f"{function.__name__}_{key}"
+            # numba names cache files and symbols after the function. With the key in the name, an
+            # edited model can never be given a stale kernel.
+            function.__qualname__ = f"{function.__name__}_{suffix}"
             return function
+
+        def compiled(function: Any) -> Any:
+            return rebind(function, lambda own: inlined(rename(own)), _frozen)
 
         scope = {
             **globals(),
-            "dynamics": rebind(model.dynamics, lambda copy: inlined(rename(copy))),
-            "cost": rebind(model.cost, lambda copy: inlined(rename(copy))),
+            "dynamics": compiled(model.dynamics),
+            "cost": compiled(model.cost),
             "Constants": model.Constants,
             "VALUES": tuple(model.constants),
             "STATE": (0.0,) * len(model.variables),
             "NOISE": (0.0,) * len(model.disturbances),
         }
         scope["advance"], play = (
-            kernel(rename(FunctionType(template.__code__, scope))) for template in (_advance, _play)
+            kernel(rename(FunctionType(template.__code__, scope)), cache=self._cache)
+            for template in (_advance, _play)
         )
         self.advance, self.play = self._explaining(scope["advance"]), self._explaining(play)
         self._for_c = rename(FunctionType(_advance_from_c.__code__, scope))
@@ -110,17 +119,19 @@ class Kernels:
 
     @property
     def address(self) -> int:
-        """Where ``advance`` is as a C function, with the constants flattened."""
+        """The address of ``advance`` as a C function, which takes the constants as one array."""
         with _lock:
             if self._compiled_for_c is None:
-                self._compiled_for_c = self._explaining(c_function)(self._for_c, ADVANCE)
+                self._compiled_for_c = self._explaining(c_function)(
+                    self._for_c, ADVANCE, self._cache
+                )
         return int(self._compiled_for_c.address)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Kernels":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds None in their place, and the model finds them again."""
+        """Kernels are pickled as None. The unpickled model looks them up again."""
         return type(None), ()
 
     def _explaining(self, loop: Callable[..., Any]) -> Callable[..., Any]:
@@ -142,14 +153,19 @@ _lock = threading.Lock()
 
 def kernels_for(model: Any) -> Kernels:
     """The kernels of a model's class. Instances that differ only in constants share them."""
-    kinds = model.Constants._fields, str(typeof(tuple(model.constants)))
-    sizes = len(model.variables), len(model.disturbances), kinds
-    source = f"{fingerprint(model.dynamics, model.cost)}{sizes}".encode()
-    key = hashlib.sha256(source + Path(lowering.__file__).read_bytes()).hexdigest()[:24]
+    sizes = len(model.variables), len(model.disturbances), str(typeof(tuple(model.constants)))
+    source = Path(lowering.__file__).read_bytes()
+    if (key := cache_key(model.dynamics, model.cost, model.Constants, sizes, source)) is None:
+        return Kernels(model, None)
     with _lock:
         if key not in _compiled:
             _compiled[key] = Kernels(model, key)
         return _compiled[key]
+
+
+def _frozen(value: Any) -> Any:
+    """numba reads an array only at the first call, and by then it may no longer match the key."""
+    return copy.deepcopy(value) if isinstance(value, np.ndarray | tuple) else value
 
 
 def _gist(error: Exception) -> str:

@@ -1,4 +1,8 @@
-"""The one way that this package compiles a function."""
+"""The decorators through which this package compiles functions with numba.
+
+A *kernel* is called from Python, releases the GIL, and is cached on disk. `inlined`, `piece` and
+`spliced` are for the parts of a kernel. Nothing is compiled with fast-math.
+"""
 
 import functools
 import hashlib
@@ -6,24 +10,17 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+from numba import extending
 from numba.core import event
-from numba.extending import intrinsic
 
+from shieldgym.errors import ShieldGymError
 from shieldgym.runtime.compile_time import CLOCK
-from shieldgym.runtime.lean_compiler import (
-    BareCompiler,
-    KernelCompiler,
-    PieceCompiler,
-    RolledCompiler,
-)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_USUAL = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_BARE = {"_nrt": False}
 _uncached: list[object] = []
 
 
@@ -38,80 +35,102 @@ class _Timing(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Timing())
 
 
+@functools.cache
+def _lean_options() -> dict[str, dict[str, Any]]:
+    try:
+        from shieldgym.runtime.lean_compiler import OPTIONS
+    except Exception:  # numba's private classes have changed.
+        return {}
+    return OPTIONS
+
+
+def _njit(function: Function, kind: str, **options: Any) -> Function:
+    lean = _lean_options().get(kind, {})
+    return cast(Function, numba.njit(error_model="numpy", **lean, **options)(function))
+
+
 def is_cached_on_disk() -> bool:
-    """Whether every kernel so far has a folder to be cached in."""
+    """Whether numba has found a cache folder for every kernel so far."""
     return not _uncached
 
 
-def kernel(function: Function, **options: Any) -> Function:
-    """Compile with numba: cached on disk, free of the GIL, and without fast-math.
+def kernel(function: Function, kind: str = "kernel", cache: bool = True) -> Function:
+    """Compile a kernel that calls only functions of its own file. Others need `kernel_using`.
 
-    numba checks only a kernel's own file for edits, so one that calls others needs `kernel_using`.
-    Where the install is read-only, numba caches in the user's cache folder; where that is
-    read-only too, each process compiles afresh.
+    If the install is read-only, numba caches in the user's cache folder. If that is read-only too,
+    each process compiles afresh.
     """
-    settings = {"nogil": True, "pipeline_class": KernelCompiler, **_USUAL, **options}
-    compile_ = functools.partial(numba.njit, **settings)
     try:
-        return cast(Function, compile_(cache=True)(function))
+        return _njit(function, kind, nogil=True, cache=cache)
     except RuntimeError:
         _uncached.append(function)
-        return cast(Function, compile_()(function))
+        return _njit(function, kind, nogil=True)
 
 
-def inlined(function: Function) -> Function:
-    """Compile a small piece of a kernel into its callers."""
-    return cast(Function, numba.njit(forceinline=True, **_USUAL)(function))
+def kernel_using(*modules: ModuleType, kind: str = "kernel") -> Callable[[Function], Function]:
+    """Compile a kernel that calls functions of other ``modules``.
 
-
-def kernel_using(*modules: ModuleType, **options: Any) -> Callable[[Function], Function]:
-    """`kernel`, for one that calls kernels of other files. An edit to those renames its cache."""
-    if not modules:
-        return lambda function: kernel(function, **options)
+    numba checks only a kernel's own file for edits, so a hash of the others goes into its name.
+    """
     sources = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
 
     def compile_(function: Function) -> Function:
-        function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:16]
-        return kernel(function, **options)
+        if modules:
+            function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:16]
+        return kernel(function, kind)
 
     return compile_
 
 
 def bare_kernel(*modules: ModuleType) -> Callable[[Function], Function]:
-    """`kernel_using`, for one that allocates nothing, and so need not count references."""
-    return kernel_using(*modules, pipeline_class=BareCompiler, **_BARE)
+    """Like `kernel_using`, for a kernel that allocates nothing, and so counts no references."""
+    return kernel_using(*modules, kind="bare")
 
 
 def branching_kernel(*modules: ModuleType) -> Callable[[Function], Function]:
-    """`bare_kernel`, for one whose loops are all short. They are not unrolled or vectorised."""
-    return kernel_using(*modules, pipeline_class=RolledCompiler, **_BARE)
+    """Like `bare_kernel`, for a kernel whose loops are all too short to unroll or vectorise."""
+    return kernel_using(*modules, kind="branching")
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small part of a kernel into its callers."""
+    return _njit(function, "inlined", forceinline=True)
 
 
 def piece(function: Function) -> Function:
-    """`inlined`, for a part of a bare kernel. Python cannot call it, which halves the compiling."""
-    compile_ = numba.njit(
-        forceinline=True, no_cpython_wrapper=True, pipeline_class=PieceCompiler, **_USUAL, **_BARE
-    )
-    return cast(Function, compile_(function))
+    """Like `inlined`, for a bare kernel. Python cannot call the result, which halves the work."""
+    return _njit(function, "piece", forceinline=True)
 
 
-def c_function(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile now, to a C function whose ``address`` any kernel can call. It is cached likewise."""
+def spliced(function: Function) -> Function:
+    """Compile a large part of a kernel only within its one caller, and never on its own."""
+    return _njit(function, "inlined", inline="always")
+
+
+def c_function(function: Callable[..., Any], signature: Any, cache: bool = True) -> Any:
+    """Compile now, to a C function whose ``address`` any kernel can call."""
     try:
-        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+        return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
     except RuntimeError:
         return numba.cfunc(signature, error_model="numpy")(function)
 
 
-def spliced(function: Function) -> Function:
-    """A large part of a kernel that is called from one place, and so is compiled only there.
+def intrinsic(lowering: Callable[..., Any]) -> Any:
+    """numba's ``intrinsic``. It has no Python form, so it refuses to run if numba is off."""
 
-    A `piece` is optimised again in each of its callers, and in theirs.
-    """
-    return cast(Function, numba.njit(inline="always", **_USUAL)(function))
+    def refuse(*_: object) -> NoReturn:
+        raise ShieldGymError(
+            "Proofs and compiled models need numba's compiler, which NUMBA_DISABLE_JIT has "
+            "switched off. Unset that environment variable."
+        )
+
+    return refuse if numba.config.DISABLE_JIT else extending.intrinsic(lowering)
 
 
-def _lower_eight_bytes(typing: Any, array: Any, offset: Any) -> Any:
+@intrinsic
+def eight_bytes(typing: Any, array: Any, offset: Any) -> Any:
+    """In a kernel, read 8 bytes of a contiguous array from an offset, as a little-endian number."""
+
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
         place = builder.bitcast(builder.gep(data, [args[1]]), args[1].type.as_pointer())
@@ -119,7 +138,3 @@ def _lower_eight_bytes(typing: Any, array: Any, offset: Any) -> Any:
         return word if sys.byteorder == "little" else builder.bswap(word)
 
     return numba.int64(array, numba.int64), lower
-
-
-eight_bytes: Any = intrinsic(_lower_eight_bytes)
-"""In a kernel: a contiguous array's bytes from an offset on, as one number, the first lowest."""

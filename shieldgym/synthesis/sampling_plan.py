@@ -6,7 +6,7 @@ from shieldgym.errors import ShieldGymError, require_choice, require_count
 from shieldgym.grids.checkpoint import Checkpoint
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.sampling.sampler import Sampler, default_repeats
-from shieldgym.runtime.function_copies import fingerprint
+from shieldgym.runtime.fingerprints import fingerprint
 from shieldgym.shields.spec import GridSpec
 from shieldgym.synthesis.request import Request
 from shieldgym.version import VERSION

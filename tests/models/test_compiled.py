@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
@@ -174,3 +175,25 @@ def test_other_names():
         resolve("watr_tank")
     with pytest.raises(ShieldGymError, match="Cannot import 'nowhere'"):
         resolve("nowhere:Env-v0")
+
+
+def test_a_model_that_reads_what_cannot_be_hashed_is_never_cached(monkeypatch):
+    def stride_with(gain):
+        scale = numba.vectorize(["float64(float64)"])(lambda x: gain * x)
+        dynamics = staticmethod(lambda state, action, noise, c: (scale(state[0]), state[1]))
+        return type("Scaled", (CompiledCart,), {"dynamics": dynamics})().simulate_from([1, 0], 0)[0]
+
+    monkeypatch.setattr(numba.core.caching.Cache, "save_overload", pytest.fail)
+    assert [stride_with(2.0), stride_with(3.0)] == [2.0, 3.0]
+
+
+def test_an_array_that_changes_before_the_first_step_leaves_no_stale_kernel():
+    def model_with(gains):
+        dynamics = staticmethod(lambda state, action, noise, c: (gains[0] * state[0], state[1]))
+        return type("Scaled", (CompiledCart,), {"dynamics": dynamics})()
+
+    first = model_with(gains := np.array([2.0]))
+    assert first.kernels
+    gains[0] = 3.0
+    first.step(0)
+    assert model_with(np.array([2.0])).simulate_from([1, 0], 0)[0] == 2.0

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.runtime.jit import kernel_using
+from shieldgym.runtime.jit import intrinsic, kernel_using
 from shieldgym.tracing.programs import box_function as function
 from shieldgym.tracing.programs.box_function import COUNT_MASK, box_function, most_images
 from shieldgym.tracing.programs.program import Program
@@ -59,7 +59,7 @@ def _lower_call(typing: Any, address: Any, action: Any, box: Any, images: Any) -
     return types.int64(types.int64, types.int64, box, images), lower
 
 
-call_bound: Any = extending.intrinsic(_lower_call)
+call_bound: Any = intrinsic(_lower_call)
 """In a kernel: ``call_bound(address, action, box, images)``, on contiguous arrays."""
 
 
