@@ -8,13 +8,12 @@ import numpy as np
 from shieldgym.adapters.simulator import Outcome
 from shieldgym.arrays import Floats, Ints
 from shieldgym.checks.shield_and_model import ShieldAndModel
-from shieldgym.grids.budget import Budget
 from shieldgym.grids.games import bits
 from shieldgym.grids.games.edges import BLOCK, OUTSIDE, VIOLATION
 from shieldgym.grids.games.safety_game import Game
 from shieldgym.grids.sampling.sampler import Sampler, Task
-from shieldgym.grids.sampling.tasks import abstract
-from shieldgym.runtime.workers import Workers
+from shieldgym.grids.sampling.tasks import sample_transitions
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.plans import Plans
 
 NEVER = np.iinfo(np.int64).max
@@ -47,12 +46,10 @@ class Referee:
     Under a rule over time, each state of the monitor, a *mode*, has its own copy of the cells.
     """
 
-    def __init__(self, subject: ShieldAndModel, workers: int | None, progress: bool) -> None:
+    def __init__(self, subject: ShieldAndModel, resources: Resources) -> None:
         problem = self.problem = subject.problem
         self._sampler = sampler = _sampler(subject)
-        budget = Budget(problem, sampler.samples, None, progress)
-        with Workers(sampler, workers, problem.threaded) as pool:
-            transitions, self._initial = abstract(sampler, pool, budget, None, progress)
+        transitions, self._initial = sample_transitions(sampler, resources)
         game = Game(transitions, self._initial, timed=True)
         self._lost_at = np.where(bits.unpack(game.safe), NEVER, game.lost_at)
         self._stride = len(self._lost_at) // problem.n_modes

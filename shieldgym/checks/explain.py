@@ -20,6 +20,7 @@ from shieldgym.errors import ShieldGymError, unknown
 from shieldgym.grids.problem import Problem
 from shieldgym.moved import GrownRecord
 from shieldgym.runtime.files import PathLike
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.base import Shield
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.partition import PartitionShield
@@ -120,7 +121,7 @@ def explain(
             why = risk_words(subject.shield, point, held, action)
             refusals.append(Refusal(actions.names[action], "risk", [], None, [], [why]))
     elif forbidden:
-        referee = Referee(subject, workers, progress)
+        referee = Referee(subject, Resources(workers, progress=progress))
         refusals = [_refusal(referee, subject.shield, point, held, a) for a in forbidden]
     allowed = list(itertools.compress(actions.names, mask))
     return Explanation(point.tolist(), allowed, refusals, words, held.tolist())

@@ -13,6 +13,7 @@ from shieldgym.grids.games.edges import BLOCK
 from shieldgym.grids.games.safety_game import Game
 from shieldgym.grids.labels import to_shield
 from shieldgym.grids.problem import Problem
+from shieldgym.runtime.resources import Resources
 
 _MARGIN = 4
 """The last search is this many times `verify`'s, so that a fresh one is unlikely to find more."""
@@ -30,13 +31,7 @@ def forbid_steps(problem: Problem, game: Game, states: Floats, actions: Ints) ->
 
 
 def refine_game(
-    problem: Problem,
-    game: Game,
-    budget: int | None,
-    seed: int,
-    workers: int | None,
-    progress: bool,
-    client: Any = None,
+    problem: Problem, game: Game, budget: int | None, seed: int, resources: Resources
 ) -> dict[str, Any]:
     """Shrink the game until a search of the full budget finds nothing. Returns the record.
 
@@ -48,9 +43,7 @@ def refine_game(
         subject = ShieldAndModel(to_shield(problem, game.allowed, problem.spec), problem)
         budget = budget or _MARGIN * default_budget(subject)
         trials = max(budget // _STAGES[stage], 1)
-        result = search(
-            subject, trials, (seed, 1, rounds), workers, progress, suspects, True, client
-        )
+        result = search(subject, trials, (seed, 1, rounds), resources, suspects, hurry=True)
         leaks, suspects = result.leaks, result.suspects
         if not len(leaks.cells):
             if (stage := stage + 1) == len(_STAGES):
@@ -64,7 +57,7 @@ def refine_game(
         game.solve()
         found = len(np.unique(leaks.cells * len(problem.spec.actions) + leaks.actions))
         repaired += found
-        if progress:
+        if resources.progress:
             print(
                 f"Refining: {repaired:,} leaks repaired after {rounds} searches.", file=sys.stderr
             )

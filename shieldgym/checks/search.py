@@ -21,7 +21,7 @@ from shieldgym.grids.games.edges import FINISHED
 from shieldgym.grids.sampling.samples import share_range
 from shieldgym.models.noise import noise_at
 from shieldgym.runtime.progress import Progress
-from shieldgym.runtime.workers import Workers
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.plans import Plans
 from shieldgym.wrappers.choices import random_allowed
 
@@ -162,11 +162,9 @@ def search(
     subject: ShieldAndModel,
     budget: int,
     key: tuple[int, ...],
-    workers: int | None,
-    progress: bool,
+    resources: Resources,
     suspects: Ints | None = None,
     hurry: bool = False,
-    client: Any = None,
 ) -> Result:
     """Try ``budget`` transitions.
 
@@ -180,8 +178,8 @@ def search(
     if not len(job.safe_cells):
         return Result(nothing.leaks, 0, 0, 0, suspects)
     with (
-        Workers(job, workers, subject.problem.threaded, client) as pool,
-        Progress("Searching for leaks", budget, progress) as bar,
+        resources.pool(job, subject.problem.threaded) as pool,
+        Progress("Searching for leaks", budget, resources.progress) as bar,
     ):
 
         def run(phase: int, trials: int, cells: Ints | None) -> Findings:

@@ -19,6 +19,7 @@ from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.moved import GrownRecord
 from shieldgym.rollouts.statistics import clopper_pearson, require_confidence
 from shieldgym.runtime.files import PathLike
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.base import Shield
 from shieldgym.shields.summary import check_words
 from shieldgym.tracing.programs.program import NotTraceable
@@ -138,7 +139,8 @@ def verify(
         example = _replayed(subject, replays.from_text(subject, replay))
         found = [] if example is None else [example]
         return Verification(not found, 1, len(found), found, 0, confidence, (0, 1), "one step")
-    result = search(subject, budget or default_budget(subject), (seed, 0), workers, progress)
+    resources = Resources(workers, progress=progress)
+    result = search(subject, budget or default_budget(subject), (seed, 0), resources)
     report = check_reality(environment, subject.problem, subject.shield, seed)
     leaks, uniform = result.leaks, result.uniform_trials
     distinct = np.sort(np.unique(leaks.cells, return_index=True)[1])[:MAX_COUNTEREXAMPLES]

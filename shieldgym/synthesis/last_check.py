@@ -12,28 +12,30 @@ from shieldgym.checks.start_states import missed_starts
 from shieldgym.checks.usefulness import uselessness
 from shieldgym.errors import ShieldGymWarning
 from shieldgym.grids.labels import to_shield
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.grid import GridShield
-from shieldgym.synthesis.request import Request
-from shieldgym.synthesis.solution import Solution
+from shieldgym.synthesis.solve import Solution
 
 _MOST_REPAIRS = 4
 _SEARCH_STEPS = 30_000
 
 
-def checked(environment: Environment, request: Request, solution: Solution) -> GridShield:
+def checked_shield(
+    environment: Environment, solution: Solution, check: bool, seed: int
+) -> GridShield:
     """The shield with the check's result in its provenance, once any finding has been warned of."""
     shield, problem = solution.shield, solution.problem
     report, repairs = Report(), 0
-    if request.check:
-        shield, report, repairs = _repaired(environment, request, solution)
-    remark = missed_starts(shield, problem, solution.shortfall)
-    if request.check and not remark and not report.findings:
+    if check:
+        shield, report, repairs = _repaired(environment, solution, seed)
+    remark = missed_starts(shield, problem, solution.diagnosis)
+    if check and not remark and not report.findings:
         remark = uselessness(shield, problem, report.runs)
     messages = [finding.message for finding in (remark, *report.findings) if finding]
-    for message in messages:
+    for message in (*solution.warnings, *messages):
         warnings.warn(message, ShieldGymWarning, stacklevel=3)
-    spec = shield.spec.noting(probes=record_probes(environment, problem, shield, request.check))
-    if request.check:
+    spec = shield.spec.noting(probes=record_probes(environment, problem, shield, check))
+    if check:
         record = report.record() | ({"findings": messages} if messages else {})
         record |= {"repaired": repairs} if repairs else {}
         if report.findings and (method := spec.provenance.method) in ("exact", "certified"):
@@ -43,7 +45,7 @@ def checked(environment: Environment, request: Request, solution: Solution) -> G
 
 
 def _repaired(
-    environment: Environment, request: Request, solution: Solution
+    environment: Environment, solution: Solution, seed: int
 ) -> tuple[GridShield, Report, int]:
     """Check, and while samples only missed what the model can do, rule that out and check afresh.
 
@@ -52,7 +54,7 @@ def _repaired(
     shield, problem, game, repairs = solution.shield, solution.problem, solution.game, 0
     mendable = problem.simulator.way != "compiled" and not shield.spec.memory
     for attempt in range(_MOST_REPAIRS + 1):
-        report = check_reality(environment, problem, shield, request.seed + attempt)
+        report = check_reality(environment, problem, shield, seed + attempt)
         leaky = [finding.kind for finding in report.findings] == ["leak"]
         if game is None or not (leaky and mendable) or attempt == _MOST_REPAIRS:
             break
@@ -62,8 +64,8 @@ def _repaired(
         forbid_steps(problem, game, leaks.before, leaks.actions)
         repairs += len(leaks.run)
         if attempt or problem.simulator.noise != ():  # What slipped once can slip elsewhere.
-            lenient, seed = replace(problem, must_stay_inside=False), request.seed + attempt + 1
-            found = refine_game(lenient, game, _SEARCH_STEPS, seed, 1, False)
+            lenient = replace(problem, must_stay_inside=False)
+            found = refine_game(lenient, game, _SEARCH_STEPS, seed + attempt + 1, Resources(1))
             repairs += found["refinement"]["leaks_repaired"]
         shield = to_shield(problem, game.allowed, shield.spec)
     return shield, report, repairs

@@ -1,10 +1,8 @@
-"""Chooses between the trace of a plain environment and its own code."""
+"""Chooses between tracing an environment and stepping it, and solves on a grid with either."""
 
 import sys
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from shieldgym.adapters.environment import Environment, read_environment
 from shieldgym.adapters.layers import Env
@@ -12,17 +10,19 @@ from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.errors import ShieldGymWarning
 from shieldgym.grids.checkpoint import OtherJob
 from shieldgym.grids.problem import BadStep
-from shieldgym.synthesis.grid_choice import solve_on_a_grid
-from shieldgym.synthesis.request import Request, picked
-from shieldgym.synthesis.solution import Solution
+from shieldgym.synthesis.grid_search.diagnosis import diagnosed
+from shieldgym.synthesis.grid_search.search import search_grid
+from shieldgym.synthesis.problem_statement import ProblemStatement
+from shieldgym.synthesis.solve import Solution, Solver
 from shieldgym.tracing.hidden import HIDDEN_STATE
 
 
-def read_model(env: Env, keywords: Mapping[str, Any]) -> Environment:
-    """Trace, unless plain samples are asked for. If that costs a proof, one line says why."""
-    drawn, insists = keywords["noise"] == "random" or keywords["refine"], _needs_trace(keywords)
-    environment = read_environment(env, picked(ModelOptions, keywords, traced=insists or not drawn))
-    if (reason := environment.untraced) and keywords["certified"] == "auto" and not insists:
+def read_model(
+    env: Env, options: ModelOptions, needs_trace: bool, wants_samples: bool, explains: bool
+) -> Environment:
+    """Trace the step, unless samples are wanted. If that fails and it ``explains``, say why."""
+    environment = read_environment(env, replace(options, traced=needs_trace or not wants_samples))
+    if (reason := environment.untraced) and explains and not needs_trace:
         if HIDDEN_STATE in reason:
             remedy = "Add it to state= and to the grid."
             warnings.warn(f"{_stepped(environment)} {remedy}", ShieldGymWarning, stacklevel=3)
@@ -31,37 +31,40 @@ def read_model(env: Env, keywords: Mapping[str, Any]) -> Environment:
     return environment
 
 
-def solve_model(environment: Environment, request: Request) -> tuple[Environment, Solution]:
-    """A trace meets extremes of the noise that steps may miss, and has checkpoints of its own.
+def solve_on_a_grid(statement: ProblemStatement, solver: Solver) -> tuple[Environment, Solution]:
+    """The solution, and the environment as it was read for it: traced, or else stepped.
 
+    A trace meets extremes of the noise that steps may miss, and has checkpoints of its own.
     Neither may turn a call that works by stepping into an error.
     """
+    environment, sampling = statement.environment, solver.sampling
     try:
-        return environment, solve_on_a_grid(environment, request)
+        return environment, _solve(statement, solver)
     except (BadStep, OtherJob) as error:
-        swept = request.noise == "systematic" or request.noise_levels is not None
-        if environment.stepped is environment.simulator or swept or _needs_trace(vars(request)):
+        swept = sampling.noise == "systematic" or sampling.noise_levels is not None
+        needs_trace = swept or solver.needs_proof or solver.bound is not None
+        if environment.stepped is environment.simulator or needs_trace:
             raise
         if isinstance(error, OtherJob):
             reason = "the checkpoint was begun by stepping"
         elif environment.simulator.noise:
-            text = str(error).rstrip(".")
-            reason = f"a rare draw goes wrong. {text}"
-            request = replace(request, checkpoint=None)
+            reason = f"a rare draw goes wrong. {str(error).rstrip('.')}"
+            solver = replace(solver, resources=replace(solver.resources, checkpoint=None))
         else:
             raise
         environment = replace(environment, simulator=environment.stepped, untraced=reason)
         try:
-            solution = solve_on_a_grid(environment, request)
+            solution = _solve(replace(statement, environment=environment), solver)
         except (BadStep, OtherJob):
             raise error from None
-    warnings.warn(_stepped(environment), ShieldGymWarning, stacklevel=3)
-    return environment, solution
+    return environment, solution.warning(_stepped(environment))
 
 
-def _needs_trace(keywords: Mapping[str, Any]) -> bool:
-    looks_ahead = keywords["lookahead"] not in (None, 1)
-    return keywords["certified"] is True or looks_ahead or keywords["risk"] is not None
+def _solve(statement: ProblemStatement, solver: Solver) -> Solution:
+    if statement.needs_search:
+        return search_grid(statement, solver)
+    proof_by_default = statement.grid is not None or statement.defaults.certified
+    return diagnosed(statement, solver, solver.solve(statement.problem(), proof_by_default))
 
 
 def _stepped(environment: Environment) -> str:

@@ -1,4 +1,4 @@
-"""The proven way to a shield that looks ahead: the game on recovery plans."""
+"""Runs the proof with recovery plans, and turns its result into a shield that remembers them."""
 
 from dataclasses import replace
 
@@ -13,22 +13,16 @@ from shieldgym.grids.proofs.plan_game import MAX_AXES, MAX_CODES, PlanGame, plan
 from shieldgym.grids.proofs.plan_walk import NO_CODE
 from shieldgym.grids.proofs.prover import Prover
 from shieldgym.runtime.progress import Progress
-from shieldgym.runtime.workers import count_workers
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.plans import NO_PLAN, Plans
 from shieldgym.shields.spec import GridSpec
-from shieldgym.synthesis.request import Request
 from shieldgym.tracing.programs.program import Program
 
 
-def check_plans(problem: Problem, request: Request) -> None:
-    """Refuse, before any long work, a problem that cannot have plans."""
-    depth, grid = request.lookahead or 1, problem.grid
-    if request.certified is False or request.refine:
-        raise ShieldGymError(
-            "Plans are found by proof, not from samples. Leave out `lookahead`, or else "
-            "certified=False and `refine`."
-        )
+def check_plans(problem: Problem, depth: int, resources: Resources) -> None:
+    """Refuse a problem that has a monitor, or is too large for plans of ``depth`` steps."""
+    grid = problem.grid
     if problem.monitor is not None:
         raise ShieldGymError(
             "`lookahead` does not work with a rule over time. Leave it out, and use a finer grid."
@@ -38,28 +32,33 @@ def check_plans(problem: Problem, request: Request) -> None:
             f"Plans need at most {MAX_AXES} axes, and `lookahead` times the number of actions at "
             f"most {MAX_CODES**0.5:.0f}. Use fewer."
         )
-    Allowance(problem, request.max_memory).check(plan_bytes(problem), "needs, for plans, about")
+    Allowance(problem, resources.max_memory).check(plan_bytes(problem), "needs, for plans, about")
     if np.prod([1.0 + axis.cells * (1 + axis.periodic) for axis in grid.axes]) > MAX_CELLS:
         raise TooLarge(f"A grid of {grid.n_cells:,} cells is too large for plans. Use fewer.")
 
 
 def play_plans(
-    game: PlanGame, request: Request, sure: Bools, worth_trying: Bools | None = None
+    game: PlanGame, progress: bool, sure: Bools, worth_trying: Bools | None = None
 ) -> PlanGame:
     """Solve the game, which keeps the ``sure`` cells without asking."""
-    with Progress("Finding plans", None, request.progress) as bar:
+    with Progress("Finding plans", None, progress) as bar:
         for done, lost in enumerate(game.rounds(sure, worth_trying), 1):
             bar.advance(note=f"round {done}, which lost {lost:,} cells")
     return game
 
 
 def shield_with_plans(
-    problem: Problem, program: Program, request: Request, spec: GridSpec, one_step: Prover
+    problem: Problem,
+    program: Program,
+    depth: int,
+    spec: GridSpec,
+    one_step: Prover,
+    resources: Resources,
 ) -> GridShield:
     """It allows all that ``one_step`` does."""
-    game = PlanGame(problem, program, request.lookahead or 1, count_workers(request.workers))
-    play_plans(game, request, one_step.live)
-    shield = shield_of_plans(problem, spec, game, one_step.allowed[0], request.progress)
+    game = PlanGame(problem, program, depth, resources.threads)
+    play_plans(game, resources.progress, one_step.live)
+    shield = shield_of_plans(problem, spec, game, one_step.allowed[0], resources.progress)
     assert shield is not None
     return shield
 

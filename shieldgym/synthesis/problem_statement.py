@@ -1,56 +1,85 @@
-"""From an environment and a request to a `Problem`."""
+"""From an environment and the user's options for the grid to a `Problem`."""
 
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.environment import Environment, TransformOption
 from shieldgym.errors import ShieldGymError, require_choice
 from shieldgym.grids.problem import Problem, start_values
 from shieldgym.grids.sampling.initial import judge_outside
 from shieldgym.grids.sampling.samples import lattice, sample_cells
+from shieldgym.models.preset import Preset
 from shieldgym.shields.arguments import remember
 from shieldgym.shields.spec import GridSpec
-from shieldgym.spec.grid_text import parse_grid
+from shieldgym.spec.grid_text import parse_grid, parse_sketch
 from shieldgym.spec.transform import Mappings
-from shieldgym.synthesis.request import Request
 
 OUT_OF_BOUNDS = ("error", "safe", "unsafe", "auto")
 
 
-def state_problem(environment: Environment, request: Request) -> Problem:
-    """The environment seen through the request's grid."""
-    spec = _spec(environment, request)
-    omitted = start_values(environment.simulator, spec)
-    problem = Problem(
-        environment.simulator, spec.noting(omitted=omitted), environment.safety, omitted
-    )
-    if spec.transform is not None:
-        _check_round_trip(problem)
-    return _with_outside(problem, request.out_of_bounds or request.defaults.out_of_bounds)
+@dataclass(frozen=True)
+class ProblemStatement:
+    """An environment, and the arguments of `synthesize` that say which grid to lay over it."""
 
+    environment: Environment
+    defaults: Preset
+    grid: str | None = None
+    transform: TransformOption = None
+    out_of_bounds: str | None = None
+    max_cells: int | None = None
 
-def _spec(environment: Environment, request: Request) -> GridSpec:
-    """The shield's spec, with the outside unsafe for now."""
-    simulator, options = environment.simulator, environment.options
-    variables = simulator.variables
-    text = request.defaults.grid if request.grid is None else request.grid
-    if text is None:
-        text = ", ".join(variable.name for variable in variables)
-    mappings = environment.mappings(request.transform, text)
-    grid = parse_grid(text, variables + (mappings.outputs if mappings else ()))
-    rule = environment.safety.rule
-    spec = GridSpec(variables, simulator.actions, grid, "unsafe", mappings, safe=rule).noting(
-        model=environment.identity,
-        simulator=simulator.way,
-        untraced=environment.untraced,
-        batched=True if options.batched else None,
-        domain=None if simulator.domain is None else str(simulator.domain),
-    )
-    if mappings is not None:
-        _check_sides(spec, mappings)
-    return remember(spec, safe=options.safe, simulate=options.simulate, state=options.state)
+    @property
+    def is_auto(self) -> bool:
+        """Whether the grid is the word ``auto``, which no variable has as its name."""
+        names = [variable.name for variable in self.environment.simulator.variables]
+        return isinstance(self.grid, str) and self.grid.strip() == "auto" and "auto" not in names
+
+    @property
+    def needs_search(self) -> bool:
+        """Whether any axis, bound or number of cells is left open."""
+        variables = self.environment.simulator.variables
+        if self.grid is None:
+            listed = all(variable.discrete and variable.low is not None for variable in variables)
+            return self.defaults.grid is None and not listed
+        if self.is_auto:
+            return True
+        mappings = self.environment.mappings(self.transform, self.grid)
+        sketches = parse_sketch(self.grid, variables + (mappings.outputs if mappings else ()))
+        return mappings is None and any(sketch.is_open for sketch in sketches)
+
+    def problem(self, grid: str | None = None) -> Problem:
+        """The problem on this grid; or else on the user's, or else on the preset's."""
+        environment = self.environment
+        spec = self._spec(next((g for g in (grid, self.grid) if g is not None), self.defaults.grid))
+        omitted = start_values(environment.simulator, spec)
+        spec = spec.noting(omitted=omitted)
+        problem = Problem(environment.simulator, spec, environment.safety, omitted)
+        if spec.transform is not None:
+            _check_round_trip(problem)
+        return _with_outside(problem, self.out_of_bounds or self.defaults.out_of_bounds)
+
+    def _spec(self, text: str | None) -> GridSpec:
+        """The shield's spec. The outside is unsafe until `_with_outside` has decided."""
+        environment = self.environment
+        simulator, options = environment.simulator, environment.options
+        variables = simulator.variables
+        if text is None:
+            text = ", ".join(variable.name for variable in variables)
+        mappings = environment.mappings(self.transform, text)
+        grid = parse_grid(text, variables + (mappings.outputs if mappings else ()))
+        rule = environment.safety.rule
+        spec = GridSpec(variables, simulator.actions, grid, "unsafe", mappings, safe=rule).noting(
+            model=environment.identity,
+            simulator=simulator.way,
+            untraced=environment.untraced,
+            batched=True if options.batched else None,
+            domain=None if simulator.domain is None else str(simulator.domain),
+        )
+        if mappings is not None:
+            _check_sides(spec, mappings)
+        return remember(spec, safe=options.safe, simulate=options.simulate, state=options.state)
 
 
 def _with_outside(problem: Problem, rule: str) -> Problem:

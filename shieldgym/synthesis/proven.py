@@ -1,4 +1,4 @@
-"""The proven way to a shield: the game on intervals, one step at a time."""
+"""Runs the proof for one step at a time, with progress and checkpoints."""
 
 import contextlib
 import time
@@ -9,8 +9,7 @@ from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.prover import Prover, proof_bytes
 from shieldgym.grids.proofs.work import Work
 from shieldgym.runtime.progress import Progress
-from shieldgym.runtime.workers import count_workers
-from shieldgym.synthesis.request import Request
+from shieldgym.runtime.resources import Resources
 from shieldgym.tracing.programs.program import Program
 
 _SAVE_SECONDS = 10.0
@@ -20,15 +19,15 @@ _PIECE, _ARRAYS = "proof", ("key", "done", "may_leave", "flags", "allowed")
 def prove(
     problem: Problem,
     program: Program,
-    request: Request,
+    resources: Resources,
+    work: Work,
     store: Checkpoint | None = None,
-    work: Work | None = None,
 ) -> Prover:
     """A prover that has played all of its rounds."""
-    Allowance(problem, request.max_memory).check(proof_bytes(problem), "needs about")
-    prover = Prover(problem, program, count_workers(request.workers), work)
+    Allowance(problem, resources.max_memory).check(proof_bytes(problem), "needs about")
+    prover = Prover(problem, program, resources.threads, work)
     first, saved = _resume(prover, program, store), time.monotonic()
-    with Progress("Proving", None, request.progress) as bar:
+    with Progress("Proving", None, resources.progress) as bar:
         for done, lost in enumerate(prover.rounds(first), first + 1):
             bar.advance(note=f"round {done}, which lost {lost:,} cells")
             last = done > 1 and not lost
@@ -39,10 +38,12 @@ def prove(
     return prover
 
 
-def prove_starts(problem: Problem, program: Program, request: Request, work: Work) -> Prover | None:
+def prove_starts(
+    problem: Problem, program: Program, resources: Resources, work: Work
+) -> Prover | None:
     """`prove`, but it gives up, with None, once every start state is lost."""
-    Allowance(problem, request.max_memory).check(proof_bytes(problem), "needs about")
-    prover = Prover(problem, program, count_workers(request.workers), work)
+    Allowance(problem, resources.max_memory).check(proof_bytes(problem), "needs about")
+    prover = Prover(problem, program, resources.threads, work)
     starts = problem.cells_of(problem.simulator.starts.T.copy())
     starts = starts[starts >= 0]
     with contextlib.closing(prover.rounds()) as rounds:

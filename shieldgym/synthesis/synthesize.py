@@ -6,15 +6,19 @@ from shieldgym.adapters.environment import TransformOption
 from shieldgym.adapters.hook import Hook
 from shieldgym.adapters.layers import Env
 from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.adapters.state import StateSource
 from shieldgym.adapters.variables import Names
 from shieldgym.errors import require_count
+from shieldgym.grids.risk.risk_shield import risk_bound
+from shieldgym.grids.sampling.options import SamplingOptions
 from shieldgym.runtime.files import PathLike
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.grid import GridShield
-from shieldgym.synthesis.last_check import checked
-from shieldgym.synthesis.model_choice import read_model, solve_model
-from shieldgym.synthesis.request import Request, picked
-from shieldgym.synthesis.risk import with_horizon
+from shieldgym.synthesis.last_check import checked_shield
+from shieldgym.synthesis.model_choice import read_model, solve_on_a_grid
+from shieldgym.synthesis.problem_statement import ProblemStatement
+from shieldgym.synthesis.solve import Solver, optional_count
 
 
 def synthesize(
@@ -93,10 +97,22 @@ def synthesize(
         max_memory: Refuse a job that needs more, as in ``"8GiB"``. The default is what is free.
         progress: Whether to show progress and estimates on standard error.
     """
-    keywords = dict(locals())
-    environment = read_model(env, keywords)
+    environment = read_model(
+        env,
+        ModelOptions(variables, simulate, batched, actions, state, domain, safe),
+        needs_trace=certified is True or lookahead not in (None, 1) or risk is not None,
+        wants_samples=noise == "random" or bool(refine),
+        explains=certified == "auto",
+    )
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
-    request = with_horizon(picked(Request, keywords, seed=seed, defaults=defaults), env)
-    environment, solution = solve_model(environment, request)
-    return checked(environment, request, solution)
+    max_cells = optional_count("max_cells", max_cells)
+    resources = Resources(workers, client, checkpoint, max_memory, progress)
+    sampling = SamplingOptions(samples, repeats, noise, noise_levels, seed, defaults)
+    bound = risk_bound(risk, horizon, env)
+    solver = Solver(sampling, resources, certified, lookahead, refine, bound)
+    statement = ProblemStatement(environment, defaults, grid, transform, out_of_bounds, max_cells)
+
+    # The kind of shield is chosen here. Nothing is checked or warned of until one has been taken.
+    environment, solution = solve_on_a_grid(statement, solver)
+    return checked_shield(environment, solution, check, seed)

@@ -102,10 +102,10 @@ def test_refine_searches_on_the_cluster_to_the_same_bytes(client, tmp_path):
     model, options = Drift(), {"samples": 2, "out_of_bounds": "safe", "refine": 100_000}
     options |= {"grid": "x[-1,1]:37, y[-1.1,1.03]:19", "noise": "random", "check": False}
     shieldgym.synthesize(model, **options).save(tmp_path / "here.json")
-    with mock.patch("shieldgym.checks.search.Workers", wraps=Workers) as pools:
+    with mock.patch("shieldgym.runtime.resources.Workers", wraps=Workers) as pools:
         there = shieldgym.synthesize(model, client=client, **options)
     there.save(tmp_path / "there.json")
-    assert pools.call_count
+    assert pools.call_count > 1  # One samples the transitions, and the others search.
     assert all(client in call.args for call in pools.call_args_list)
     assert there.provenance["refinement"]["leaks_repaired"] > 0
     assert (tmp_path / "here.json").read_bytes() == (tmp_path / "there.json").read_bytes()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Ints
-from shieldgym.errors import ShieldGymError
+from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.precheck import tried_program
 from shieldgym.grids.risk.binned_chances import Binning
@@ -17,10 +17,11 @@ from shieldgym.grids.risk.branches import Branches, Chances
 from shieldgym.grids.risk.chance_game import ChanceGame, chance_game
 from shieldgym.grids.risk.listed_chances import listed_chances
 from shieldgym.grids.risk.sampled_chances import Tally
+from shieldgym.grids.sampling.options import SamplingOptions
 from shieldgym.models.noise import Choice
-from shieldgym.runtime.memory import available, format_size, parse_size
+from shieldgym.runtime.memory import format_size
 from shieldgym.runtime.progress import Progress
-from shieldgym.runtime.workers import Workers
+from shieldgym.runtime.resources import Resources
 from shieldgym.tracing.programs.program import NotTraceable
 
 _TAILS_SHARE, _UNSEEN_SHARE = 0.005, 1 / 3
@@ -56,23 +57,17 @@ class ChanceModel:
     def run(self, span: tuple[int, int]) -> Chances:
         return self.of_cells(np.arange(*span))
 
-    def game(
-        self,
-        workers: int | None = None,
-        client: Any = None,
-        max_memory: str | float | None = None,
-        progress: bool = False,
-    ) -> ChanceGame:
+    def game(self, resources: Resources) -> ChanceGame:
         """Simulate or bound every cell."""
         problem, size, total = self.problem, self.cells_a_task, self.problem.grid.n_cells
-        limit = available() if max_memory is None else parse_size(max_memory)
+        limit = resources.memory_limit()
         needed = total * len(problem.spec.actions) * problem.n_modes * _PAIR_BYTES
         self._check_room(needed, limit)
         spans = [(first, min(first + size, total)) for first in range(0, total, size)]
         parts = []
         with (
-            Workers(self, workers, problem.threaded, client) as pool,
-            Progress("Finding the chances", len(spans), progress) as bar,
+            resources.pool(self, problem.threaded) as pool,
+            Progress("Finding the chances", len(spans), resources.progress) as bar,
         ):
             for part in pool.map(ChanceModel.run, spans):
                 parts.append(part)
@@ -95,20 +90,14 @@ class ChanceModel:
 
 
 def chance_model(
-    problem: Problem,
-    risk: float,
-    horizon: int,
-    sampled: bool = False,
-    *,
-    samples: int | None = None,
-    repeats: int | None = None,
-    levels: int | None = None,
-    seed: int = 0,
+    problem: Problem, risk: float, horizon: int, sampled: bool, options: SamplingOptions
 ) -> ChanceModel:
     """Exact if the problem is finite; else proven, if its step can be read; else statistical.
 
     With ``sampled``, no proof is tried.
     """
+    given = {"samples": options.samples, "repeats": options.repeats, "levels": options.noise_levels}
+    samples, repeats, levels = (0 if x is None else require_count(k, x) for k, x in given.items())
     problem = replace(problem, must_stay_inside=False)  # Leaving the grid is one more way to fail.
     if problem.is_finite:
         return ChanceModel(problem, "exact", partial(listed_chances, problem), 2**14, {})
@@ -118,9 +107,9 @@ def chance_model(
     except NotTraceable as reason:
         why = problem.spec.provenance.untraced or str(reason)
     if program is None:
-        tally = _tally(Tally(problem, samples or 2, repeats or 0, seed), risk, horizon)
+        tally = _tally(Tally(problem, samples or 2, repeats, options.seed), risk, horizon)
         calls = tally.repeats * tally.shares.shape[1] * len(problem.spec.actions)
-        settings = {"samples": tally.samples, "repeats": tally.repeats, "seed": seed}
+        settings = {"samples": tally.samples, "repeats": tally.repeats, "seed": tally.seed}
         size = max(_CALLS_A_TASK // calls, 1)
         return ChanceModel(problem, "statistical", tally.chances, size, settings, why)
     tails = max(_TAILS_SHARE * risk / horizon, 1e-300)

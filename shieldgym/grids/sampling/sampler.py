@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from shieldgym.grids.sampling.samples import Samples, lattice, sample_cells
 from shieldgym.grids.sampling.straddles import Straddles
 from shieldgym.models.noise import Choice, Normal, Uniform
 from shieldgym.runtime.memory import keep_freed_memory
-from shieldgym.runtime.workers import Workers
 from shieldgym.shields.monitor import Monitor
 
 BATCH = 2**17
@@ -30,7 +29,6 @@ _TASKS = 32
 """A small grid is still cut into this many tasks, since a sweep can make each a long one."""
 _PLAIN_BATCH = 2**12
 _SLIVER_POINTS = 1024
-_DISCRETE_REPEATS = 64
 
 
 class Task(NamedTuple):
@@ -217,27 +215,6 @@ class Sampler:
         noise = self.problem.simulator.noise or ()
         ranges = [(v.low, v.high) if isinstance(v, Uniform) else (0, 1) for v in noise]
         return np.array(ranges, dtype=np.float64).reshape(-1, 2)
-
-
-def default_repeats(problem: Problem, workers: int | None, client: Any) -> int | None:
-    """A cell of whole numbers has one sample, so one draw of a random hook would miss most."""
-    if not all(axis.integer for axis in problem.grid.axes):
-        return None
-    with Workers(problem, workers, False, client) as pool:
-        one, other = pool.map(_probe, [0, 1])
-    return None if one == other else _DISCRETE_REPEATS
-
-
-def _probe(problem: Problem, seed: int) -> bytes:
-    """What some steps from all over the grid give under a seed."""
-    rng, n_actions = np.random.default_rng(0), len(problem.spec.actions)
-    cells = np.unique(rng.integers(problem.grid.n_cells, size=256))
-    states = sample_cells(problem, cells, lattice(problem, 1)).states
-    states = np.tile(states[:, problem.safety.of_states(states)], 1 + 256 // len(cells))
-    actions = np.unique(rng.integers(n_actions, size=32)).tolist() if states.size else []
-    with problem.simulator.seeded([seed]):
-        outcomes = [problem.simulator.step(states, action, states[:0]) for action in actions]
-    return b"".join(part.tobytes() for outcome in outcomes for part in outcome if part is not None)
 
 
 def _set_bits(bits: int) -> list[int]:

@@ -9,27 +9,31 @@ from shieldgym.grids.games.transitions import Part, Transitions
 from shieldgym.grids.sampling.initial import initially_safe
 from shieldgym.grids.sampling.sampler import Sampler, Task
 from shieldgym.runtime.progress import Progress
+from shieldgym.runtime.resources import Resources
 from shieldgym.runtime.workers import Workers
 
 
-def abstract(
-    job: Sampler, workers: Workers, budget: Budget, checkpoint: Checkpoint | None, progress: bool
+def sample_transitions(
+    sampler: Sampler, resources: Resources, checkpoint: Checkpoint | None = None
 ) -> tuple[Transitions, Words]:
     """The transition system, and the cells that are safe in zero steps."""
-    initial = initially_safe(job.problem, Sampler.decide, job.samples, workers, progress)
-    modes = job.problem.n_modes
-    transitions = Transitions(len(initial), len(job.problem.spec.actions), modes)
-    tasks = split_into_tasks(initial, job.blocks_a_task)
-    waiting = tasks if checkpoint is None else _resume(job, tasks, transitions, checkpoint, workers)
-    with Progress("Simulating", len(waiting), progress) as bar:
-        results = zip(waiting, workers.map(Sampler.explore, waiting), strict=True)
-        for done, (task, part) in enumerate(results, len(tasks) - len(waiting) + 1):
-            transitions.add(task.first_block, part)
-            if checkpoint is not None:
-                checkpoint.save(task.first_block, part._asdict())
-            budget.note(done, len(tasks), transitions.n_edges)
-            bar.advance()
-    return transitions, np.tile(initial, modes)
+    problem, progress = sampler.problem, resources.progress
+    budget = Budget(problem, sampler.samples, resources.max_memory, progress)
+    with resources.pool(sampler, problem.threaded) as workers:
+        initial = initially_safe(problem, Sampler.decide, sampler.samples, workers, progress)
+        transitions = Transitions(len(initial), len(problem.spec.actions), problem.n_modes)
+        tasks = waiting = split_into_tasks(initial, sampler.blocks_a_task)
+        if checkpoint is not None:
+            waiting = _resume(tasks, transitions, checkpoint, workers)
+        with Progress("Simulating", len(waiting), progress) as bar:
+            results = zip(waiting, workers.map(Sampler.explore, waiting), strict=True)
+            for done, (task, part) in enumerate(results, len(tasks) - len(waiting) + 1):
+                transitions.add(task.first_block, part)
+                if checkpoint is not None:
+                    checkpoint.save(task.first_block, part._asdict())
+                budget.note(done, len(tasks), transitions.n_edges)
+                bar.advance()
+    return transitions, np.tile(initial, problem.n_modes)
 
 
 def split_into_tasks(initial: Words, size: int) -> list[Task]:
@@ -48,11 +52,7 @@ def split_into_tasks(initial: Words, size: int) -> list[Task]:
 
 
 def _resume(
-    job: Sampler,
-    tasks: list[Task],
-    transitions: Transitions,
-    checkpoint: Checkpoint,
-    workers: Workers,
+    tasks: list[Task], transitions: Transitions, checkpoint: Checkpoint, workers: Workers
 ) -> list[Task]:
     """Take in the finished tasks, and return the others."""
     waiting, checked = [], False

@@ -2,62 +2,47 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from shieldgym.adapters.environment import Environment
 from shieldgym.arrays import Bools
-from shieldgym.errors import ShieldGymError
+from shieldgym.errors import RiskTooLowError, ShieldGymError
 from shieldgym.grids.labels import shield_of_bits, shield_of_labels
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.plan_game import CentreGame, PlanGame
 from shieldgym.grids.proofs.precheck import precheck
 from shieldgym.grids.proofs.prover import Prover
 from shieldgym.grids.proofs.work import OutOfWork, Work
-from shieldgym.runtime.workers import count_workers
-from shieldgym.shields.spec import GridSpec
-from shieldgym.spec.grid import Grid
-from shieldgym.synthesis.grid_search.extents import Extent
-from shieldgym.synthesis.planned import check_plans, play_plans, shield_of_plans
-from shieldgym.synthesis.problem_statement import state_problem
+from shieldgym.synthesis.grid_search.extents import Layout, cells_of, grid_of
+from shieldgym.synthesis.planned import play_plans, shield_of_plans
+from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.proven import prove, prove_starts
-from shieldgym.synthesis.request import Request
-from shieldgym.synthesis.sampled import solve_by_samples
-from shieldgym.synthesis.sampling_plan import plan_sampling, proven_spec
-from shieldgym.synthesis.solution import Solution
-from shieldgym.synthesis.solve import wants_proof
+from shieldgym.synthesis.sampled import proven_spec
+from shieldgym.synthesis.solve import Solution, Solver
 from shieldgym.tracing.programs.program import NotTraceable
 
-SAMPLES, ONE_STEP, DEPTH = 0, 1, 12
-"""A method is one of the first two, or how many steps its plans may have."""
+RISK, SAMPLES, ONE_STEP, DEPTH = -1, 0, 1, 12
+"""A method is one of the first three, or else the most steps that its plans may have."""
 
+_RISK_CELLS = 2**16
+"""A cell costs far more under a bound on risk, since it has an image for each bin of the noise."""
 _PROVEN_CELLS, _PLAN_STEPS, _PLAN_CELLS_AN_AXIS = 2**22, 10**9, 256
 _SIMULATIONS, _SLOW_SIMULATIONS = 2 * 10**8, 600_000
 _UNITS, _SLOW_UNITS = 0.05, 50
 """The `Work` of a simulation."""
 
-Layout = Sequence[Extent]
-
-
-def grid_of(layout: Layout) -> Grid:
-    return Grid(tuple(extent.axis for extent in layout))
-
-
-def cells_of(layout: Layout) -> int:
-    return math.prod(extent.axis.cells for extent in layout)
-
 
 @dataclass(frozen=True)
 class Candidate:
-    """What a method gave on a grid."""
+    """The result of one method on one grid."""
 
     layout: Layout
     method: int
     solution: Solution
-    """It may only tell the kept cells from the lost ones, and `finish` gives the shield."""
+    """It may say no more than which cells are safe. `finish` gives the full shield."""
     finish: Callable[[], Solution]
 
     @cached_property
@@ -80,62 +65,71 @@ class Candidate:
         )
         return solution.holds_starts and not outside
 
+    @property
+    def share_within_bound(self) -> float:
+        """Under a bound on risk, the share of the states from which it can be kept."""
+        return float((self.solution.shield.spec.provenance.risk or {})["kept"])
+
     def __str__(self) -> str:
-        """As it can be pasted."""
+        """The grid and the lookahead, written so that the user can paste them."""
         plans = f" with lookahead={self.method}" * (self.method > ONE_STEP)
         return f'"{grid_of(self.layout)}"{plans}'
 
 
 class Candidates:
-    """Each trial follows the request, but for its grid and its method."""
+    """Solves the user's problem on other grids, and by other methods, than they gave."""
 
-    def __init__(self, environment: Environment, request: Request, show: bool) -> None:
-        self._environment, self._show, self.count = environment, show, 0
-        self._request = replace(request, checkpoint=None, refine=False, progress=False)
-        self._refines, self._threads = bool(request.refine), count_workers(request.workers)
+    def __init__(self, statement: ProblemStatement, solver: Solver, show: bool) -> None:
+        self._statement, self._show, self._refines = statement, show, bool(solver.refine)
+        self._quiet = replace(solver.resources, checkpoint=None, progress=False)
+        self._solver = replace(solver, refine=False, resources=self._quiet)
+        self.count = 0
         self.needs_starts = True
-        """Whether a trial may stop, and show nothing, once it has lost every start state."""
+        """Whether a proof may stop, and keep nothing, once it has lost every start state."""
         self.estimated: Candidate | None = None
-        """An `estimate`, beyond which no plans are looked for."""
+        """A result of `estimate`. No plans are looked for outside its safe set."""
         self.work = Work()
-        """Once it is spent, each trial keeps nothing."""
+        """Once this is spent, every further candidate is empty."""
+        self.least_risks: dict[str, float] = {}
+        """The least risk that can be met on each grid that did not keep the bound."""
 
     @property
     def spent(self) -> bool:
         return self.work.left < 0
 
     def problem(self, layout: Layout) -> Problem:
-        request = replace(self._request, grid=str(grid_of(layout)))
-        return replace(state_problem(self._environment, request), must_stay_inside=False)
+        return replace(self._statement.problem(grid_of(layout)), must_stay_inside=False)
 
     def methods(self, layout: Layout) -> list[int]:
-        """What is worth trying, in order."""
-        problem, request = self.problem(layout), replace(self._request, grid="auto")
-        if request.looks_ahead:
-            return [request.lookahead or ONE_STEP]
-        if self._refines or not wants_proof(plan_sampling(problem, request), request):
+        """The methods that are worth trying, in order."""
+        solver = self._solver
+        if solver.bound is not None:
+            return [RISK]
+        problem = self.problem(layout)
+        if solver.depth > 1:
+            return [solver.depth]
+        if self._refines or not solver.tries_proof(solver.sampler(problem)):
             return [SAMPLES]
         try:
             precheck(problem)
         except NotTraceable:
             return [SAMPLES]
-        plans = request.lookahead is None and problem.monitor is None
+        plans = solver.lookahead is None and problem.monitor is None
         plans = plans and any(extent.refinable for extent in layout)
-        return [ONE_STEP, *[DEPTH] * plans, *[SAMPLES] * (request.certified is not True)]
+        return [ONE_STEP, *[DEPTH] * plans, *[SAMPLES] * (solver.certified is not True)]
 
-    def budget(self, layout: Layout, method: int, to_polish: bool = False) -> int:
+    def budget(self, layout: Layout, method: int, starts_held: bool = False) -> int:
         """``max_cells``; or else as many cells as the method solves in well under a minute."""
-        if self._request.max_cells is not None:
-            return self._request.max_cells
+        if self._statement.max_cells is not None:
+            return self._statement.max_cells
+        if method == RISK:
+            return max(_RISK_CELLS, cells_of(layout))
         problem = self.problem(layout)
         n_actions, real = len(problem.spec.actions), [e for e in layout if not e.axis.integer]
         if method == ONE_STEP:
             # The work follows the safe set's border, which is short in a plane.
-            return (
-                _PROVEN_CELLS
-                * (4 if len(real) <= 2 and not to_polish else 1)
-                // math.isqrt(problem.n_modes)
-            )
+            factor = 4 if len(real) <= 2 and not starts_held else 1
+            return _PROVEN_CELLS * factor // math.isqrt(problem.n_modes)
         if method > ONE_STEP:
             steps = n_actions * (method + (n_actions - 1) * method * (method - 1) // 2)
             whole = cells_of(layout) // cells_of(real)
@@ -144,101 +138,110 @@ class Candidates:
         return min(total // self._simulations_a_cell(problem), _PROVEN_CELLS)
 
     def run(self, layout: Layout, method: int, coarser: Candidate | None = None) -> Candidate:
-        """``coarser`` is a trial by the same method, whose cells these may cut in two."""
-        problem, request = self.problem(layout), replace(self._request, lookahead=method or None)
+        """``coarser`` is a result of the same method, whose cells this layout may cut in two."""
+        problem = self.problem(layout)
+        if method == RISK:
+            return self._bound_risk(layout, problem)
         try:
             self.work.spend(cells_of(layout) * _UNITS)
             if method == SAMPLES:
-                trial = self._sample(layout, problem, request)
+                candidate = self._sample(layout, problem)
             elif method == ONE_STEP:
-                trial = self._prove(layout, problem, request)
+                candidate = self._prove(layout, problem)
             else:
-                trial = self._plan(layout, problem, request, coarser)
+                candidate = self._plan(layout, problem, method, coarser)
         except (OutOfWork, ShieldGymError) as error:
-            # A model need not work far beyond its runs, where later trials may go.
+            # A model need not work far beyond its runs, where later grids may reach.
             if isinstance(error, ShieldGymError) and not self.count:
                 raise
-            nothing = _nothing(problem)
-            return Candidate(layout, method, nothing, lambda: nothing)
-        self.count += 1
-        if self._show:
-            held = trial.solution.held.mean()
-            result = f"{trial.live.mean():.1%} safe, holds {held:.0%} of the starts"
-            print(
-                f"Tried {trial}{' by samples' * (method == SAMPLES)}: "
-                f"{result if trial.volume else 'holds no start'}.",
-                file=sys.stderr,
-            )
-        return trial
+            return _finished(layout, method, _nothing(problem))
+        result = "holds no start"
+        if self._show and candidate.volume:
+            held = candidate.solution.held.mean()
+            result = f"{candidate.live.mean():.1%} safe, holds {held:.0%} of the starts"
+        return self._counted(candidate, result)
 
     def estimate(self, layout: Layout, depth: int) -> Candidate:
-        """Roughly what plans would keep on a much finer grid. It is no shield."""
-        problem, request = self.problem(layout), replace(self._request, lookahead=depth)
-        check_plans(problem, request)
-        game = CentreGame(problem, precheck(problem).program, depth, self._threads, self.work)
+        """Roughly the safe set that plans would give on a much finer grid. It is not a shield."""
+        problem = self.problem(layout)
+        game = self._plan_game(CentreGame, problem, depth)
         try:
-            outline = _outline(problem, play_plans(game, request, game.live).live)
+            return _finished(
+                layout, depth, _outline(problem, play_plans(game, False, game.live).live)
+            )
         except OutOfWork:
-            outline = _nothing(problem)
-        return Candidate(layout, depth, outline, lambda: outline)
+            return _finished(layout, depth, _nothing(problem))
+
+    def _counted(self, candidate: Candidate, result: str) -> Candidate:
+        self.count += 1
+        if self._show:
+            how = " by samples" * (candidate.method == SAMPLES)
+            print(f"Tried {candidate}{how}: {result}.", file=sys.stderr)
+        return candidate
 
     def _simulations_a_cell(self, problem: Problem) -> int:
-        job, real = (
-            plan_sampling(problem, self._request),
-            [not a.integer for a in problem.grid.axes],
-        )
-        draws = math.prod(map(len, job.sweeps)) if job.systematic else job.repeats
-        return int(len(problem.spec.actions) * draws * job.samples ** sum(real))
+        sampler, real = self._solver.sampler(problem), sum(not a.integer for a in problem.grid.axes)
+        draws = math.prod(map(len, sampler.sweeps)) if sampler.systematic else sampler.repeats
+        return int(len(problem.spec.actions) * draws * sampler.samples**real)
 
-    def _sample(self, layout: Layout, problem: Problem, request: Request) -> Candidate:
+    def _bound_risk(self, layout: Layout, problem: Problem) -> Candidate:
+        grid, failed = grid_of(layout), _finished(layout, RISK, _nothing(problem))
+        if grid in self.least_risks:
+            return failed
+        try:
+            kept = _finished(layout, RISK, self._solver.solve(problem))
+        except RiskTooLowError as error:
+            self.least_risks[grid] = error.least_risk
+            return self._counted(failed, f"the least risk is {error.least_risk:g}")
+        return self._counted(kept, f"{kept.share_within_bound:.1%} of it is within the bound")
+
+    def _sample(self, layout: Layout, problem: Problem) -> Candidate:
         units = _SLOW_UNITS if problem.simulator.noise is None else _UNITS
         self.work.spend(cells_of(layout) * self._simulations_a_cell(problem) * units)
-        solution = solve_by_samples(plan_sampling(problem, request), request)
-        return Candidate(layout, SAMPLES, solution, lambda: solution)
+        return _finished(layout, SAMPLES, self._solver.sample(self._solver.sampler(problem)))
 
-    def _prove(self, layout: Layout, problem: Problem, request: Request) -> Candidate:
-        program, spec = precheck(problem).program, _spec(problem, request)
+    def _prove(self, layout: Layout, problem: Problem) -> Candidate:
+        program, quiet = precheck(problem).program, self._quiet
+        spec = proven_spec(self._solver.sampler(problem), ONE_STEP)
 
         def solution_of(prover: Prover) -> Solution:
             return Solution(problem, shield_of_bits(problem, prover.groups, spec))
 
-        prover = (prove_starts if self.needs_starts else prove)(
-            problem, program, request, work=self.work
-        )
+        def finish() -> Solution:
+            return solution_of(prove(problem, program, quiet, Work()))
+
+        prover = (prove_starts if self.needs_starts else prove)(problem, program, quiet, self.work)
         if prover is None:
-            return Candidate(
-                layout,
-                ONE_STEP,
-                _nothing(problem),
-                lambda: solution_of(prove(problem, program, request)),
-            )
-        solution = solution_of(prover)
-        return Candidate(layout, ONE_STEP, solution, lambda: solution)
+            return Candidate(layout, ONE_STEP, _nothing(problem), finish)
+        return _finished(layout, ONE_STEP, solution_of(prover))
+
+    def _plan_game(self, kind: type[PlanGame], problem: Problem, depth: int) -> PlanGame:
+        replace(self._solver, lookahead=depth).check_plans(problem)
+        return kind(problem, precheck(problem).program, depth, self._quiet.threads, self.work)
 
     def _plan(
-        self, layout: Layout, problem: Problem, request: Request, coarser: Candidate | None
+        self, layout: Layout, problem: Problem, depth: int, coarser: Candidate | None
     ) -> Candidate:
-        check_plans(problem, request)
-        program, depth = precheck(problem).program, request.lookahead or ONE_STEP
-        game, sure = PlanGame(problem, program, depth, self._threads, self.work), None
+        game = self._plan_game(PlanGame, problem, depth)
+        sure = game.live
         if coarser is not None and _cuts_in_two(layout, coarser.layout):
             sure = _seen_on(problem, coarser)  # The halves of a kept cell keep its plan.
         worth_trying = None if self.estimated is None else _seen_on(problem, self.estimated)
-        play_plans(game, request, game.live if sure is None else sure, worth_trying)
+        play_plans(game, False, sure, worth_trying)
 
         def finish() -> Solution:
-            spec = _spec(problem, request)
+            spec = proven_spec(self._solver.sampler(problem), depth)
             shield = shield_of_plans(problem, spec, game, None, self._show)
-            if shield is None:  # Rounding has cost some half its plan.
+            if shield is None:  # Through rounding, one of those halves has no plan after all.
                 self.work = Work()
-                return self._plan(layout, problem, request, None).finish()
+                return self._plan(layout, problem, depth, None).finish()
             return Solution(problem, shield)
 
         return Candidate(layout, depth, _outline(problem, game.live), finish)
 
 
-def _spec(problem: Problem, request: Request) -> GridSpec:
-    return proven_spec(plan_sampling(problem, request), request)
+def _finished(layout: Layout, method: int, solution: Solution) -> Candidate:
+    return Candidate(layout, method, solution, lambda: solution)
 
 
 def _outline(problem: Problem, live: Bools) -> Solution:
@@ -254,12 +257,12 @@ def _nothing(problem: Problem) -> Solution:
 def _cuts_in_two(layout: Layout, coarser: Layout) -> bool:
     return all(
         (old.low, old.high) == (new.low, new.high) and new.cells in (old.cells, 2 * old.cells)
-        for old, new in zip(grid_of(coarser).axes, grid_of(layout).axes, strict=True)
+        for old, new in ((a.axis, b.axis) for a, b in zip(coarser, layout, strict=True))
     )
 
 
 def _seen_on(problem: Problem, other: Candidate) -> Bools:
-    """For each of the problem's cells, whether the other trial keeps its centre."""
+    """For each of the problem's cells, whether the other candidate keeps its centre."""
     live = other.live
     for row, (old, new) in enumerate(zip(other.layout, problem.spec.grid.axes, strict=True)):
         cells = np.searchsorted(old.axis.edges, new.edges[:-1] + new.granularity / 2) - 1

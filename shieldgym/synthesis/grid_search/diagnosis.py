@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from shieldgym.adapters.environment import Environment
 from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.work import Work
@@ -17,13 +16,11 @@ from shieldgym.synthesis.grid_search.candidates import (
     SAMPLES,
     Candidate,
     Candidates,
-    Layout,
-    cells_of,
 )
-from shieldgym.synthesis.grid_search.extents import Extent, Survey
+from shieldgym.synthesis.grid_search.extents import Extent, Layout, Survey, cells_of
 from shieldgym.synthesis.grid_search.lost_starts import likeliest_lost, steps_to_failure
-from shieldgym.synthesis.request import Request
-from shieldgym.synthesis.solution import Solution
+from shieldgym.synthesis.problem_statement import ProblemStatement
+from shieldgym.synthesis.solve import Solution, Solver
 
 _SHARE_OF_BUDGET = 3
 _WORK, _WORK_A_CELL = 2 * 10**7, 50
@@ -48,40 +45,41 @@ def impossibility(solution: Solution) -> str | None:
     return None
 
 
-def diagnosed(environment: Environment, request: Request, solution: Solution) -> Solution:
-    """The solution with its shortfall explained, if it has one."""
-    if solution.holds_starts or not len(environment.simulator.starts):
+def diagnosed(statement: ProblemStatement, solver: Solver, solution: Solution) -> Solution:
+    """The solution with a diagnosis, if it misses start states."""
+    if solution.holds_starts or not len(solution.problem.simulator.starts):
         return solution
     try:
-        shortfall = impossibility(solution) or _remedy(environment, request, solution)
+        diagnosis = impossibility(solution) or _remedy(statement, solver, solution)
     except ShieldGymError:  # The model fails beyond the user's grid, where it need not work.
         return solution
-    return replace(solution, shortfall=shortfall)
+    return replace(solution, diagnosis=diagnosis)
 
 
-def _remedy(environment: Environment, request: Request, solution: Solution) -> str | None:
-    spec, survey = solution.problem.spec, Survey(environment, request.seed)
+def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> str | None:
+    spec, survey = solution.problem.spec, Survey(statement.environment, solver.sampling.seed)
     own = [_extent(axis, survey, solution) for axis in spec.grid.axes]
     missing = [s for s in survey.sketches()[0] if s.variable.name in spec.omitted]
     added = [survey.extent(sketch).with_cells(16) for sketch in missing]
-    request = replace(request, out_of_bounds=spec.outside)
-    trials = Candidates(environment, request, show=False)
-    methods = trials.methods([*own, *added])
+    candidates = Candidates(
+        replace(statement, out_of_bounds=spec.outside), replace(solver, bound=None), show=False
+    )
+    methods = candidates.methods([*own, *added])
     for method in [m for m in methods if m != SAMPLES] or methods:
-        budget = trials.budget([*own, *added], method)
-        budget //= _SHARE_OF_BUDGET if request.max_cells is None else 1
-        trials.work = Work(max(_WORK, _WORK_A_CELL * max(cells_of(own), request.max_cells or 0)))
+        budget = candidates.budget([*own, *added], method)
+        budget //= _SHARE_OF_BUDGET if statement.max_cells is None else 1
+        candidates.work = Work(
+            max(_WORK, _WORK_A_CELL * max(cells_of(own), statement.max_cells or 0))
+        )
         for layout in _better_layouts(own, added, solution, budget):
-            if trials.spent or (layout == own and method == methods[0]):
+            if candidates.spent or (layout == own and method == methods[0]):
                 continue
-            if (trial := trials.run(layout, method)).holds:
-                trials.work = Work()  # What follows is no larger than that trial.
-                return _blame(trials, own, trial, method != methods[0])
+            if (candidate := candidates.run(layout, method)).holds:
+                candidates.work = Work()  # What follows is no larger than that candidate.
+                return _blame(candidates, own, candidate, method != methods[0])
     if solution.problem.is_finite:
         return None
-    causes = _suspects(
-        solution.problem, survey, max(methods) > ONE_STEP and not request.looks_ahead
-    )
+    causes = _suspects(solution.problem, survey, max(methods) > ONE_STEP and solver.depth == 1)
     return (
         f"A short search found no finer or wider grid that holds the starts. {causes}Check "
         "`safe`, or leave out the grid for a longer search; `shieldgym explain` shows why a state "
@@ -143,7 +141,7 @@ def _better_layouts(
     return iter(sorted(found, key=cells_of))
 
 
-def _blame(trials: Candidates, own: Layout, working: Candidate, needs_plans: bool) -> str:
+def _blame(candidates: Candidates, own: Layout, working: Candidate, needs_plans: bool) -> str:
     """Undo each change that the starts can do without, and name the others."""
     causes = ["one step at a time is not enough"] * (needs_plans and working.method > ONE_STEP)
     for row, old in enumerate(extent.axis for extent in own):
@@ -161,8 +159,8 @@ def _blame(trials: Candidates, own: Layout, working: Candidate, needs_plans: boo
             if undone.cells > new.cells * 0.9 and (low, high) == (new.low, new.high):
                 continue
             layout[row] = replace(extent, axis=undone)
-            if (trial := trials.run(layout, working.method)).holds:
-                working = trial
+            if (candidate := candidates.run(layout, working.method)).holds:
+                working = candidate
             elif change == "granularity":
                 causes.append(f"the axis {old.name} is too coarse")
             else:

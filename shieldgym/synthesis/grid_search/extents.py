@@ -11,7 +11,7 @@ from gymnasium import spaces
 from shieldgym.adapters.environment import Environment
 from shieldgym.arrays import Floats
 from shieldgym.models.noise import draw
-from shieldgym.spec.grid import Axis
+from shieldgym.spec.grid import Axis, Grid
 from shieldgym.spec.grid_text import Sketch
 from shieldgym.synthesis.grid_search.dependence import needed_variables, repeats
 from shieldgym.synthesis.grid_search.limits import find_limits
@@ -58,6 +58,24 @@ class Extent:
         low = max(low, axis.low) if axis.low > self.least else axis.low
         high = min(high, axis.high) if axis.high < self.most else axis.high
         return Extent(replace(axis, low=low, high=high, granularity=0.0), low, high, True)
+
+
+Layout = Sequence[Extent]
+"""The axes of a grid that a search may try."""
+
+
+def grid_of(layout: Layout) -> str:
+    return str(Grid(tuple(extent.axis for extent in layout)))
+
+
+def cells_of(layout: Layout) -> int:
+    return math.prod(extent.axis.cells for extent in layout)
+
+
+def scaled(layout: Layout, cells: float) -> Layout:
+    """The layout with at most so many cells, as far as its axes may be refined."""
+    factor = (cells / cells_of(layout)) ** (1 / max(sum(e.refinable for e in layout), 1))
+    return [extent.with_cells(extent.axis.cells * factor + 1e-9) for extent in layout]
 
 
 class Survey:

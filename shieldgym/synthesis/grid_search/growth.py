@@ -7,18 +7,24 @@ from collections.abc import Callable
 import numpy as np
 
 from shieldgym.spec.grid import MAX_AXIS_CELLS
-from shieldgym.synthesis.grid_search.candidates import Candidate, Candidates, Layout, cells_of
+from shieldgym.synthesis.grid_search.candidates import RISK, Candidate, Candidates
+from shieldgym.synthesis.grid_search.extents import Layout, cells_of, scaled
 
-_WORTH = 0.01
-"""A gain in safe volume below this share is no gain."""
+TIER = 4
+"""The ratio of the cells of one grid to those of the next coarser one."""
+OUT_OF_CELLS, _STALLED = "the budget of cells was spent", "the safe volume stopped growing"
+_WORTH, _WORTH_UNDER_RISK = 0.01, 0.1
+"""Refinement stops once it adds less than this share to the safe volume."""
 _LEAST_FACTOR = 1.25
 _EDGE_SHARE, _WIDENING, _MOST_WIDENINGS = 0.08, 0.5, 2
 _TAIL, _RATIO_CELLS = 0.002, 1000
 
 
-def grow(trials: Candidates, first: Candidate, budget: int) -> tuple[Candidate, str]:
-    """The best trial that comes of one with a safe set, and why the search stopped there."""
-    run = functools.partial(trials.run, method=first.method)
+def grow(candidates: Candidates, first: Candidate, budget: int) -> tuple[Candidate, str]:
+    """Improve a candidate that has a safe set. Returns the best one, and why it stopped."""
+    if first.method == RISK:
+        return _refine_evenly(candidates, first, budget)
+    run = functools.partial(candidates.run, method=first.method)
     best = latest = first
     volumes: list[float] = []
     patience = sum(extent.refinable for extent in first.layout)
@@ -27,31 +33,43 @@ def grow(trials: Candidates, first: Candidate, budget: int) -> tuple[Candidate, 
             latest = widen(run, latest, budget)
         if (_held(latest), latest.volume) > (_held(best), best.volume * (1 + 1e-9)):
             best = latest
-        if trials.spent:
+        if candidates.spent:
             return best, "the budget of work was spent"
         volumes.append(latest.volume)
         stalled = len(volumes) > patience and volumes[-1] <= volumes[-1 - patience] * (1 + _WORTH)
-        if stalled and (best.holds or not trials.needs_starts or not patience):
-            return best, "the safe volume stopped growing"
-        most = trials.budget(latest.layout, first.method, to_polish=best.holds)
+        if stalled and (best.holds or not candidates.needs_starts or not patience):
+            return best, _STALLED
+        most = candidates.budget(latest.layout, first.method, starts_held=best.holds)
         if (finer := _finer(latest, most)) is None:
-            return best, "the budget of cells was spent"
+            return best, OUT_OF_CELLS
         latest = run(finer, coarser=latest)
 
 
-def widen(run: Callable[[Layout], Candidate], trial: Candidate, budget: int) -> Candidate:
+def _refine_evenly(candidates: Candidates, best: Candidate, budget: int) -> tuple[Candidate, str]:
+    """A shield for a bound on risk has no border that would show which axis loses most."""
+    gain = math.inf
+    while True:
+        cells = cells_of(best.layout)
+        if cells_of(finer := scaled(best.layout, min(cells * TIER, budget))) < 2 * cells:
+            return best, OUT_OF_CELLS
+        if gain < _WORTH_UNDER_RISK or not (found := candidates.run(finer, RISK)).holds:
+            return best, _STALLED
+        best, gain = found, found.share_within_bound / best.share_within_bound - 1
+
+
+def widen(run: Callable[[Layout], Candidate], candidate: Candidate, budget: int) -> Candidate:
     """Move the bounds outward for as long as they are what loses states."""
     for _ in range(_MOST_WIDENINGS):
-        if (layout := _wider(trial)) is None or cells_of(layout) > budget:
+        if (layout := _wider(candidate)) is None or cells_of(layout) > budget:
             break
         wider = run(layout)
         # A safe set with no end gains from any widening, so only what is won within the old
         # bounds counts.
-        won = _volume_within(wider, trial.layout) > trial.volume * (1 + 2 * _WORTH)
-        if (_held(wider), won) <= (_held(trial), False):
+        won = _volume_within(wider, candidate.layout) > candidate.volume * (1 + 2 * _WORTH)
+        if (_held(wider), won) <= (_held(candidate), False):
             break
-        trial = wider
-    return trial
+        candidate = wider
+    return candidate
 
 
 def fitted(estimate: Candidate) -> Layout:
@@ -72,39 +90,42 @@ def fitted(estimate: Candidate) -> Layout:
     return [extent.with_cells(_RATIO_CELLS * max(loss / most, 1 / 4)) for extent, loss in layout]
 
 
-def _crossings(trial: Candidate, row: int) -> int:
+def _crossings(candidate: Candidate, row: int) -> int:
     """An axis loses up to a cell wherever a line along it crosses the edge of the safe set."""
-    return int(np.count_nonzero(np.diff(trial.live, axis=row)))
+    return int(np.count_nonzero(np.diff(candidate.live, axis=row)))
 
 
-def _held(trial: Candidate) -> int:
-    return int(trial.solution.held.sum())
+def _held(candidate: Candidate) -> int:
+    return int(candidate.solution.held.sum())
 
 
-def _finer(trial: Candidate, budget: int) -> Layout | None:
+def _finer(candidate: Candidate, budget: int) -> Layout | None:
     """With twice the cells on the axis that loses most, or with what the budget still allows."""
-    layout, factor = list(trial.layout), min(budget / cells_of(trial.layout), 2)
+    layout, factor = list(candidate.layout), min(budget / cells_of(candidate.layout), 2)
     rows = [i for i, e in enumerate(layout) if e.refinable and 2 * e.axis.cells <= MAX_AXIS_CELLS]
     if not rows or factor < _LEAST_FACTOR:
         return None
-    row = max(rows, key=lambda row: (_crossings(trial, row), -layout[row].axis.cells))
+    row = max(rows, key=lambda row: (_crossings(candidate, row), -layout[row].axis.cells))
     layout[row] = layout[row].with_cells(layout[row].axis.cells * factor)
-    return layout if cells_of(layout) > cells_of(trial.layout) else None
+    return layout if cells_of(layout) > cells_of(candidate.layout) else None
 
 
-def _wider(trial: Candidate) -> Layout | None:
+def _wider(candidate: Candidate) -> Layout | None:
     """With room beyond each bound that the safe set comes near, if any may be moved."""
     layout = []
-    for row, extent in enumerate(trial.layout):
-        depth, layers = math.ceil(_EDGE_SHARE * extent.axis.cells), np.moveaxis(trial.live, row, 0)
+    for row, extent in enumerate(candidate.layout):
+        depth, layers = (
+            math.ceil(_EDGE_SHARE * extent.axis.cells),
+            np.moveaxis(candidate.live, row, 0),
+        )
         below, above = layers[:depth].any(), layers[-depth:].any()
         layout.append(extent.widened(_WIDENING * below, _WIDENING * above))
-    return None if layout == list(trial.layout) else layout
+    return None if layout == list(candidate.layout) else layout
 
 
-def _volume_within(trial: Candidate, bounds: Layout) -> float:
-    volume = trial.live
-    for own, other in zip(trial.layout, bounds, strict=True):
+def _volume_within(candidate: Candidate, bounds: Layout) -> float:
+    volume = candidate.live
+    for own, other in zip(candidate.layout, bounds, strict=True):
         lengths = np.diff(own.axis.edges.clip(other.axis.low, other.axis.high))
         volume = np.tensordot(lengths.astype(np.float32), volume, 1)
     return float(volume)

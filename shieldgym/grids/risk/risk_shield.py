@@ -1,6 +1,6 @@
 """The stage behind ``risk=``: from a problem to a shield that bounds the chance of failure."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -16,13 +16,13 @@ from shieldgym.grids.risk.prices import Prices
 from shieldgym.grids.risk.risk_game import RiskSolution, rounded_up, solve_risk
 from shieldgym.grids.risk.sampled_chances import CONFIDENCE
 from shieldgym.grids.risk.starts import listed_starts, nearby_cells, start_cells
+from shieldgym.grids.sampling.options import SamplingOptions
 from shieldgym.rollouts.experiment import step_limit
+from shieldgym.runtime.resources import Resources
 from shieldgym.shields.budget import Budget, Clock
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.spec import GridSpec
 from shieldgym.spec.grid import Grid
-from shieldgym.synthesis.request import Request
-from shieldgym.synthesis.solution import Solution
 
 _REFUSED = {
     "lookahead": "a plan is for failures that can be ruled out",
@@ -36,64 +36,68 @@ _REMEDIES = {
 }
 
 
-def with_horizon(request: Request, env: Env) -> Request:
-    """The request with ``risk`` checked, and with the time limit as its default ``horizon``."""
-    risk, horizon = request.risk, request.horizon
+@dataclass(frozen=True)
+class RiskBound:
+    """The greatest probability that an episode of ``horizon`` steps may be unsafe."""
+
+    risk: float
+    horizon: int
+
+    @staticmethod
+    def refuse(**options: object) -> None:
+        """Raise an error if any of these options, which a bound cannot go with, is set."""
+        for name, reason in _REFUSED.items():
+            if options[name]:
+                raise ShieldGymError(f"`{name}` does not go with `risk`: {reason}. Leave one out.")
+
+
+def risk_bound(risk: float | None, horizon: int | None, env: Env) -> RiskBound | None:
+    """The bound that the user asked for, if any. The default horizon is the time limit."""
     if risk is None:
         if horizon is not None:
             raise ShieldGymError("`horizon` goes with a bound on risk. Give risk= (--risk) too.")
-        return request
+        return None
     if isinstance(risk, bool) or not isinstance(risk, Real) or not 0 <= risk < 1:
         raise ShieldGymError(
             f"`risk` must be a probability from 0 to below 1, such as 0.01, not {quoted(risk)}."
         )
-    others = request.looks_ahead, request.refine, request.checkpoint
-    for (name, reason), asked in zip(_REFUSED.items(), others, strict=True):
-        if asked:
-            raise ShieldGymError(f"`{name}` does not go with `risk`: {reason}. Leave one out.")
     if horizon is None and (horizon := step_limit(env)) is None:
         raise ShieldGymError(
             "A bound on risk is for episodes of some length, and the environment has no time "
             "limit. Give the number of steps, as in horizon=200 (--horizon)."
         )
-    return replace(request, risk=float(risk), horizon=require_count("horizon", horizon))
+    return RiskBound(float(risk), require_count("horizon", horizon))
 
 
-def bound_risk(problem: Problem, request: Request) -> Solution:
-    """A permissive shield within the request's risk.
+def risk_shield(
+    problem: Problem,
+    bound: RiskBound,
+    certified: bool | str,
+    sampling: SamplingOptions,
+    resources: Resources,
+) -> GridShield:
+    """A permissive shield that keeps the bound.
 
     Raises:
         RiskTooLowError: If there is none on the problem's grid.
     """
-    risk, horizon = request.risk, request.horizon
-    assert risk is not None
-    assert horizon is not None
-    starts, model = start_cells(problem), _model(problem, request, risk, horizon)
-    game = model.game(request.workers, request.client, request.max_memory, request.progress)
-    try:
-        solved = solve_risk(game, starts, nearby_cells(problem), risk, horizon)
-    except RiskTooLowError as error:
-        raise RiskTooLowError(f"{error} {_REMEDIES[model.method]}", error.least_risk) from None
-    spec = _spec(model, solved, risk, horizon)
-    if isinstance(solved.rules, Prices):
-        return Solution(problem, _budget_shield(problem, solved.rules, spec))
-    action_sets, labels = _distinct(solved.rules)
-    return Solution(problem, shield_of_labels(problem, action_sets != 0, labels, spec))
-
-
-def _model(problem: Problem, request: Request, risk: float, horizon: int) -> ChanceModel:
-    given = {"samples": request.samples, "repeats": request.repeats, "levels": request.noise_levels}
-    counts = {key: require_count(key, x) for key, x in given.items() if x is not None}
-    sampled = request.certified is False or (
-        request.noise == "random" and request.certified == "auto"
-    )
-    model = chance_model(problem, risk, horizon, sampled, seed=request.seed, **counts)
-    if request.certified is True and model.unproven:
+    risk, horizon, starts = bound.risk, bound.horizon, start_cells(problem)
+    sampled = certified is False or (sampling.noise == "random" and certified == "auto")
+    model = chance_model(problem, risk, horizon, sampled, sampling)
+    if certified is True and model.unproven:
         raise ShieldGymError(
             f"Cannot prove a bound on risk: {model.unproven}. Leave out `certified` for a "
             "statistical bound."
         )
-    return model
+    try:
+        solved = solve_risk(model.game(resources), starts, nearby_cells(problem), risk, horizon)
+    except RiskTooLowError as error:
+        raise RiskTooLowError(f"{error} {_REMEDIES[model.method]}", error.least_risk) from None
+    spec = _spec(model, solved, risk, horizon)
+    if isinstance(solved.rules, Prices):
+        return _budget_shield(problem, solved.rules, spec)
+    action_sets, labels = _distinct(solved.rules)
+    return shield_of_labels(problem, action_sets != 0, labels, spec)
 
 
 def _spec(model: ChanceModel, solved: RiskSolution, risk: float, horizon: int) -> GridSpec:
