@@ -58,7 +58,8 @@ def main(
         workers=workers,
         client=scheduler,
     )
-    report(as_json, {**result.to_dict(), "notes": notes}, "\n".join([str(result), *notes]))
+    result.notes.extend(notes)
+    report(as_json, result.to_dict(), str(result))
 
 
 if __name__ == "__main__":

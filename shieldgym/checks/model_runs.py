@@ -19,6 +19,7 @@ from shieldgym.wrappers.choices import Choices
 from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.guards import guard_for
 from shieldgym.wrappers.memory import ALL
+from shieldgym.wrappers.step_recorder import Recorded
 
 
 class _Episodes(NativeEpisodes):
@@ -34,7 +35,7 @@ class _Episodes(NativeEpisodes):
         after, reward, ended = outcome.states.T, outcome.reward, outcome.terminated
         step, self.states = Step(self.states, columns, after, reward, ended), after
         steps = Steps(after, -reward, reward, np.zeros(len(after), bool), ended, 1.0)
-        return Played(steps, False, [(ALL, step)])
+        return Played(steps, False, Recorded([(ALL, step)]))
 
     def keep(self, which: Bools) -> None:
         self.states, self._noise = self.states[which], self._noise[..., which]

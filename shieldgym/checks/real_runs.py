@@ -15,7 +15,7 @@ from shieldgym.adapters.layers import Env, layers
 from shieldgym.adapters.private_copy import wrapped_copy
 from shieldgym.adapters.simulator_choice import find_hook
 from shieldgym.adapters.state import as_state, state_reader
-from shieldgym.checks.step_log import HUGGING, RANDOM, STUBBORN, StepLog, horizon_of
+from shieldgym.checks.step_log import HUGGING, RANDOM, STUBBORN, StepLog
 from shieldgym.errors import ShieldGymError
 from shieldgym.rollouts.runs import NoShield
 from shieldgym.shields.base import Shield
@@ -107,7 +107,7 @@ class RealRuns:
         with self._player.private():
             for number in itertools.count():
                 length = self._limit if spent < budget * 0.6 else min(self._limit, _SHORT)
-                length = horizon_of(self._shield) or length
+                length = (self._shield and self._shield.horizon) or length
                 try:
                     episode = self._episode(number, next(policies))
                     self._rows += itertools.islice(episode, min(length, budget - spent))

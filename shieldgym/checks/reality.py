@@ -14,7 +14,7 @@ from shieldgym.checks.comparison import Comparison
 from shieldgym.checks.failures import omission, trouble_in
 from shieldgym.checks.model_runs import model_runs
 from shieldgym.checks.real_runs import RealRuns
-from shieldgym.checks.step_log import StepLog, horizon_of, judged
+from shieldgym.checks.step_log import StepLog, judged
 from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
 from shieldgym.shields.partition import PartitionShield
@@ -70,7 +70,7 @@ def check_reality(
         made = shield.spec.provenance
         closed = made.method in ("exact", "certified") and shield.spec.outside == "unsafe"
         length = _PROVEN_LENGTH if closed else _MODEL_LENGTH
-        length = min(horizon_of(shield) or length, _LONGEST) if steps or shield.risk else length
+        length = min(shield.horizon or length, _LONGEST) if steps or shield.risk else length
         lanes = max(steps // length, 1) if steps else _LANES
         played = model_runs(shield, problem, lanes, length, np.random.default_rng([seed, 2]))
         runs, unsafe = judged(played, environment.safety)

@@ -7,7 +7,6 @@ import numpy as np
 
 from shieldgym.adapters.safety import Safety
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.shields.base import Shield
 from shieldgym.shields.memory import Step
 
 RANDOM, STUBBORN, HUGGING = 1.0, 0.05, 0.0
@@ -50,12 +49,6 @@ class StepLog(NamedTuple):
     def times(self) -> Ints:
         """Each step's place in its run, from 0."""
         return np.arange(len(self.run)) - self.run.searchsorted(self.run)
-
-
-def horizon_of(shield: Shield | None) -> int | None:
-    """The steps for which a shield bounds a risk, if it does."""
-    horizon = (shield.spec.provenance.risk or {}).get("horizon") if shield else None
-    return horizon if isinstance(horizon, int) and horizon > 0 else None
 
 
 def judged(runs: StepLog, safety: Safety) -> tuple[StepLog, Bools]:

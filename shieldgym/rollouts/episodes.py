@@ -13,8 +13,8 @@ from shieldgym.models.noise import draw
 from shieldgym.models.steps import Steps
 from shieldgym.models.vector import as_starts
 from shieldgym.shields.memory import Step
-from shieldgym.wrappers.memory import ALL, Rows
-from shieldgym.wrappers.step_recorder import is_bare
+from shieldgym.wrappers.memory import ALL
+from shieldgym.wrappers.step_recorder import Recorded, is_bare
 
 Options = Sequence[dict[str, Any]] | None
 """For each episode, the ``options`` of its reset."""
@@ -25,12 +25,12 @@ class Played(NamedTuple):
 
     steps: Steps
     truncated: Bools | bool
-    moves: list[tuple[Rows, Step]]
-    """The unwrapped environments' own steps, in order, each with the episodes that took it."""
+    recorded: Recorded
+    """What the unwrapped environments did."""
     replaced: Ints | None = None
     """How many actions a `ShieldWrapper` among the wrappers replaced."""
-    restarted: Bools | None = None
-    """Where a wrapper has reset the environment."""
+    hides_end: bool = False
+    """Whether a wrapper has kept the end of an episode from the agent."""
     moved: Bools | None = None
     """Where a wrapper has set the state, so that it is not where the last move led."""
 
@@ -39,6 +39,8 @@ class Episodes(Protocol):
     """The runs of a batch that are still going."""
 
     states: Floats
+    first_reset: Recorded
+    """What the unwrapped environments did while the batch was opened."""
 
     @property
     def envs(self) -> Sequence[Env]:
@@ -54,7 +56,9 @@ class Episodes(Protocol):
         """Take the action of a column in each; or these ``actions``, as they are."""
 
     def keep(self, which: Bools) -> None: ...
-    def restart(self, which: Bools, options: Options = None) -> None: ...
+    def restart(self, which: Bools, options: Options = None) -> Recorded:
+        """Reset some episodes, and say what their unwrapped environments did meanwhile."""
+
     def refresh(self) -> None:
         """Read the states again."""
 
@@ -74,7 +78,7 @@ def is_native(env: Env) -> bool:
 class NativeEpisodes:
     """Episodes of a compiled model, as arrays."""
 
-    envs, reports_costs = (), True
+    envs, reports_costs, first_reset = (), True, Recorded()
     _actions: Ints | None = None
 
     def __init__(self, model: Any, count: int, key: Sequence[int]) -> None:
@@ -97,18 +101,19 @@ class NativeEpisodes:
         step = Step(self.states, columns, steps.states, steps.rewards, steps.terminated, info)
         self.states, self._actions = steps.states, columns
         self._times += steps.durations
-        return Played(steps, self._times >= self._model.max_time, [(ALL, step)])
+        return Played(steps, self._times >= self._model.max_time, Recorded([(ALL, step)]))
 
     def keep(self, which: Bools) -> None:
         self.states, self._times, self._actions = self.states[which], self._times[which], None
 
-    def restart(self, which: Bools, options: Options = None) -> None:
+    def restart(self, which: Bools, options: Options = None) -> Recorded:
         self.states = self.states.copy()
         self.states[which] = self._model.starts(self._rng, int(which.sum()))
         self._times[which] = 0.0
         for index, given in enumerate(options or ()):
             if which[index] and given.get("state") is not None:
                 self.states[index] = as_starts(given["state"], self.states[:1].shape)[0]
+        return Recorded((), which)
 
     def refresh(self) -> None:
         pass

@@ -1,6 +1,6 @@
 """How safe and how cheap a policy is, with confidence intervals."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from shieldgym.adapters.state import StateSource
 from shieldgym.adapters.variables import Names
 from shieldgym.arrays import Floats
 from shieldgym.errors import require_count
+from shieldgym.moved import GrownRecord
 from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.statistics import clopper_pearson, mean_interval, require_confidence
 from shieldgym.runtime.files import PathLike
@@ -21,7 +22,7 @@ from shieldgym.shields.summary import guarantee, reality
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(GrownRecord):
     """The result of `evaluate`. Its fields are also the keys of ``evaluate --json``."""
 
     runs: int
@@ -43,6 +44,8 @@ class Evaluation:
     """The shield's bound on the probability of an unsafe run, if it was made with one."""
     reality_check: str | None = None
     """What the reality check found when the shield was made, if that is recorded."""
+    notes: list[str] = field(default_factory=list, hash=False)
+    """Remarks on the runs, as sentences. The command adds those on its agent."""
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -68,7 +71,7 @@ class Evaluation:
             lines.append(f"Bound on risk      {self.risk:.3g}{broken}")
         if self.reality_check is not None:
             lines.append(f"Reality check      {self.reality_check}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
 
 def evaluate(
@@ -142,7 +145,12 @@ def evaluate(
             bar.advance(batch.shape[1])
     costs, unsafe, lost, outside, replaced = np.hstack(totals)
     unsafe_runs = int(np.count_nonzero(unsafe))
-    used = experiment.shield
+    used, notes = experiment.shield, []
+    if used and used.horizon is not None and experiment.max_steps > used.horizon:
+        notes.append(
+            f"Runs may take {experiment.max_steps:,} steps, but the bound on risk is for "
+            f"{used.horizon:,}. Pass max_steps={used.horizon} (--max-steps) to measure that."
+        )
     return Evaluation(
         runs=runs,
         confidence=confidence,
@@ -157,6 +165,7 @@ def evaluate(
         guarantee=guarantee(used) if used else None,
         risk=used.risk if used else None,
         reality_check=reality(used) if used and used.spec.provenance.check else None,
+        notes=notes,
     )
 
 

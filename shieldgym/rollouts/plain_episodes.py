@@ -21,19 +21,23 @@ from shieldgym.rollouts.copies import copies, part_ways
 from shieldgym.rollouts.episodes import Options, Played
 from shieldgym.shields.memory import Step
 from shieldgym.wrappers.choices import Choices
-from shieldgym.wrappers.memory import ALL, Rows
+from shieldgym.wrappers.memory import ALL
 from shieldgym.wrappers.single import ShieldWrapper
-from shieldgym.wrappers.step_recorder import StepRecorder, is_bare, recording, rounds
+from shieldgym.wrappers.step_recorder import Recorded, StepRecorder, is_bare, recording
 
 
 class PlainEpisodes:
     """Episodes of any environment, each in its own copy. The cost is minus the reward."""
 
     states: Floats
+    first_reset = Recorded()
 
     def __init__(self, envs: list[Env], seeds: list[int], choices: Choices, state: StateSource):
         self.envs, self._choices = envs, choices
-        resets = [reset(env, seed) for env, seed in zip(envs, seeds, strict=True)]
+        recorders = [StepRecorder.for_reset(env.unwrapped, state) for env in envs]
+        with recording(recorders):
+            resets = [reset(env, seed) for env, seed in zip(envs, seeds, strict=True)]
+        self.first_reset = Recorded.of(recorders, choices)
         self._observations, self._infos = map(list, zip(*resets, strict=True))
         self._read = state_reader(envs[0].unwrapped, state)
         self.refresh()
@@ -100,19 +104,21 @@ class PlainEpisodes:
         if bare:
             assert columns is not None
             step = Step(before, columns, steps.states, steps.rewards, steps.terminated, self._infos)
-            return Played(steps, truncated, [(ALL, step)])
-        moves: list[tuple[Rows, Step]] = [*rounds(recorders, self._choices)]
+            return Played(steps, truncated, Recorded([(ALL, step)]))
         replaced = [
             sum(move.info["shield_intervened"] for move in recorder.moves) for recorder in shields
         ]
-        restarted = np.array([recorder.final is not None for recorder in recorders])
+        overs = (steps.terminated | truncated).tolist()
+        hides_end = any(map(StepRecorder.hides_end, recorders, overs))
         ends = [
             recorder.moves[-1].after if recorder.moves else was
             for recorder, was in zip(recorders, before, strict=True)
         ]
         moved = (steps.states != ends).any(axis=1)
         counted = np.array(replaced) if shields and direct else None
-        return Played(steps, truncated, moves, counted, restarted, moved)
+        return Played(
+            steps, truncated, Recorded.of(recorders, self._choices), counted, hides_end, moved
+        )
 
     def keep(self, which: Bools) -> None:
         self.states = self.states[which]
@@ -121,11 +127,15 @@ class PlainEpisodes:
             list(itertools.compress(entries, which)) for entries in columns
         )
 
-    def restart(self, which: Bools, options: Options = None) -> None:
-        for index in np.flatnonzero(which).tolist():
-            given: dict[str, Any] = {"options": options[index]} if options else {}
-            self._observations[index], self._infos[index] = self.envs[index].reset(**given)
+    def restart(self, which: Bools, options: Options = None) -> Recorded:
+        bare = is_bare(self.envs[0])
+        recorders = [] if bare else [StepRecorder(env.unwrapped, self._read) for env in self.envs]
+        with recording(recorders):
+            for index in np.flatnonzero(which).tolist():
+                given: dict[str, Any] = {"options": options[index]} if options else {}
+                self._observations[index], self._infos[index] = self.envs[index].reset(**given)
         self.refresh()
+        return Recorded((), which) if bare else Recorded.of(recorders, self._choices)
 
     def refresh(self) -> None:
         self.states = np.array([as_state(self._read(env.unwrapped)) for env in self.envs])

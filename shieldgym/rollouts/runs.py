@@ -14,6 +14,7 @@ from shieldgym.shields.spec import ShieldSpec
 from shieldgym.spec.actions import Actions
 from shieldgym.spec.variables import Variable
 from shieldgym.wrappers.guards import Guard
+from shieldgym.wrappers.step_recorder import Recorded
 
 Chooser = Callable[[int], tuple[Ints | None, Any]]
 """From a step's number to the columns and the wanted actions, as `Runs.step` takes them."""
@@ -80,6 +81,7 @@ class Runs:
         self._guards = [guard] if observed is None or observed is guard else [guard, observed]
         self.numbers = np.arange(len(episodes.states))
         self._judge = Judge(safety, len(self.numbers))
+        self._follow_resets(episodes.first_reset)
         self._look()
 
     def features(self) -> Floats | None:
@@ -138,8 +140,7 @@ class Runs:
         )
 
     def restart(self, which: Bools, options: Options = None) -> None:
-        self.episodes.restart(which, options)
-        self._start(which)
+        self._follow_resets(self.episodes.restart(which, options))
         self._look()
 
     def notice_jumps(self) -> bool:
@@ -150,10 +151,16 @@ class Runs:
             self._look()
         return jumped
 
-    def _start(self, which: Bools) -> None:
-        self._judge.restart(which)
+    def _follow_resets(self, recorded: Recorded) -> None:
+        """Steps that wrappers take in a reset are remembered, but they are not the policy's."""
+        for rows, step in recorded.moves:
+            self._judge.unsafe(step, rows)
+        if recorded.restarted is not None:
+            self._judge.restart(recorded.restarted)
+        for rows, step in recorded.opening:
+            self._judge.unsafe(step, rows)
         for guard in self._guards:
-            guard.start(which)
+            guard.follow(recorded)
 
     def keep(self, which: Bools) -> None:
         """Drop the other runs."""
@@ -169,7 +176,7 @@ class Runs:
         """Go through the unwrapped environments' own steps: which are unsafe, and what ran."""
         unsafe = played.steps.unsafe.copy()
         ran = np.zeros(len(unsafe), np.int64) if columns is None else columns.copy()
-        for turn, (rows, step) in enumerate(played.moves):
+        for turn, (rows, step) in enumerate(played.recorded.moves):
             if turn:
                 safe, beyond = self.guard.in_passing(step.before, rows)
                 lost[rows] |= ~safe.any(axis=1)
@@ -178,8 +185,10 @@ class Runs:
             ran[rows] = step.actions
             for guard in self._guards:
                 guard.observe(step, rows)
-        if played.restarted is not None:
-            self._start(played.restarted)
+        if played.recorded.restarted is not None:
+            self._follow_resets(played.recorded._replace(moves=()))
+        if played.hides_end:
+            self.guard.checks.going_on(hidden=True)
         if played.moved is not None and played.moved.any():
             states = played.steps.states[played.moved]
             unsafe[played.moved] |= ~self._safety.of_states(states.T)

@@ -71,6 +71,32 @@ class Shield(ABC):
         bound = (self.spec.provenance.risk or {}).get("bound")
         return float(bound) if isinstance(bound, int | float) else None
 
+    @property
+    def horizon(self) -> int | None:
+        """The steps of an episode for which `risk` holds."""
+        horizon = (self.spec.provenance.risk or {}).get("horizon")
+        return horizon if isinstance(horizon, int) and horizon > 0 else None
+
+    @property
+    def takes_ends_as_final(self) -> bool:
+        """Whether it may allow a step only because the episode is over after it."""
+        return self.spec.provenance.simulator not in (None, "hook", "function")
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What its guarantee relies on, as sentences."""
+        clauses = [str(clause) for clause in self.spec.provenance.assumptions or ()]
+        if self.horizon is not None:
+            clauses.append(f"an episode takes at most {self.horizon:,} steps")
+            clauses.append("an episode starts in a state for which the risk was computed")
+        if self.takes_ends_as_final:
+            clauses.append("no step follows one that reports `terminated`, until a reset")
+        return [f"{clause[:1].upper()}{clause[1:]}." for clause in clauses]
+
+    def covers_starts(self, states: Floats) -> Bools:
+        """For which of ``(N, k)`` start states `risk` is known to hold."""
+        return np.ones(len(states), bool)
+
     def mask(self, state: ArrayLike, memory: ArrayLike | None = None) -> Bools:
         """The allowed actions: ``(n_actions,)`` for a state ``(k,)``, or a row each for ``(N, k)``.
 
@@ -79,7 +105,7 @@ class Shield(ABC):
         """
         states = self.as_states(state)
         rows = np.atleast_2d(states)
-        masks = self.look(rows, self._as_memory(memory, len(rows)))[1]
+        masks = self.look(rows, self.as_memory(memory, len(rows)))[1]
         return masks if states.ndim == 2 else masks.reshape(-1)
 
     def start_memory(self) -> Floats:
@@ -107,7 +133,7 @@ class Shield(ABC):
             raise ShieldGymError(
                 f"Give each state a successor, and an action from 0 to {self.n_actions - 1}."
             ) from None
-        rows = self._as_memory(memory, len(before))
+        rows = self.as_memory(memory, len(before))
         following = self.advance(rows, self.look(before, rows)[0], step)
         return following if states.ndim == 2 else following.reshape(-1)
 
@@ -121,7 +147,7 @@ class Shield(ABC):
 
     def label(self, state: list[float], memory: Floats | None = None) -> int:
         """The label that `look` gives to one state."""
-        return int(self.look(np.array([state]), self._as_memory(memory, 1))[0][0])
+        return int(self.look(np.array([state]), self.as_memory(memory, 1))[0][0])
 
     def advance(self, memory: Floats, labels: Ints, step: Step) -> Floats:
         """`next_memory` for checked batches, with the labels that `look` gave before the step."""
@@ -130,7 +156,8 @@ class Shield(ABC):
             following[:, entry] = register.advance(memory[:, entry], labels, step)
         return following
 
-    def _as_memory(self, memory: ArrayLike | None, count: int) -> Floats:
+    def as_memory(self, memory: ArrayLike | None, count: int) -> Floats:
+        """A row of memory for each of ``count`` runs, checked. None is that of a start."""
         given = self.start_memory() if memory is None else memory
         try:
             rows = np.broadcast_to(np.asarray(given, np.float64), (count, len(self.spec.memory)))

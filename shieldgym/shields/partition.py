@@ -40,6 +40,12 @@ class PartitionShield(Shield):
             masks = register.allow(values, labels, masks)
         return labels, masks
 
+    def covers_starts(self, states: Floats) -> Bools:
+        bounds = (self.spec.provenance.risk or {}).get("starts")
+        if not isinstance(bounds, list) or not all(isinstance(x, int) for x in bounds):
+            return super().covers_starts(states)
+        return np.asarray(np.searchsorted(bounds, self.spec.cells_at(states), "right") % 2 == 1)
+
     def facts(self) -> dict[str, Any]:
         spec = self.spec
         return {

@@ -62,6 +62,7 @@ def summarize(shield: Shield) -> dict[str, Any]:
         "actions": list(spec.actions.names),
         "safe": None if spec.safe is None else str(spec.safe),
         "guarantee": guarantee(shield),
+        "assumptions": shield.assumptions,
         "reality_check": reality(shield),
         **({} if shield.risk is None else {"risk": shield.risk}),
         "provenance": shield.provenance,
@@ -79,6 +80,7 @@ def summary_rows(shield: Shield) -> list[tuple[str, str]]:
     ]
     rule = re.sub(r"\bterminated != 0\b(?!\.)", "terminated", facts["safe"] or "not recorded")
     rows += [("Safe", rule), ("Guarantee", facts["guarantee"])]
+    rows += [("" if i else "Assumptions", text) for i, text in enumerate(facts["assumptions"])]
     rows += [("Reality check", facts["reality_check"])]
     for key, value in sorted(facts["provenance"].items()):
         if key not in ("method", "assumptions", "check", "probes") and value != {}:
@@ -90,6 +92,8 @@ def _inline(value: object) -> str:
     if not isinstance(value, dict):
         return str(value)
     entries = {
-        k: f"({_inline(v)})" if isinstance(v, dict) else v for k, v in value.items() if v != {}
+        k: f"({_inline(v)})" if isinstance(v, dict) else v
+        for k, v in value.items()
+        if v != {} and k != "starts"
     }
     return ", ".join(f"{key}={entry}" for key, entry in entries.items() if entry is not None)

@@ -69,12 +69,26 @@ class Choices:
         nearest: Ints = self._distances([*map(np.ravel, taken)], len(taken)).argmin(axis=1)
         return nearest
 
+    def env_column(self, taken: Any) -> int:
+        """`env_columns` for one action."""
+        if type(taken) is int and self.actions.space == "discrete":
+            return min(max(taken - int(self.actions.values[0][0]), 0), len(self.actions) - 1)
+        return int(self.env_columns([taken])[0])
+
     def fallback(self, chosen: Any, masks: Bools) -> Ints:
         """For each row, the first allowed column; for a continuous action, the nearest."""
         if self.continuous:
             masks = np.where(masks, -self._distances(chosen, len(masks)), -np.inf)
         columns: Ints = masks.argmax(axis=1)
         return columns
+
+    def rounded(self, wanted: Any, count: int) -> Bools:
+        """Which of ``count`` wanted actions are continuous ones that the shield does not list."""
+        if not self.continuous or self.actions.is_open:
+            return np.zeros(count, bool)
+        with np.errstate(over="ignore"):
+            points = np.asarray(wanted, self.space.dtype).reshape(count, 1, -1)
+        return np.asarray((points != self._values).any(axis=2).all(axis=1))
 
     def agent_actions(self, columns: Ints) -> Any:
         """Columns as the agent would name them."""

@@ -28,6 +28,8 @@ Replacement = str | Callable[[Floats, Bools, Any], Any]
 class Enforcement:
     """Decides what happens to a forbidden action, and in a state that allows nothing."""
 
+    checks_assumptions = True
+
     def __init__(
         self,
         shield: Shield,
@@ -64,7 +66,7 @@ class Enforcement:
     def relaxed(self, warns: bool = False) -> "Enforcement":
         """The same options for runs that count what happens, and never raise."""
         twin = copy.copy(self)
-        twin.on_forbidden, twin._warns = "replace", warns
+        twin.on_forbidden, twin._warns, twin.checks_assumptions = "replace", warns, warns
         twin.on_empty = "truncate" if self.on_empty == "truncate" else "warn"
         return twin
 

@@ -1,12 +1,10 @@
 """Whether a shield fits what it is put on: each environment, and the wrappers between."""
 
-import copy
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.registration import EnvSpec
 
 from shieldgym.adapters.identity import check_fit
 from shieldgym.adapters.probes import warn_of_other_physics
@@ -67,33 +65,3 @@ def check_vector(shield: Shield, env: Any, reader: VectorStates, allow_mismatch:
 def _may_change_rewards(wrapper: Any) -> bool:
     owner = next(kind for kind in type(wrapper).__mro__ if "step" in vars(kind))
     return "Reward" in owner.__name__ or not owner.__module__.startswith("gymnasium.")
-
-
-class UnshieldedSpec(EnvSpec):
-    """The spec of what is under a vector's shield. It may be read, but not quietly made again."""
-
-    @classmethod
-    def of(cls, spec: EnvSpec) -> EnvSpec:
-        return _recast(spec, cls)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> EnvSpec:
-        """``gym.make_vec`` begins with this."""
-        return copy.deepcopy(self._plain(), memo)
-
-    def to_json(self) -> str:
-        return self._plain().to_json()
-
-    def _plain(self) -> EnvSpec:
-        warnings.warn(
-            "A vector environment's spec records no wrapper, so what gym.make_vec makes of it has "
-            "no shield. Put ShieldVectorWrapper around that too.",
-            ShieldGymWarning,
-            stacklevel=3,
-        )
-        return _recast(self, EnvSpec)
-
-
-def _recast(spec: EnvSpec, kind: type[EnvSpec]) -> EnvSpec:
-    twin = object.__new__(kind)
-    vars(twin).update(vars(spec))
-    return twin

@@ -10,15 +10,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shieldgym.adapters.layers import Env
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.shields.base import Shield
 from shieldgym.shields.memory import Step
 from shieldgym.shields.spec import OUTSIDE
+from shieldgym.wrappers.assumptions import AssumptionChecks
 from shieldgym.wrappers.choices import combine
 from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.memory import ALL, BatchMemory, Rows
+from shieldgym.wrappers.step_recorder import Recorded
 
 
 class Correction(NamedTuple):
@@ -42,6 +45,9 @@ class Guard:
     ) -> None:
         self.shield, self.enforcement = shield, enforcement
         self._memory = BatchMemory(shield, count)
+        self.checks = AssumptionChecks(shield, enforcement.checks_assumptions)
+        self._steps: Ints = np.zeros(count, np.int64)
+        """How many steps each episode has taken, if the shield has a horizon."""
         self.states: Floats | None = None
         """Those of the last `look`. None before the first, and after one that raised."""
         self.masks: Bools = np.ones((count, shield.n_actions), bool)
@@ -62,6 +68,11 @@ class Guard:
         """A row for each run, as `Shield.mask` takes it."""
         return self._memory.values.copy()
 
+    @memory.setter
+    def memory(self, saved: ArrayLike) -> None:
+        """It goes with the states of the last `look`. Look again to get its masks."""
+        self._memory.restore(self.shield.as_memory(saved, len(self.masks)))
+
     @property
     def outside(self) -> Bools:
         """The runs that are beyond the shield's bounds."""
@@ -74,6 +85,7 @@ class Guard:
     def start(self, which: Bools) -> None:
         """Begin a new episode in some runs."""
         self._memory.restart(which)
+        self._steps[which] = 0
 
     def look(self, states: Floats, own: Bools | None = None, ended: Bools | None = None) -> None:
         """Find the masks of the runs' states, within the environments' ``own`` masks.
@@ -100,6 +112,11 @@ class Guard:
         Runs that are not ``live`` ignore their action, so they count no intervention.
         """
         masks, choices = self.masks, self.enforcement.choices
+        if self.checks.active and self.shield.horizon is not None:
+            assert self.states is not None
+            self._steps += 1 if live is None else live
+            self.checks.start(self.states[self._steps == 1])
+            self.checks.step(int(self._steps.max()))
         forbidden = ~masks.ravel().take(np.arange(len(masks)) * masks.shape[1] + columns)
         if not forbidden.any():
             return Correction(columns, forbidden)
@@ -118,10 +135,19 @@ class Guard:
         """Take note of a step that some runs' unwrapped environments took."""
         self._memory.follow(step, rows)
 
+    def follow(self, recorded: Recorded) -> None:
+        """Take note of all that the unwrapped environments did, resets included."""
+        for rows, step in recorded.moves:
+            self.observe(step, rows)
+        if recorded.restarted is not None:
+            self.start(recorded.restarted)
+        for rows, step in recorded.opening:
+            self.observe(step, rows)
+
     def keep(self, which: Bools) -> None:
         """Drop the other runs from the batch."""
         self._memory.keep(which)
-        for name in ("states", "masks", "empty", "safe", "_labels"):
+        for name in ("states", "masks", "empty", "safe", "_labels", "_steps"):
             setattr(self, name, getattr(self, name)[which])
 
 

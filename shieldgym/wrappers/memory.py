@@ -74,6 +74,9 @@ class BatchMemory:
             self.values[which] = self.shield.start_memory()
             self._begun[which] = self._labelled[which] = False
 
+    def restore(self, values: Floats) -> None:
+        self.values, self._labelled[:] = values, False
+
     def keep(self, which: Bools) -> None:
         if self._remembers:
             for name in ("values", "_states", "_labels", "_begun", "_labelled"):
@@ -101,6 +104,9 @@ class SingleMemory:
         self.values: tuple[float, ...] = self._start
         self._state: list[float] | None = None
         self._label: int | None = None
+
+    def restore(self, values: Floats) -> None:
+        self.values, self._label = tuple(values.tolist()), None
 
     def look(self, state: list[float]) -> tuple[int, Any]:
         """The label of the present state, and its int8 mask, or None if it allows nothing."""

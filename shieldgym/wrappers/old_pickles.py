@@ -7,7 +7,7 @@ from shieldgym.wrappers.guards import Guard
 from shieldgym.wrappers.memory import BatchMemory
 from shieldgym.wrappers.observations import ObservationExtras
 from shieldgym.wrappers.single_guard import PartitionGuard
-from shieldgym.wrappers.step_recorder import is_bare
+from shieldgym.wrappers.step_recorder import needs_recording
 
 
 def upgrade_single(state: dict[str, Any]) -> None:
@@ -18,7 +18,8 @@ def upgrade_single(state: dict[str, Any]) -> None:
     for name in ("_columns", "_label", "_usual_masks", "_state", "_mask", "_empty"):
         state.pop(name, None)
     state |= {"_guard": guard, "_extras": state.pop("_display", None)}
-    state.setdefault("_bare", is_bare(state["env"]))
+    state.pop("_bare", None)
+    state["_records"] = needs_recording(state["env"], guard.remembers)
 
 
 def upgrade_vector(state: dict[str, Any]) -> None:
@@ -27,6 +28,7 @@ def upgrade_vector(state: dict[str, Any]) -> None:
     state["_guard"] = guard_with(enforcement, count, state.pop("_memory", None))
     state["_started"] = state.pop("_states") is not None
     state["_extras"] = state.pop("_display", ObservationExtras(enforcement.choices.space))
+    state["_records"] = state["_guard"].remembers
     del state["_empty"]
 
 

@@ -6,6 +6,8 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from numpy.typing import ArrayLike
 
 from shieldgym.adapters.identity import check_fit
 from shieldgym.adapters.layers import Env, layers, require_env
@@ -20,10 +22,12 @@ from shieldgym.shields.formats.load import as_shield
 from shieldgym.wrappers.choices import Choices
 from shieldgym.wrappers.enforcement import Enforcement, Replacement
 from shieldgym.wrappers.fit import warn_of_action_changers
+from shieldgym.wrappers.hindsight import PenalisedReward
 from shieldgym.wrappers.observations import ObservationExtras, memory_size
 from shieldgym.wrappers.old_pickles import upgrade_single
 from shieldgym.wrappers.single_guard import single_guard_for
-from shieldgym.wrappers.step_recorder import StepRecorder, is_bare
+from shieldgym.wrappers.specs import ShieldedSpec
+from shieldgym.wrappers.step_recorder import Move, StepRecorder, needs_recording
 
 _ARRAY = np.ndarray
 
@@ -34,9 +38,11 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     `action_masks` and ``info["action_mask"]`` (int8) give the actions allowed next, within the
     environment's own mask if it has one. After a step, ``info["shield_action"]`` is the action
     that ran, and ``info["shield_intervened"]`` says whether it replaced the agent's.
+    ``info["shield_rounded"]`` says that a `Box` action was moved to one that the shield lists.
     ``info["shield_empty"]`` flags a step into, or out of, a state that allows nothing. The shield
     reads the true state, so other wrappers may go on either side. If it has a `memory`, the
-    wrapper keeps that for each episode.
+    wrapper keeps that for each episode. It warns once if a run breaks one of the shield's
+    ``assumptions``.
 
     Args:
         env: The environment. `MultiDiscrete` and `MultiBinary` actions are offered as one joint
@@ -57,6 +63,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             gains the key ``"shield_memory"``, and an image goes into such a `Dict` as
             ``"observations"``. Under a shield with no memory they stay as they are.
     """
+
+    _ended = False
+    """Whether the unwrapped environment has reported `terminated`, and not been reset since."""
 
     def __init__(
         self,
@@ -84,7 +93,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             on_empty=on_empty,
             state=state,
             replacement=replacement,
-            penalty=penalty,
+            penalty=penalty.item() if isinstance(penalty, np.number) else penalty,
             discrete=discrete,
             allow_mismatch=allow_mismatch,
             _disable_deepcopy=True,
@@ -111,7 +120,10 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self._extras = extras or None
         if extras:
             self.observation_space = extras.space
-        self._bare, self._has_mask_method = is_bare(env), env.has_wrapper_attr("action_masks")
+        self._records = needs_recording(env, self._guard.remembers)
+        self._has_mask_method = env.has_wrapper_attr("action_masks")
+        if enforcement.penalty and env.has_wrapper_attr("compute_reward"):
+            self.compute_reward = PenalisedReward(env, enforcement.penalty)
         self._env_actions = self._choices.env_actions
         self._read: Callable[[Any], Any] = _needs_reset
         self._own: Any = None
@@ -119,25 +131,48 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     @property
     def memory(self) -> Floats:
-        """What the shield remembers of this episode, as `Shield.mask` takes it."""
+        """What the shield remembers of this episode, as `Shield.mask` takes it.
+
+        To restore a saved run, set the environment's state and then this.
+        """
         if self._guard.state:
-            self.action_masks()
+            self._notice_jump()
         return self._guard.memory
+
+    @memory.setter
+    def memory(self, saved: ArrayLike) -> None:
+        self._notice_jump()
+        self._guard.memory = saved
+        self._guard.look(self._state(), self._own_mask())
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """Gymnasium's record of how to make this environment again, its shield included."""
+        spec = super().spec
+        is_object = isinstance(self._saved_kwargs["shield"], Shield)
+        return ShieldedSpec.of(spec) if spec and is_object else spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
         guard = self._guard
+        if self._records:
+            with StepRecorder.for_reset(self._core, self.state_source) as recorder:
+                observation, info = self.env.reset(seed=seed, options=options)
+            self._follow(recorder)
+        else:
+            observation, info = self.env.reset(seed=seed, options=options)
+            guard.start()
+            self._ended = False
         guard.enforcement.seed(seed)
         self._read = state_reader(self._core, self.state_source)
         self._own = info.get("action_mask")
-        guard.start()
         guard.look(self._state(), self._own_mask())
         return self._show(observation), {
             **info,
             "action_mask": guard.mask.copy(),
             "shield_intervened": False,
+            "shield_rounded": False,
             "shield_empty": guard.empty,
         }
 
@@ -147,17 +182,23 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         state = read(core)
         state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
         if state != guard.state:  # Someone has set it since.
-            guard.look(state, self._own_mask())
+            self._notice_jump()
         column, intervened = guard.correct(action)
         ran, empty = self._env_actions[column], guard.empty
         given = ran if type(ran) is int else ran.copy()
-        observation, reward, terminated, truncated, info = (
-            self._observed_step(given, column) if guard.remembers else self.env.step(given)
-        )
-        state = read(core)
-        state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
+        if self._records:
+            observation, reward, terminated, truncated, info = self._recorded_step(given)
+        else:
+            if self._ended:
+                guard.checks.going_on(hidden=False)
+            observation, reward, terminated, truncated, info = self.env.step(given)
+            self._ended = terminated
+        after = read(core)
+        after = after.tolist() if type(after) is _ARRAY and after.ndim == 1 else _as_list(after)
+        if guard.remembers and not self._records:
+            guard.observe(state, column, after, (reward, terminated, info))
         self._own = own = info.get("action_mask")
-        guard.look(state, self._own_mask() if self._has_mask_method else own, terminated)
+        guard.look(after, self._own_mask() if self._has_mask_method else own, terminated)
         empty = empty or guard.empty
         if empty and guard.enforcement.on_empty == "truncate" and not terminated:
             truncated = True
@@ -170,32 +211,46 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             "action_mask": guard.mask.copy(),
             "shield_action": ran.copy() if choices.continuous else column + choices.start,
             "shield_intervened": intervened,
+            "shield_rounded": choices.continuous and bool(choices.rounded(action, 1)[0]),
             "shield_empty": empty,
         }
         return observation, reward, terminated, truncated, info | added if info else added
 
     def action_masks(self) -> Bools:
         """The actions allowed now, as sb3-contrib asks for them. It is never all false."""
-        if (state := self._state()) != self._guard.state:
-            self._guard.look(state, self._own_mask())
+        self._notice_jump()
         allowed: Bools = self._guard.mask != 0
         return allowed
 
-    def _observed_step(self, action: Any, column: int) -> tuple[Any, ...]:
-        """Step, and tell the guard what the unwrapped environment did."""
-        guard = self._guard
-        if self._bare:
-            result = self.env.step(action)
-            guard.observe(guard.state, column, self._state(), (result[1], result[2], result[4]))
-            return result
+    def _notice_jump(self) -> None:
+        """Look again, if someone has set the state since."""
+        if (state := self._state()) != self._guard.state:
+            self._ended = False
+            self._guard.look(state, self._own_mask())
+
+    def _recorded_step(self, action: Any) -> tuple[Any, ...]:
         with StepRecorder(self._core, self._read) as recorder:
             result = self.env.step(action)
-        for before, taken, after, *outcome in recorder.moves:
-            ran = column if taken is action else int(self._choices.env_columns([taken])[0])
-            guard.observe(before.tolist(), ran, after.tolist(), outcome)
-        if recorder.final is not None:
-            guard.start()
+        if recorder.hides_end(result[2] or result[3]):
+            self._guard.checks.going_on(hidden=True)
+        self._follow(recorder)
         return result
+
+    def _follow(self, recorder: StepRecorder) -> None:
+        """Tell the guard what the unwrapped environment did beneath the wrappers."""
+        if self._ended and recorder.moves:
+            self._guard.checks.going_on(hidden=False)
+        self._observe(recorder.moves)
+        if recorder.was_reset:
+            self._guard.start()
+            self._ended = False
+            self._observe(recorder.opening)
+
+    def _observe(self, moves: list[Move]) -> None:
+        for before, action, after, *outcome in moves if self._guard.remembers else ():
+            column = self._choices.env_column(action)
+            self._guard.observe(before.tolist(), column, after.tolist(), outcome)
+        self._ended = moves[-1].terminated if moves else self._ended
 
     def _state(self) -> list[float]:
         return _as_list(self._read(self._core))
@@ -224,6 +279,7 @@ def relax(wrapper: ShieldWrapper) -> None:
     """Make a private copy of a wrapper go on where it would raise or warn."""
     enforcement = wrapper._guard.enforcement
     vars(enforcement).update(vars(enforcement.relaxed()))
+    wrapper._guard.checks.active = False
 
 
 def _as_list(state: Any) -> list[float]:

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shieldgym.adapters.layers import Env
 from shieldgym.arrays import Bools, Floats
@@ -22,7 +23,7 @@ class SingleGuard:
     def __init__(self, shield: Shield, enforcement: Enforcement, env: Env) -> None:
         self.shield, self.enforcement = shield, enforcement
         self._batch = guard_for(shield, enforcement, 1, [env])
-        self.remembers = self._batch.remembers
+        self.remembers, self.checks = self._batch.remembers, self._batch.checks
         self.state: list[float] = []
         self.mask: Any = np.ones(shield.n_actions, np.int8)
         self.empty = False
@@ -30,6 +31,10 @@ class SingleGuard:
     @property
     def memory(self) -> Floats:
         return np.asarray(self._batch.memory[0])
+
+    @memory.setter
+    def memory(self, saved: ArrayLike) -> None:
+        self._batch.memory = saved
 
     @property
     def outside(self) -> bool:
@@ -75,6 +80,7 @@ class PartitionGuard(SingleGuard):
         listed = () if choices.continuous else range(shield.n_actions)
         self._columns = {choices.start + column: column for column in listed}
         self._size, self._label, self._label_of = len(shield.variables), 0, shield.label
+        self._counts_steps, self._steps = shield.horizon is not None, 0
         self._masks = [
             mask.astype(np.int8) if mask.any() else None
             for mask in (() if self.remembers else shield.masks)
@@ -83,6 +89,10 @@ class PartitionGuard(SingleGuard):
     @property
     def memory(self) -> Floats:
         return np.array(self._memory.values, np.float64)
+
+    @memory.setter
+    def memory(self, saved: ArrayLike) -> None:
+        self._memory.restore(self.shield.as_memory(saved, 1)[0])
 
     @property
     def outside(self) -> bool:
@@ -97,6 +107,7 @@ class PartitionGuard(SingleGuard):
 
     def start(self) -> None:
         self._memory.restart()
+        self._steps = 0
 
     def look(self, state: list[float], own: Any = None, ended: bool = False) -> None:
         if len(state) != self._size:
@@ -118,6 +129,11 @@ class PartitionGuard(SingleGuard):
         self.state = state
 
     def correct(self, wanted: Any) -> tuple[int, bool]:
+        if self._counts_steps:
+            self._steps += 1
+            if self._steps == 1:
+                self.checks.start(np.array([self.state]))
+            self.checks.step(self._steps)
         try:
             column = self._columns[wanted]
         except (KeyError, TypeError):

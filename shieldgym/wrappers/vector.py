@@ -1,5 +1,7 @@
 """The shield around a Gymnasium vector environment, with one look-up a step."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from gymnasium.vector import (
     VectorWrapper,
 )
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from shieldgym.adapters.state import StateSource
 from shieldgym.arrays import Bools, Floats
@@ -23,12 +26,13 @@ from shieldgym.shields.formats.load import as_shield
 from shieldgym.shields.memory import Step
 from shieldgym.wrappers.choices import Choices, combine
 from shieldgym.wrappers.enforcement import Enforcement, Replacement
-from shieldgym.wrappers.fit import UnshieldedSpec, check_vector
+from shieldgym.wrappers.fit import check_vector
 from shieldgym.wrappers.guards import guard_for
 from shieldgym.wrappers.memory import reads
 from shieldgym.wrappers.observations import ObservationExtras, memory_size
 from shieldgym.wrappers.old_pickles import upgrade_vector
-from shieldgym.wrappers.step_recorder import StepRecorder, recording, rounds
+from shieldgym.wrappers.specs import UnshieldedSpec
+from shieldgym.wrappers.step_recorder import Recorded, needs_recording, recording
 from shieldgym.wrappers.vector_resets import Infos, end_early, flagged, restart, restarting
 from shieldgym.wrappers.vector_states import VectorStates
 
@@ -99,14 +103,23 @@ class ShieldVectorWrapper(VectorWrapper):
         self._env_actions = np.array(self._choices.env_actions)
         self._everywhere = np.ones(self.num_envs, bool)
         self._started = False
+        hidden = any(needs_recording(single, False) for single in self._reader.envs)
+        self._records = self._reader.can_record and (self._guard.remembers or hidden)
         self._own = np.ones((self.num_envs, len(actions)), bool)
         self._ended, self._cut = np.zeros((2, self.num_envs), bool)
 
     @property
     def memory(self) -> Floats:
-        """What the shield remembers, with a row for each episode."""
+        """What the shield remembers, with a row for each episode. Set it after the states."""
         self._notice_jumps()
         return self._guard.memory
+
+    @memory.setter
+    def memory(self, saved: ArrayLike) -> None:
+        self._require_reset()
+        self._notice_jumps()
+        self._guard.memory = saved
+        self._look(self._reader(), {}, self._ended)
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -115,18 +128,18 @@ class ShieldVectorWrapper(VectorWrapper):
 
     def reset(self, *, seed: Any = None, options: Infos | None = None) -> tuple[Any, Infos]:
         chosen = np.array((options or {}).get("reset_mask", self._everywhere))
-        observations, infos = self.env.reset(seed=seed, options=options and dict(options))
+        with self._resetting(chosen):
+            observations, infos = self.env.reset(seed=seed, options=options and dict(options))
         self._started = True
         self._guard.enforcement.seed(seed)
         self._ended, self._cut = self._ended & ~chosen, self._cut & ~chosen
-        self._guard.start(chosen)
         self._look(self._reader(), infos, self._ended)
-        added = {"shield_intervened": ~self._everywhere, "shield_empty": self._guard.empty.copy()}
+        added = dict.fromkeys(("shield_intervened", "shield_rounded"), ~self._everywhere)
+        added["shield_empty"] = self._guard.empty.copy()
         return self._shown(observations, infos, added)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Infos]:
-        if not self._started:
-            raise ShieldGymError("Call reset() on the shielded environment first.")
+        self._require_reset()
         self._notice_jumps()
         # Under next-step autoreset, the action after an episode's end is ignored.
         live, same_step = ~self._ended, self._mode is AutoresetMode.SAME_STEP
@@ -134,28 +147,32 @@ class ShieldVectorWrapper(VectorWrapper):
         before, (columns, intervened) = guard.states, guard.correct(wanted, actions, live)
         assert before is not None
         was_empty = guard.empty & live
-        recorders = self._reader.recorders(guard.remembers, same_step)
+        recorders = self._reader.recorders(self._records, same_step)
         with recording(recorders):
             result = restarting(self.env, self._env_actions[columns], self._cut)
         observations, rewards, terminated, truncated, infos = result
         states, done = self._reader(), terminated | truncated
         finals = self._reader.finals(states, infos, recorders) if same_step else states
-        if guard.remembers:
+        recorded = Recorded((), done if same_step else ~live)
+        if self._records and recorders:
+            if any(own.hides_end(over) for own, over in zip(recorders, done, strict=True)):
+                guard.checks.going_on(hidden=True)
+            recorded = Recorded.of(recorders, self._choices)
+        elif guard.remembers:
             after = states if finals is None else finals
-            self._remember(
-                Step(before, columns, after, rewards, terminated, _before_resets(infos)),
-                live,
-                recorders,
-            )
+            step = Step(before, columns, after, rewards, terminated, _before_resets(infos))
+            recorded = recorded._replace(moves=[(live, step.at(live))])
+        guard.follow(Recorded(recorded.moves))
         if guard.enforcement.penalty:
             rewards = rewards - guard.enforcement.penalty * intervened
         added = {
             "shield_action": self._choices.agent_actions(columns),
             "shield_intervened": intervened,
+            "shield_rounded": self._choices.rounded(actions, self.num_envs) & live,
         }
         if same_step and done.any():
             infos = self._finish(infos, done, finals, added | {"shield_empty": was_empty})
-        guard.start(done if same_step else ~live)
+        guard.follow(recorded._replace(moves=()))
         self._look(states, infos, terminated & (not same_step))
         added["shield_empty"] = empty = was_empty | guard.empty
         self._cut = empty & ~done & (guard.enforcement.on_empty == "truncate")
@@ -166,8 +183,8 @@ class ShieldVectorWrapper(VectorWrapper):
             cut, self._cut = self._cut, ~self._everywhere
             infos = end_early(self.env, observations, infos, cut)
             infos = self._finish(infos, cut, states, added)
-            observations, infos = restart(self.env, cut, infos)
-            guard.start(cut)
+            with self._resetting(cut):
+                observations, infos = restart(self.env, cut, infos)
             self._look(self._reader(), infos, self._cut)
         observations, infos = self._shown(observations, infos, added)
         infos["_shield_action"] = live
@@ -178,12 +195,19 @@ class ShieldVectorWrapper(VectorWrapper):
         self._notice_jumps()
         return self._guard.masks.copy()
 
-    def _remember(self, step: Step, live: Bools, recorders: list[StepRecorder]) -> None:
-        if not recorders:
-            self._guard.observe(step.at(live), live)
-            return
-        for rows, real in rounds(recorders, self._choices):
-            self._guard.observe(real, rows)
+    def _require_reset(self) -> None:
+        if not self._started:
+            raise ShieldGymError("Call reset() on the shielded environment first.")
+
+    @contextlib.contextmanager
+    def _resetting(self, which: Bools) -> Iterator[None]:
+        """A block that resets some episodes. The guard learns what really happened in it."""
+        recorders = self._reader.reset_recorders() if self._records else []
+        with recording(recorders):
+            yield
+        self._guard.follow(
+            Recorded.of(recorders, self._choices) if recorders else Recorded((), which)
+        )
 
     def _notice_jumps(self) -> None:
         """Look again, if someone has set a state since."""

@@ -82,6 +82,11 @@ class VectorStates:
         read = state_reader(cores[0], self._source)
         return [StepRecorder(core, read, steps) for core in cores]
 
+    def reset_recorders(self) -> list[StepRecorder]:
+        """The same for a reset, before which the environments may have no state."""
+        envs = self.envs if self.can_record else ()
+        return [StepRecorder.for_reset(env.unwrapped, self._source) for env in envs]
+
     def finals(
         self, states: Floats, infos: dict[str, Any], recorders: list[StepRecorder]
     ) -> Floats | None:

@@ -28,6 +28,8 @@ class RiskSolution(NamedTuple):
     """The risk of the most careful agent, from the worst start."""
     kept: float
     """The share of all states from which that agent's risk is within the bound."""
+    starts: Ints
+    """The states from which the bound holds."""
 
 
 def solve_risk(
@@ -48,7 +50,7 @@ def solve_risk(
         fixed = loosest_mask(game, of_actions, starts, risk, horizon)
         pace = float((of_states - before_last)[starts].max())
         if best := _best(game, fixed, of_actions, pace, starts, risk, horizon):
-            return RiskSolution(*best, least, float((of_states <= risk).mean()))
+            return RiskSolution(*best, least, float((of_states <= risk).mean()), starts)
     if clock_size > _LARGEST_CLOCK:
         least = worst_risk(game, within(game, of_actions, 0.0), starts, horizon)
     raise too_low(risk, with_rounding(least, horizon), horizon)

@@ -15,7 +15,7 @@ from shieldgym.grids.risk.chance_model import ChanceModel, chance_model
 from shieldgym.grids.risk.prices import Prices
 from shieldgym.grids.risk.risk_game import RiskSolution, rounded_up, solve_risk
 from shieldgym.grids.risk.sampled_chances import CONFIDENCE
-from shieldgym.grids.risk.starts import listed_starts, nearby_cells, start_cells
+from shieldgym.grids.risk.starts import as_ranges, listed_starts, nearby_cells, start_cells
 from shieldgym.grids.sampling.options import SamplingOptions
 from shieldgym.rollouts.experiment import step_limit
 from shieldgym.runtime.resources import Resources
@@ -108,6 +108,7 @@ def _spec(model: ChanceModel, solved: RiskSolution, risk: float, horizon: int) -
         "least": rounded_up(solved.least),
         "kept": rounded_up(solved.kept),
         "horizon": horizon,
+        "starts": as_ranges(problem, solved.starts),
         "outside": problem.spec.outside,
         **({"confidence": CONFIDENCE} if model.method == "statistical" else {}),
     }

@@ -55,3 +55,12 @@ def nearby_cells(problem: Problem) -> Ints:
         first, last = np.searchsorted(axis.edges[1:-1], ends, side="right")
         spans.append(np.arange(first, last + 1))
     return np.ravel_multi_index(np.ix_(*spans), problem.grid.shape).ravel()
+
+
+def as_ranges(problem: Problem, cells: Ints) -> list[int]:
+    """Cells as the shield's grid numbers them: where each run of them begins, and where it ends."""
+    indices = np.unravel_index(cells, problem.grid.shape)
+    in_order = [indices[problem.order.index(axis)] for axis in range(len(indices))]
+    numbers = np.ravel_multi_index(in_order, problem.spec.grid.shape)
+    bounds: list[int] = np.setxor1d(numbers, numbers + 1).tolist()
+    return bounds

@@ -47,7 +47,10 @@ def load(
 
 
 def as_shield(shield: Shield | PathLike) -> Shield:
-    """Take a shield or its path."""
+    """Take a shield or its path. A spec's JSON gives the content of its file instead."""
+    if isinstance(shield, dict) and native.is_native(shield):
+        with _naming("the shield in the spec"):
+            return native.from_document(shield)
     return shield if isinstance(shield, Shield) else load(shield)
 
 
