@@ -14,12 +14,12 @@ def test_small_literals_have_the_arithmetic_of_compiled_code():
         @staticmethod
         def dynamics(state, action, noise, c):
             n = 128
-            return state[0] + 1.0 * (n * n * n * n * n * n * n * n * n * n + 3), state[1]
+            return state[0] + 3.0 * (n * n * n * n * n * n * n * n * n * n > 0), state[1]
 
     states, model = np.ones((2, 1)), Wrapping()
     traced = run(CompiledSimulator(model, states.T, False).program(), 0, states, np.empty((0, 1)))
-    assert model.simulate_from([1.0, 1.0], 0)[0] == 4.0
-    assert traced[0][0, 0] == 4.0 or np.isnan(traced[0][0, 0])  # Python would give 2**70.
+    assert model.simulate_from([1.0, 1.0], 0)[0] == 1.0
+    assert traced[0][0, 0] == 1.0 or np.isnan(traced[0][0, 0])  # In Python it would be 4.
 
 
 def test_the_condition_of_a_while_is_told_from_its_body():
