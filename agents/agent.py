@@ -26,7 +26,7 @@ from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.rollouts.view import View
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.shields.compaction.difference import diff
+from shieldgym.shields.diff import diff
 from shieldgym.shields.formats.load import as_shield
 from shieldgym.spec.actions import Actions
 from shieldgym.wrappers.choices import Choices

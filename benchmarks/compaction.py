@@ -18,7 +18,7 @@ from benchmarks.measuring import in_turns, ratios, show
 from shieldgym import GridShield
 from shieldgym.adapters.env_names import make_env
 from shieldgym.scripts.console import aligned
-from shieldgym.shields.compaction.bounds_tests import with_bounds_tests
+from shieldgym.shields.compaction.explicit_bounds import with_bounds_tests
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # The leaves of the authors' CAAP, and our target for `best`.

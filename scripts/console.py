@@ -1,11 +1,13 @@
 """How every command runs: parsed by typer, with one-line errors and a clean ``--json``.
 
-A command is a function ``main`` with typer options, whose docstring ends with an example. It
-imports heavy modules inside its body, prints through `report`, and may return an exit code.
+A command is a function ``main`` that returns a `Report`. Its parameters are typer options, or
+dataclasses of them, and its docstring ends with an example. It imports heavy modules in its body.
 """
 
 import contextlib
+import dataclasses
 import gc
+import inspect
 import json
 import math
 import signal
@@ -13,7 +15,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, TextIO
+from typing import Annotated, Any, NamedTuple, NoReturn
 
 import typer
 
@@ -23,13 +25,18 @@ from shieldgym.runtime.progress import Progress
 FAILED, INTERRUPTED = 2, 130
 """Exit codes. 1 is left for a finding: a leak, or shields that differ."""
 
-_results: list[TextIO] = []
+_AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 
-def report(as_json: bool, data: Mapping[str, Any], text: str) -> None:
-    """Print a command's result on standard output: ``data`` as JSON, or else ``text``."""
-    stream = _results[-1] if _results else sys.stdout
-    print(json.dumps(_plain(data)) if as_json else _printable(text), file=stream, flush=True)
+class Report(NamedTuple):
+    """The result of a command: ``data`` is printed under ``--json``, and ``text`` otherwise."""
+
+    data: Mapping[str, Any]
+    text: str
+    exit_code: int = 0
+
+
+Command = Callable[..., Report]
 
 
 def aligned(rows: Sequence[Sequence[object]]) -> str:
@@ -39,9 +46,7 @@ def aligned(rows: Sequence[Sequence[object]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def run(
-    command: Callable[..., int | None], name: str, arguments: Sequence[str] | None = None
-) -> NoReturn:
+def run(command: Command, name: str, arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command and exit."""
     # `python scripts/x.py` would let scripts/envs.py hide a user's own `envs` package.
     sys.path[:] = [entry for entry in sys.path if entry != str(Path(__file__).resolve().parent)]
@@ -54,20 +59,21 @@ def run(
         signal.signal(signal.SIGTERM, previous)
 
 
-def invoke(command: Callable[..., int | None], name: str, arguments: Sequence[str]) -> int:
+def invoke(command: Command, name: str, arguments: Sequence[str]) -> int:
     """Run a command and return its exit code."""
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
-    app.command(context_settings={"help_option_names": ["--help", "-h"]})(command)
+    app.command(context_settings={"help_option_names": ["--help", "-h"]})(_for_typer(command))
     # With --json, whatever a user's environment prints must stay off standard output.
     chatter = sys.stderr if "--json" in arguments else sys.stdout
-    _results.append(sys.stdout)
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(chatter):
             warnings.simplefilter("always", ShieldGymWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             parser = typer.main.get_command(app)
             with parser.make_context(f"shieldgym {name}", list(arguments)) as context:
-                return int(parser.invoke(context) or 0)
+                report, as_json = parser.invoke(context)
+        print(json.dumps(_plain(report.data)) if as_json else _printable(report.text), flush=True)
+        return int(report.exit_code)
     except typer.Exit as stop:
         return stop.exit_code
     except KeyboardInterrupt:
@@ -83,9 +89,31 @@ def invoke(command: Callable[..., int | None], name: str, arguments: Sequence[st
         if not hasattr(error, "format_message"):  # typer does not export its usage errors.
             raise
         _say("error", f"{error.format_message().rstrip('.?')}. See `shieldgym {name} --help`.")
-    finally:
-        _results.pop()
     return FAILED
+
+
+def _for_typer(command: Command) -> Callable[..., tuple[Report, bool]]:
+    """The command with each dataclass of options spread into its fields, and with ``--json``."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+
+    def call(as_json: bool, **values: Any) -> tuple[Report, bool]:
+        for name, group in groups.items():
+            values[name] = group(*(values.pop(field.name) for field in dataclasses.fields(group)))
+        return command(**values), as_json
+
+    flat: list[inspect.Parameter] = []
+    for name, parameter in own.items():
+        flat += (
+            inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
+        )
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    flat.append(inspect.Parameter("as_json", keyword, default=False, annotation=_AsJson))
+    vars(call)["__signature__"] = inspect.Signature([p.replace(kind=keyword) for p in flat])
+    call.__doc__, call.__annotations__ = command.__doc__, {p.name: p.annotation for p in flat}
+    return call
 
 
 def _say(level: str, message: object) -> None:

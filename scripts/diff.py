@@ -5,23 +5,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Argument, Option
 
-from shieldgym.scripts.console import report, run
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, run
 
 if TYPE_CHECKING:
-    from shieldgym.shields.compaction.difference import Example, Excess
+    from shieldgym.shields.diff import Example, Excess
 
 
 def main(
-    first: Annotated[Path, typer.Argument(metavar="A", help="A shield, in any known format.")],
-    second: Annotated[Path, typer.Argument(metavar="B", help="Another.")],
-    examples: Annotated[int, typer.Option(help="How many of the largest boxes to show.")] = 3,
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> int:
+    *,
+    first: Annotated[Path, Argument(metavar="A", help="A shield, in any known format.")],
+    second: Annotated[Path, Argument(metavar="B", help="The shield to compare it with.")],
+    examples: Annotated[int, Option(help="How many of the largest boxes to show.")] = 3,
+    loader: options.Loader,
+) -> Report:
     """Say whether two shields allow the same actions in every state, and where one allows more.
 
     The comparison is exact. Exits with 0 if they are equivalent, and with 1 if they differ.
@@ -30,18 +29,16 @@ def main(
     Example:
       shieldgym diff shield.json compact.json
     """
-    from shieldgym import diff, load
+    from shieldgym import diff
 
-    shields = [load(file, outside=outside, action_sets=action_sets) for file in (first, second)]
-    found = diff(*shields, examples=examples)
+    found = diff(loader.load(first), loader.load(second), examples=examples)
     lines = ["The shields are equivalent."]
     if not found.equivalent:
         lines = ["The shields differ."]
         lines += _described(first, found.first_allows_more)
         lines += _described(second, found.second_allows_more)
     facts = asdict(found, dict_factory=lambda pairs: dict(x for x in pairs if x != ("memory", "")))
-    report(as_json, facts, "\n".join([*lines, *found.notes]))
-    return int(not found.equivalent)
+    return Report(facts, "\n".join([*lines, *found.notes]), int(not found.equivalent))
 
 
 def _described(file: Path, excess: "Excess") -> list[str]:

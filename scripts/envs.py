@@ -7,14 +7,10 @@ from typer import Argument
 
 from shieldgym.errors import unknown
 from shieldgym.registration import BUILT_IN
-from shieldgym.scripts.console import aligned, report, run
-from shieldgym.scripts.shield_options import AsJson
+from shieldgym.scripts.console import Report, aligned, run
 
 
-def main(
-    name: Annotated[str | None, Argument(help="List only this model.")] = None,
-    as_json: AsJson = False,
-) -> None:
+def main(name: Annotated[str | None, Argument(help="List only this model.")] = None) -> Report:
     """List the built-in models, with their variants, constants, presets and transforms.
 
     \b
@@ -29,7 +25,7 @@ def main(
         raise unknown("built-in model", name, BUILT_IN)
     models = {key: _facts(key) for key in names}
     text = "\n\n".join(f"{key}\n{aligned(_rows(facts))}" for key, facts in models.items())
-    report(as_json, {"models": models}, text)
+    return Report({"models": models}, text)
 
 
 def _facts(name: str) -> dict[str, Any]:

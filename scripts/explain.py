@@ -5,14 +5,14 @@ from typing import Annotated
 
 from typer import Option
 
-from shieldgym.scripts import env_options as options
-from shieldgym.scripts.console import report, run
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, ShieldFile, open_shield
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, run
 
 
 def main(
-    file: ShieldFile,
-    env: options.EnvName,
+    *,
+    file: options.ShieldFile,
+    environment: options.Environment,
     state: Annotated[
         str | None, Option(help="As in 'v=0, p=5'; the rest is the start state's. [default: start]")
     ] = None,
@@ -23,14 +23,11 @@ def main(
         Path | None, Option("--out", "--plot", help="A .png, .svg or .pdf to draw the chains in.")
     ] = None,
     axes: Annotated[str | None, Option(help="What runs across and up the picture: v,p.")] = None,
-    env_kwargs: options.EnvKwargs = None,
     safe: options.Safe = None,
     allow_mismatch: options.AllowMismatch = False,
     workers: options.Workers = None,
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> None:
+    loader: options.Loader,
+) -> Report:
     """Say which actions are allowed in a state, and how each of the others loses.
 
     \b
@@ -45,11 +42,11 @@ def main(
         from shieldgym.plots.figures import check_picture
 
         check_picture(out)
-    shield = as_partition(open_shield(file, outside, action_sets), "explain")
-    environment = options.open_env(env, env_kwargs)
+    shield = as_partition(loader.load(file), "explain")
+    env = environment.make()
     result = explain(
         shield,
-        environment,
+        env,
         state,
         memory=memory,
         safe=safe,
@@ -58,7 +55,7 @@ def main(
     )
     if out is not None:
         plot_explanation(shield, result, out, axes)
-    report(as_json, {**result.to_dict(), "out": out}, str(result) + f"\n\nWrote {out}" * bool(out))
+    return Report({**result.to_dict(), "out": out}, str(result) + f"\n\nWrote {out}" * bool(out))
 
 
 if __name__ == "__main__":

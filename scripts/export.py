@@ -4,23 +4,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
-from shieldgym.scripts.console import report, run
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, ShieldFile
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, run
 
 
 def main(
-    file: ShieldFile,
-    out: Annotated[Path, typer.Option(help="The file to write: .h, .py or .dot.")],
+    *,
+    file: options.ShieldFile,
+    out: Annotated[Path, Option(help="The file to write: .h, .py or .dot.")],
     format: Annotated[
-        str | None, typer.Option(metavar="c|python|dot", help="[default: from the name of --out]")
+        str | None, Option(metavar="c|python|dot", help="[default: from the name of --out]")
     ] = None,
-    name: Annotated[str, typer.Option(help="How every name in a C header starts.")] = "shield",
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> None:
+    name: Annotated[str, Option(help="How every name in a C header starts.")] = "shield",
+    loader: options.Loader,
+) -> Report:
     """Write a shield as a C99 header, a Python module or a Graphviz graph.
 
     The code needs nothing but the standard library. A grid is compacted first.
@@ -29,9 +28,9 @@ def main(
     Example:
       shieldgym export compact.json --out shield.h
     """
-    from shieldgym import export, load
+    from shieldgym import export
 
-    shield = load(file, outside=outside, action_sets=action_sets)
+    shield = loader.load(file)
     written = export(shield, out, format=format, name=name)
     usage = {
         "c": f", {written.table_bytes or 0:,} bytes of tables. Call {name}_mask(state, allowed).",
@@ -45,7 +44,7 @@ def main(
             f"for each episode, then {call}mask before and {call}next_memory after each step."
         )
     text = f"Wrote {out}: {written.n_leaves:,} leaves, depth {written.depth}{usage[written.format]}"
-    report(as_json, {"out": out, **asdict(written)}, text)
+    return Report({"out": out, **asdict(written)}, text)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,10 @@
 """shieldgym info: describe a shield file."""
 
-from shieldgym.scripts.console import aligned, report, run
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, ShieldFile, open_shield
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, aligned, run
 
 
-def main(
-    file: ShieldFile,
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> None:
+def main(file: options.ShieldFile, loader: options.Loader) -> Report:
     """Describe a shield: its grid, its size, how it was made and what it promises.
 
     \b
@@ -18,8 +13,8 @@ def main(
     """
     from shieldgym.shields.summary import summarize, summary_rows
 
-    shield = open_shield(file, outside, action_sets)
-    report(as_json, summarize(shield), aligned(summary_rows(shield)))
+    shield = loader.load(file)
+    return Report(summarize(shield), aligned(summary_rows(shield)))
 
 
 if __name__ == "__main__":

@@ -7,14 +7,13 @@ from typing import Annotated
 from typer import Option
 
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
-from shieldgym.scripts import env_options as options
-from shieldgym.scripts.console import report, run
-from shieldgym.scripts.policy_options import Agent, PolicyName, open_policy
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, ShieldFile, open_shield
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, run
 
 
 def main(
-    file: ShieldFile,
+    *,
+    file: options.ShieldFile,
     out: Annotated[Path, Option(help="A .png, .svg or .pdf file.")] = Path("shield.png"),
     axes: Annotated[
         str | None,
@@ -33,20 +32,17 @@ def main(
         Option(metavar="STATE", help="A monitor's state, or a plan. [default: an episode's start]"),
     ] = None,
     regions: Annotated[bool, Option("--regions", help="Outline a tree's leaves.")] = False,
-    env: options.OptionalEnvName = None,
+    env: Annotated[str | None, Option("--env", metavar="NAME", help=options.ENV_HELP)] = None,
     runs: Annotated[
         int | None, Option(help="Shielded runs of --env to draw on top. [default: 1]")
     ] = None,
-    agent: Agent = None,
-    policy: PolicyName = None,
+    policy: options.Policy,
     max_steps: Annotated[int | None, Option(help="Cut the runs short.")] = None,
     seed: options.Seed = 0,
     env_kwargs: options.EnvKwargs = None,
     allow_mismatch: options.AllowMismatch = False,
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> None:
+    loader: options.Loader,
+) -> Report:
     """Draw a grid or a tree as a map, coloured by the allowed actions.
 
     A transformed shield is drawn on its own grid, unless --axes names the state's variables.
@@ -66,9 +62,11 @@ def main(
     from shieldgym.shields.formats.load import as_partition
 
     check_picture(out)
-    if env is None and any(x is not None for x in (runs, agent, policy, max_steps, env_kwargs)):
+    if env is None and any(
+        x is not None for x in (runs, max_steps, env_kwargs, *vars(policy).values())
+    ):
         raise ShieldGymError("Runs need an environment to run in. Give --env too.")
-    shield = as_partition(open_shield(file, outside, action_sets), "plot")
+    shield = as_partition(loader.load(file), "plot")
     view = cut(shield, axes, at, limits, memory)
     if view.ignored:
         message = f"--at {', '.join(view.ignored)} is not used: it is drawn, or this map omits it."
@@ -76,8 +74,8 @@ def main(
     traces: list[Trace] = []
     notes: list[str] = []
     if env is not None:
-        environment = options.open_env(env, env_kwargs)
-        chooser, notes = open_policy(agent, policy, environment, shield)
+        environment = options.Environment(env, env_kwargs).make()
+        chooser, notes = policy.open(environment, shield)
         traces = simulate(
             environment,
             chooser,
@@ -99,7 +97,7 @@ def main(
         text += f"\nMemory: {view.memory}"
         if memory is None and len(states := monitor_states(shield)) > 1:
             text += "\n  ".join(["\nThe monitor's states, for --memory:", *states])
-    report(as_json, {**data, "notes": notes}, "\n".join([text, *notes]))
+    return Report({**data, "notes": notes}, "\n".join([text, *notes]))
 
 
 if __name__ == "__main__":

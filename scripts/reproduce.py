@@ -6,12 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 from shieldgym.errors import ShieldGymError, require_choice, require_count
-from shieldgym.scripts import env_options as options
-from shieldgym.scripts.console import report, run
-from shieldgym.scripts.shield_options import AsJson
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, run
 
 
 def main(
+    *,
     what: Annotated[str, Argument(metavar="table2|queries", help="Which part of the paper.")],
     out: Annotated[
         Path | None,
@@ -29,8 +29,7 @@ def main(
     steps: Annotated[
         int | None, Option(help="For queries: training steps. [default: the recipe's]")
     ] = None,
-    as_json: AsJson = False,
-) -> None:
+) -> Report:
     """Repeat the paper's experiments, and show the results beside its own.
 
     table2 synthesises, compacts and evaluates the four models' shields, the paper's way and with
@@ -63,7 +62,7 @@ def main(
         data, text = reproduce_table2((models or "").replace(",", " ").split(), seed, runs)
         if out is not None:
             write_text(out, text + "\n")
-    report(as_json, data, text)
+    return Report(data, text)
 
 
 if __name__ == "__main__":

@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.scripts import env_options as options
-from shieldgym.scripts.console import aligned, report, run
-from shieldgym.scripts.policy_options import Agent, PolicyName, ShieldPath, open_policy
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, open_shield
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, aligned, run
 
 if TYPE_CHECKING:
     from shieldgym.adapters.layers import Env
@@ -22,7 +20,8 @@ LISTED_RUNS = 10
 
 
 def main(
-    env: options.EnvName,
+    *,
+    environment: options.Environment,
     out: Annotated[
         list[Path] | None,
         Option(
@@ -30,28 +29,20 @@ def main(
             "Repeat it for several. [default: simulation.png]"
         ),
     ] = None,
-    shield: ShieldPath = None,
-    agent: Agent = None,
-    policy: PolicyName = None,
-    runs: Annotated[int, Option(help="How many episodes.")] = 1,
+    file: options.ShieldPath = None,
+    policy: options.Policy,
+    runs: options.Runs = 1,
     seed: options.Seed = 0,
-    max_steps: Annotated[
-        int | None, Option(help="Cut runs short. [default: the environment's limit, or 1000]")
-    ] = None,
+    max_steps: options.MaxSteps = None,
     show: Annotated[
         str | None,
         Option(metavar="NAMES", help="The plot's rows, among the variables, action and cost: p,v."),
     ] = None,
     gif_steps: Annotated[int, Option(help="The most steps that a GIF shows.")] = 300,
-    env_kwargs: options.EnvKwargs = None,
-    safe: options.Safe = None,
-    variables: options.Variables = None,
-    actions: options.PickedActions = None,
+    specification: options.Specification,
     allow_mismatch: options.AllowMismatch = False,
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> None:
+    loader: options.Loader,
+) -> Report:
     """Run a random, shielded or trained policy, and save what happened at each step.
 
     \b
@@ -64,28 +55,27 @@ def main(
     from shieldgym.rollouts.traces import simulate, write_csv
 
     paths = _checked(out or [Path("simulation.png")])
-    guard = None if shield is None else open_shield(shield, outside, action_sets)
-    environment, film = options.open_env(env, env_kwargs), None
+    shield = None if file is None else loader.load(file)
+    env, film = environment.make(), None
     if ".gif" in paths.values():
-        environment = _made_for_filming(environment, env, env_kwargs)
-        fps = environment.metadata.get("render_fps") or 10
+        env = _made_for_filming(env, environment)
+        fps = env.metadata.get("render_fps") or 10
         film = Film(fps, require_count("--gif-steps", gif_steps) + 1)
     if show is not None:
         from shieldgym.plots.timeline import pick_rows
 
         pick_rows(
-            guard.frame.variables if guard else name_state(environment, variables, None), show
+            shield.spec.variables if shield else name_state(env, specification.variables, None),
+            show,
         )
-    chooser, notes = open_policy(agent, policy, environment, guard)
+    chooser, notes = policy.open(env, shield)
     traces = simulate(
-        environment,
+        env,
         chooser,
-        shield=guard,
+        shield=shield,
         runs=runs,
         seed=seed,
-        safe=safe,
-        variables=variables,
-        actions=options.parse_actions(actions),
+        **specification.keywords(),
         max_steps=max_steps,
         allow_mismatch=allow_mismatch,
         on_frame=film.add if film else None,
@@ -101,12 +91,12 @@ def main(
             plot_traces(traces, path, show)
     if film and len(traces[0].actions) > gif_steps:
         notes = [*notes, f"The GIF shows the first {gif_steps} steps; --gif-steps sets how many."]
-    if safe is None and getattr(environment.unwrapped, "safe", None) is None:
-        unchecked = guard is None or guard.frame.safe is None
+    if specification.safe is None and getattr(env.unwrapped, "safe", None) is None:
+        unchecked = shield is None or shield.spec.safe is None
         notes = notes + ["No safety property is known; --safe gives one."] * unchecked
     summaries = [_summary(trace) for trace in traces]
     text = "\n".join([_table(summaries), f"Wrote {', '.join(map(str, paths))}.", *notes])
-    report(as_json, {"out": list(paths), "runs": summaries, "notes": notes}, text)
+    return Report({"out": list(paths), "runs": summaries, "notes": notes}, text)
 
 
 def _checked(paths: Sequence[Path]) -> dict[Path, str]:
@@ -122,17 +112,15 @@ def _checked(paths: Sequence[Path]) -> dict[Path, str]:
     return {path: path.suffix.lower() for path in paths}
 
 
-def _made_for_filming(env: "Env", name: str, kwargs: str | None) -> "Env":
+def _made_for_filming(env: "Env", environment: options.Environment) -> "Env":
     """Some environments set up their renderer only when they are made."""
-    from shieldgym.adapters.env_names import make_env
-
     if "rgb_array" not in env.metadata.get("render_modes", ()):
         return env  # `simulate` says that it cannot be filmed.
     env.close()
     # Filming needs no screen or sound, and pygame complains where there is none.
     os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
-    return make_env(name, options.parse_kwargs(kwargs) | {"render_mode": "rgb_array"})
+    return environment.make(render_mode="rgb_array")
 
 
 def _summary(trace: "Trace") -> dict[str, Any]:

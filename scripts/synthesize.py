@@ -7,13 +7,13 @@ from typing import Annotated
 from typer import Option
 
 from shieldgym.errors import ShieldGymError
-from shieldgym.scripts import env_options as options
-from shieldgym.scripts.console import aligned, report, run
-from shieldgym.scripts.shield_options import AsJson
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, aligned, run
 
 
 def main(
-    env: options.EnvName,
+    *,
+    environment: options.Environment,
     out: Annotated[Path, Option(help="The file to write.")] = Path("shield.json"),
     grid: Annotated[
         str | None,
@@ -24,10 +24,7 @@ def main(
         ),
     ] = None,
     preset: Annotated[str | None, Option(help="One of the model's presets.")] = None,
-    env_kwargs: options.EnvKwargs = None,
-    variables: options.Variables = None,
-    safe: options.Safe = None,
-    actions: options.PickedActions = None,
+    specification: options.Specification,
     samples: Annotated[int | None, Option(help="Samples along each real axis of a cell.")] = None,
     noise: Annotated[
         str | None, Option(metavar="random|systematic", help="Draw the noise, or sweep it.")
@@ -80,8 +77,7 @@ def main(
     max_memory: Annotated[
         str | None, Option(metavar="SIZE", help="Refuse a job that needs more, as in 8GiB.")
     ] = None,
-    as_json: AsJson = False,
-) -> None:
+) -> Report:
     """Compute the most permissive shield on a grid. What is left out comes from the preset.
 
     \b
@@ -97,14 +93,12 @@ def main(
     check_writable(out)
     if inverse is not None and transform is None:
         raise ShieldGymError("--inverse undoes a transform. Give --transform too.")
-    environment = options.open_env(env, env_kwargs)
+    env = environment.make()
     started = time.perf_counter()
     shield = synthesize(
-        environment,
+        env,
         grid,
-        variables=variables,
-        safe=safe,
-        actions=options.parse_actions(actions),
+        **specification.keywords(),
         preset=preset,
         samples=samples,
         repeats=repeats,
@@ -129,7 +123,7 @@ def main(
     seconds = time.perf_counter() - started
     shield.save(out)
     rows = [*summary_rows(shield), ("Wrote", f"{out}, after {seconds:.1f} s")]
-    report(as_json, {**summarize(shield), "out": out, "seconds": seconds}, aligned(rows))
+    return Report({**summarize(shield), "out": out, "seconds": seconds}, aligned(rows))
 
 
 if __name__ == "__main__":

@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from shieldgym.scripts import env_options as options
-from shieldgym.scripts.console import INTERRUPTED, aligned, report, run
-from shieldgym.scripts.policy_options import ShieldPath
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, open_shield
+from shieldgym.scripts import options
+from shieldgym.scripts.console import INTERRUPTED, Report, aligned, run
 
 if TYPE_CHECKING:
     from shieldgym.agents import Run
 
 
 def main(
-    env: options.EnvName,
-    shield: ShieldPath = None,
+    *,
+    environment: options.Environment,
+    file: options.ShieldPath = None,
     algo: Annotated[
         str | None,
         Option(metavar="dqn|ppo|dp", help="dp is dynamic programming. [default: dqn]"),
@@ -52,26 +51,19 @@ def main(
             help="Let the agent see the shield's memory, if it has one. [default: yes]",
         ),
     ] = None,
-    max_steps: Annotated[
-        int | None, Option(help="Cut episodes short. [default: the environment's limit, or 1000]")
-    ] = None,
-    env_kwargs: options.EnvKwargs = None,
-    safe: options.Safe = None,
-    variables: options.Variables = None,
-    actions: options.PickedActions = None,
+    max_steps: options.MaxSteps = None,
+    specification: options.Specification,
     allow_mismatch: options.AllowMismatch = False,
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> int:
+    loader: options.Loader,
+) -> Report:
     """Train an agent and keep its best checkpoint in a run folder. Ctrl-C keeps the best so far.
 
     \b
     Example:
       shieldgym train --env bouncing_ball --shield compact.json --algo ppo --out runs/ball
     """
-    guard = None if shield is None else open_shield(shield, outside, action_sets)
-    environment = options.open_env(env, env_kwargs)
+    shield = None if file is None else loader.load(file)
+    env = environment.make()
     pairs = [options.parse_kwargs(text, "--set") for text in settings or ()]
 
     from shieldgym.agents.folder import SHIELD
@@ -79,8 +71,8 @@ def main(
 
     try:
         result = train(
-            environment,
-            guard,
+            env,
+            shield,
             algo=algo,
             seed=seed,
             steps=steps,
@@ -90,27 +82,26 @@ def main(
             settings={name: value for pair in pairs for name, value in pair.items()},
             correct_only=correct_only,
             memory_in_observation=memory_in_observation,
-            safe=safe,
-            variables=variables,
-            actions=options.parse_actions(actions),
+            **specification.keywords(),
             max_steps=max_steps,
             allow_mismatch=allow_mismatch,
         )
     except Interrupted as stop:
         result = stop.run
-    where = ["--env", env, *(["--env-kwargs", env_kwargs] if env_kwargs else [])]
+    where = ["--env", environment.env]
+    where += ["--env-kwargs", environment.env_kwargs] if environment.env_kwargs else []
     stored = result.folder / SHIELD
     if result.finished:
-        safe = "true" if result.unsafe_episodes is None else safe
-        given = {"--shield": shield or (stored if stored.exists() else None), "--safe": safe}
-        given |= {"--variables": variables, "--actions": actions, "--agent": result.folder}
+        safe = "true" if result.unsafe_episodes is None else specification.safe
+        given = {"--shield": file or (stored if stored.exists() else None), "--safe": safe}
+        given |= {"--variables": specification.variables, "--actions": specification.actions}
+        given["--agent"] = result.folder
         flags = [str(word) for pair in given.items() if pair[1] is not None for word in pair]
         command = ["evaluate", *where, *flags, *["--allow-mismatch"] * allow_mismatch]
     else:
         command = ["train", *where, "--out", str(result.folder), "--resume"]
     rows = [*_describe(result, stored.exists()), ("Next", shlex.join(["shieldgym", *command]))]
-    report(as_json, asdict(result), aligned(rows))
-    return 0 if result.finished else INTERRUPTED
+    return Report(asdict(result), aligned(rows), 0 if result.finished else INTERRUPTED)
 
 
 def _describe(result: "Run", shielded: bool) -> list[tuple[str, str]]:

@@ -4,14 +4,14 @@ from typing import Annotated
 
 from typer import Option
 
-from shieldgym.scripts import env_options as options
-from shieldgym.scripts.console import report, run
-from shieldgym.scripts.shield_options import ActionSets, AsJson, Outside, ShieldFile, open_shield
+from shieldgym.scripts import options
+from shieldgym.scripts.console import Report, run
 
 
 def main(
-    file: ShieldFile,
-    env: options.EnvName,
+    *,
+    file: options.ShieldFile,
+    environment: options.Environment,
     budget: Annotated[
         float | None,
         Option(metavar="N", help="Transitions to try. [default: 1e7 if compiled, else 2e5]"),
@@ -21,14 +21,11 @@ def main(
     replay: Annotated[
         str | None, Option(metavar="TEXT", help="Run only this counterexample, as it was printed.")
     ] = None,
-    env_kwargs: options.EnvKwargs = None,
     safe: options.Safe = None,
     allow_mismatch: options.AllowMismatch = False,
     workers: options.Workers = None,
-    outside: Outside = None,
-    action_sets: ActionSets = None,
-    as_json: AsJson = False,
-) -> int:
+    loader: options.Loader,
+) -> Report:
     """Search for an allowed step that leaves the safe set, and try real runs. Exit 1 on a fault.
 
     \b
@@ -38,8 +35,8 @@ def main(
     from shieldgym.checks.verify import verify
 
     result = verify(
-        open_shield(file, outside, action_sets),
-        options.open_env(env, env_kwargs),
+        loader.load(file),
+        environment.make(),
         budget=options.as_count(budget),
         confidence=confidence,
         seed=seed,
@@ -48,8 +45,7 @@ def main(
         allow_mismatch=allow_mismatch,
         workers=workers,
     )
-    report(as_json, result.to_dict(), str(result))
-    return 0 if result.ok else 1
+    return Report(result.to_dict(), str(result), int(not result.ok))
 
 
 if __name__ == "__main__":

@@ -35,8 +35,8 @@ if TYPE_CHECKING:
     from shieldgym.rollouts.traces import simulate as simulate
     from shieldgym.shields.base import Shield as Shield
     from shieldgym.shields.compaction.compact import compact as compact
-    from shieldgym.shields.compaction.difference import diff as diff
-    from shieldgym.shields.exports.convert import convert as convert
+    from shieldgym.shields.convert import convert as convert
+    from shieldgym.shields.diff import diff as diff
     from shieldgym.shields.exports.export import export as export
     from shieldgym.shields.formats.load import load as load
     from shieldgym.shields.grid import GridShield as GridShield
@@ -74,8 +74,8 @@ _HOMES = {
     "check_model": "checks.conformance",
     "clopper_pearson": "rollouts.statistics",
     "compact": "shields.compaction.compact",
-    "convert": "shields.exports.convert",
-    "diff": "shields.compaction.difference",
+    "convert": "shields.convert",
+    "diff": "shields.diff",
     "evaluate": "rollouts.evaluate",
     "explain": "checks.explain",
     "export": "shields.exports.export",

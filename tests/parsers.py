@@ -14,10 +14,10 @@ from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.summary import summary_rows
 from shieldgym.spec.actions import Actions
-from shieldgym.spec.automaton import compile_rule
 from shieldgym.spec.grid_text import parse_grid
 from shieldgym.spec.parser import parse_condition
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.automaton import compile_rule
+from shieldgym.spec.rules.parser import parse_rule
 from shieldgym.spec.state_text import parse_values
 from tests.toys import Table
 

@@ -11,11 +11,11 @@ from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
 from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
-from shieldgym.spec.automaton import compile_rule, split_rule
 from shieldgym.spec.expression import Expression, all_of
-from shieldgym.spec.info import is_info
 from shieldgym.spec.parser import STEP_VARIABLES
-from shieldgym.spec.rule_parser import misleading_index, parse_rule
+from shieldgym.spec.rules.automaton import compile_rule, split_rule
+from shieldgym.spec.rules.info import is_info
+from shieldgym.spec.rules.parser import misleading_index, parse_rule
 from shieldgym.spec.variables import Variable, describe_state
 from shieldgym.tracing.predicate import predicate_program
 from shieldgym.tracing.programs.program import Program

@@ -17,10 +17,10 @@ from shieldgym.models.noise import Noise, draw
 from shieldgym.models.preset import Preset
 from shieldgym.models.steps import Steps
 from shieldgym.models.vector import ModelVectorEnv
-from shieldgym.spec.automaton import split_rule
 from shieldgym.spec.expression import Expression
 from shieldgym.spec.parser import parse_condition
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.automaton import split_rule
+from shieldgym.spec.rules.parser import parse_rule
 from shieldgym.spec.transform import Transform
 from shieldgym.spec.variables import Variable, declare
 

@@ -12,7 +12,6 @@ from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.plots.memories import Memory, chosen_memory
 from shieldgym.plots.spans import Limits, Span, spans_of
 from shieldgym.shields.fixed_memory import memory_in_words, snapshot
-from shieldgym.shields.grid import GridShield
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.spec import GridSpec
 from shieldgym.shields.tree import TreeShield
@@ -159,11 +158,7 @@ def _in_grid_coordinates(shield: PartitionShield) -> PartitionShield:
     """The same cells, read from a point on the grid in place of a state."""
     coordinates = _coordinates(shield.spec)
     variables = tuple(coordinates[column] for column in shield.spec.columns)
-    spec = replace(shield.spec, variables=variables, transform=None, safe=None)
-    if isinstance(shield, GridShield):
-        return GridShield(spec, shield.action_sets, shield.labels)
-    assert isinstance(shield, TreeShield)
-    return TreeShield(spec, shield.action_sets, shield.nodes)
+    return shield.with_spec(replace(shield.spec, variables=variables, transform=None, safe=None))
 
 
 def _finest(names: Sequence[str], spans: Mapping[str, Span]) -> list[str]:

@@ -1,21 +1,33 @@
-"""Workers on other machines, through Dask. Nothing else imports it."""
+"""Runs tasks on other machines, through Dask. No other module imports Dask."""
 
 import contextlib
 import functools
+import os
+import pickle
+import select
+import subprocess
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
+import cloudpickle
+
 from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.runtime.packed_job import WORKER_DIED, run_packed
 from shieldgym.version import VERSION
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60
+_IDLE_SECONDS = 30
+
+_own = threading.local()
 
 
 @contextlib.contextmanager
 def connect(
-    client: Any, packed: tuple[str, bytes], run: Callable[..., Any]
+    client: Any, packed: tuple[str, bytes], threaded: bool
 ) -> Iterator[tuple[Callable[[Any, Any], Any], int]]:
     """Yield ``submit(function, task)`` and the cluster's threads, for a client or an address."""
     try:
@@ -42,6 +54,8 @@ def connect(
                 f"The workers run shieldgym {theirs}, and this is {_version()}. "
                 "Install the same version everywhere."
             )
+
+        run = run_packed if threaded else _run_isolated
 
         def submit(function: Any, task: Any) -> _Remote:
             return _Remote(client, client.submit(run, function, job, task, pure=False))
@@ -90,3 +104,68 @@ def _wait_for_workers(client: Any) -> None:
 
 def _version() -> str:
     return VERSION
+
+
+class _Child:
+    """A process that runs tasks. It ends when it has been idle, or when its worker dies."""
+
+    def __init__(self, packed: tuple[str, bytes]) -> None:
+        self.key = packed[0]
+        self._process: Any = subprocess.Popen(
+            [sys.executable, "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        )
+        self._unsent = [packed]
+
+    def call(self, function: Callable[..., Any], task: Any) -> tuple[Any, Exception | None]:
+        cloudpickle.dump((function, task, *self._unsent), self._process.stdin)
+        self._process.stdin.flush()
+        self._unsent = []
+        answer: tuple[Any, Exception | None] = pickle.load(self._process.stdout)
+        return answer
+
+    def close(self) -> None:
+        self._process.kill()
+        with contextlib.suppress(OSError):
+            self._process.communicate()
+
+
+def _run_isolated(function: Callable[..., Any], packed: tuple[str, bytes], task: Any) -> Any:
+    """Run a plain-Python task in this thread's own child process.
+
+    The other threads of a Dask worker share its `random`, so a seeded hook would not repeat there.
+    A child also has its own GIL, and its crash does not take the worker down.
+    """
+    for retry in (False, True):  # The first may meet a child that has just gone idle.
+        child = getattr(_own, "child", None)
+        if child is None or child.key != packed[0] or retry:
+            if child is not None:
+                child.close()
+            child = _own.child = _Child(packed)
+        try:
+            result, error = child.call(function, task)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            continue
+        if error is not None:
+            raise error
+        return result
+    raise ShieldGymError(WORKER_DIED)
+
+
+def serve() -> None:
+    """The child's loop. Whatever the model prints goes to standard error."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    packed: Any = None
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        while os.name == "nt" or select.select([sys.stdin], [], [], _IDLE_SECONDS)[0]:
+            function, task, *job = pickle.load(sys.stdin.buffer)
+            packed = job[0] if job else packed
+            try:
+                answer: tuple[Any, Exception | None] = run_packed(function, packed, task), None
+            except Exception as error:
+                answer = None, error
+            cloudpickle.dump(answer, answers)
+            answers.flush()

@@ -54,14 +54,9 @@ class Workers:
     def __enter__(self) -> "Workers":
         if self._client is not None:
             from shieldgym.runtime.cluster import connect
-            from shieldgym.runtime.isolation import run_isolated
 
-            with contextlib.ExitStack() as stack:
-                link = connect(
-                    self._client, pack(self._job), run_packed if self._threaded else run_isolated
-                )
-                self._submit, self.count = stack.enter_context(link)
-                self._stack = stack.pop_all()
+            link = connect(self._client, pack(self._job), self._threaded)
+            self._submit, self.count = self._stack.enter_context(link)
         elif self.count > 1 and self._threaded:
             pool = ThreadPoolExecutor(self.count)
             self._stack.callback(pool.shutdown, cancel_futures=True)

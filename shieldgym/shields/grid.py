@@ -52,6 +52,13 @@ class GridShield(PartitionShield):
             counts[name] = counts.get(name, 0) + total
         return counts
 
+    @property
+    def size(self) -> tuple[int, str]:
+        return self.n_cells, "cells"
+
+    def with_spec(self, spec: GridSpec) -> "GridShield":
+        return GridShield(spec, self.action_sets, self.labels)
+
     def facts(self) -> dict[str, Any]:
         return {"kind": "grid", "n_cells": self.n_cells, "counts": self.counts(), **super().facts()}
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.spec.info import Infos, info_numbers, is_info, select_infos
+from shieldgym.spec.rules.info import Infos, info_numbers, is_info, select_infos
 
 
 class Step(NamedTuple):

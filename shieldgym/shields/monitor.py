@@ -8,10 +8,10 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.shields.memory import Register, Step, one_hot
-from shieldgym.spec.automaton import Automaton
 from shieldgym.spec.expression import ACTION, Expression
 from shieldgym.spec.grid import Axis
-from shieldgym.spec.info import is_info
+from shieldgym.spec.rules.automaton import Automaton
+from shieldgym.spec.rules.info import is_info
 
 _MOST_FEATURES = 32
 

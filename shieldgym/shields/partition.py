@@ -62,6 +62,15 @@ class PartitionShield(Shield):
         text = ", ".join(f"{name}={formula}" for name, formula in formulas.items())
         return rows + [("Transform", text)] * bool(text)
 
+    @property
+    @abstractmethod
+    def size(self) -> tuple[int, str]:
+        """How many regions it has, and whether they are ``"cells"`` or ``"leaves"``."""
+
+    @abstractmethod
+    def with_spec(self, spec: GridSpec) -> "PartitionShield":
+        """The same regions and action sets, under another spec with as many axes."""
+
     @abstractmethod
     def _size_rows(self) -> list[tuple[str, str]]:
         """The first rows of `describe`."""

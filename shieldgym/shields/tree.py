@@ -65,6 +65,13 @@ class TreeShield(PartitionShield):
                 below = [*highs[:axis], min(threshold, highs[axis]), *highs[axis + 1 :]]
                 pending.append((low, lows, below))
 
+    @property
+    def size(self) -> tuple[int, str]:
+        return self.n_leaves, "leaves"
+
+    def with_spec(self, spec: GridSpec) -> "TreeShield":
+        return TreeShield(spec, self.action_sets, self.nodes)
+
     def facts(self) -> dict[str, Any]:
         return {"kind": "tree", "n_leaves": self.n_leaves, "depth": self.depth, **super().facts()}
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import shieldgym
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.parser import parse_rule
 from shieldgym.spec.variables import Variable
 
 X = [Variable.real("x", 0, 9)]

@@ -9,7 +9,7 @@ from shieldgym.runtime import compile_ahead
 from shieldgym.runtime.compile_ahead import compiling_ahead
 from shieldgym.runtime.compile_time import CLOCK
 from shieldgym.shields.compaction import corners, lookahead, minimal
-from shieldgym.shields.compaction.best import rehearse
+from shieldgym.shields.compaction.search import rehearse
 from tests.shields.compaction.samples import random_grid
 
 

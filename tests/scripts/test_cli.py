@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from shieldgym.scripts.cli import COMMANDS
-from shieldgym.scripts.env_options import parse_kwargs
+from shieldgym.scripts.options import parse_kwargs
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 TANK = Path(__file__).parents[1] / "fixtures" / "shield-v1-grid.json"

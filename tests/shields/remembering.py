@@ -10,9 +10,9 @@ from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.plans import Plans
 from shieldgym.shields.spec import GridSpec
 from shieldgym.spec.actions import Actions
-from shieldgym.spec.automaton import compile_rule
 from shieldgym.spec.grid import Axis, Grid
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.automaton import compile_rule
+from shieldgym.spec.rules.parser import parse_rule
 from tests.shields.compaction.samples import random_labels
 
 VARIABLES = (Variable("x"), Variable.integer("n", 0, 3))

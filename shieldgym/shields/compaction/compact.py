@@ -12,12 +12,12 @@ from shieldgym.runtime.compile_ahead import compiling_ahead
 from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.progress import Progress
 from shieldgym.shields.base import Shield
-from shieldgym.shields.compaction.best import best_tree, rehearse
 from shieldgym.shields.compaction.bounds import BoundsMatrix
 from shieldgym.shields.compaction.caap import caap
 from shieldgym.shields.compaction.equivalence import agree
+from shieldgym.shields.compaction.levelling import levelled
 from shieldgym.shields.compaction.partitions import Tree
-from shieldgym.shields.compaction.shallow_tree import levelled
+from shieldgym.shields.compaction.search import best_tree, rehearse
 from shieldgym.shields.formats.load import as_partition
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.partition import PartitionShield

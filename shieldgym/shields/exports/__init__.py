@@ -1,1 +1,1 @@
-"""Writes shields for others: in their file formats, and as C, Python and Graphviz source."""
+"""Writes a shield as source code, with a module for each format. `export.FORMATS` lists them."""

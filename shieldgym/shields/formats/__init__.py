@@ -1,1 +1,1 @@
-"""Reads shield files: ours and other tools'."""
+"""Shield files: reads our own, and reads and writes those of other tools."""

@@ -101,7 +101,7 @@ def accept_losses(losses: list[str], lossy: bool, tool: str) -> None:
         warn(f"The file does not hold {loss}.")
 
 
-def frame_losses(spec: GridSpec) -> list[str]:
+def losses_of(spec: GridSpec) -> list[str]:
     """What neither format can say. Whoever reads the file would have to apply it themselves."""
     losses = [
         f"the transform {axis.name} = {spec.transform.forward[axis.name]}"

@@ -19,7 +19,7 @@ from shieldgym.shields.spec import GridSpec
 from shieldgym.shields.tree import Nodes, TreeShield
 from shieldgym.spec.actions import Actions, Space
 from shieldgym.spec.grid import Axis, Grid
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.parser import parse_rule
 from shieldgym.spec.transform import Transform
 from shieldgym.spec.variables import Variable
 

@@ -13,11 +13,11 @@ from shieldgym.shields.memory import Register
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.plans import Plans
 from shieldgym.spec.actions import Actions
-from shieldgym.spec.automaton import MAX_STATES, Automaton
-from shieldgym.spec.counters import MAX_ATOMS
 from shieldgym.spec.expression import ACTION
 from shieldgym.spec.grid import Grid
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.automaton import MAX_STATES, Automaton
+from shieldgym.spec.rules.counters import MAX_ATOMS
+from shieldgym.spec.rules.parser import parse_rule
 from shieldgym.spec.variables import Variable
 
 

@@ -4,8 +4,8 @@ import pytest
 import shieldgym
 from shieldgym import GridShield, ShieldGymError, TreeShield, compact
 from shieldgym.shields.compaction import compact as compacting
-from shieldgym.shields.compaction.bounds_tests import with_bounds_tests
 from shieldgym.shields.compaction.equivalence import agree
+from shieldgym.shields.compaction.explicit_bounds import with_bounds_tests
 from shieldgym.shields.provenance import Provenance
 from shieldgym.spec.grid import Axis
 from tests.shields.compaction.samples import (

@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from shieldgym.errors import ShieldGymError, quoted, unknown
-from shieldgym.spec.expression import ACTION, COMPARISONS, FUNCTIONS, TEMPORAL, TOTAL, Expression
-from shieldgym.spec.info import info_name, is_info
+from shieldgym.spec.expression import ACTION, COMPARISONS, FUNCTIONS, TOTAL, Expression
 from shieldgym.spec.parser import STEP_VARIABLES, Parser
+from shieldgym.spec.rules.info import info_name, is_info
+from shieldgym.spec.rules.operators import OPERATORS
 from shieldgym.spec.tokens import Tokens
 from shieldgym.spec.variables import Variable
 
@@ -115,7 +116,7 @@ class _RuleParser(Parser):
         is_prefix = peek().kind == "name" or peek().text in ("not", "[") or peek(2).kind == "name"
         if (_FUTURE.fullmatch(name) and is_prefix) or peek().text + peek(1).text == "<>":
             raise self._future()
-        if name in TEMPORAL:
+        if name in OPERATORS:
             raise self._tokens.error(f"{name} takes brackets, as in {name}(...).")
         return super()._name(name)
 
@@ -172,29 +173,37 @@ class _RuleParser(Parser):
             return self._total()
         if name == "get":
             raise self._tokens.error('write info["cost"], and have every step report that key.')
-        if name not in TEMPORAL:
-            raise unknown("function", name, [*FUNCTIONS, *TEMPORAL, TOTAL])
-        first, tokens = self.expression(), self._tokens
-        args = [self._changing(first) if name == "changed" else self.as_condition(first)]
-        if name == "since":
-            tokens.expect(",", "Write since(p, q).")
-            args.append(self.as_condition(self.expression()))
-        elif name == "held" or (name == "once" and tokens.peek().text == ","):
-            tokens.expect(",", "Write held(p, k), for the last k steps.")
-            if (steps := self.constant()) < 1 or steps % 1:
-                raise tokens.error(f"{name} takes a whole number of steps from 1, not {steps:g}.")
-            args.append(self._number(steps))
+        if name not in OPERATORS:
+            raise unknown("function", name, [*FUNCTIONS, *OPERATORS, TOTAL])
+        operator, tokens = OPERATORS[name], self._tokens
+        args: list[Expression] = []
+        for kind in operator.arguments:
+            if kind == "optional steps" and tokens.peek().text != ",":
+                break
+            if args:
+                tokens.expect(",", operator.usage)
+            if kind == "condition":
+                args.append(self.as_condition(self.expression()))
+            elif kind == "discrete":
+                args.append(self._discrete(name, self.expression()))
+            else:
+                args.append(self._steps(name))
         if tokens.peek().text == ",":
             raise tokens.error(f"{name} takes {len(args)} argument{'s' * (len(args) > 1)}.")
         tokens.expect(")")
         return self._node(name, *args)
 
-    def _changing(self, subject: Expression) -> Expression:
+    def _steps(self, name: str) -> Expression:
+        if (steps := self.constant()) < 1 or steps % 1:
+            raise self._tokens.error(f"{name} takes a whole number of steps from 1, not {steps:g}.")
+        return self._number(steps)
+
+    def _discrete(self, name: str, subject: Expression) -> Expression:
         variable = self._variables.get(subject.name) if subject.op == "name" else None
         discrete = variable and variable.kind != "real" and variable not in STEP_VARIABLES
         if not discrete and subject.name != ACTION:
             raise self._tokens.error(
-                f"changed takes the action or a discrete variable, not {quoted(str(subject))}."
+                f"{name} takes the action or a discrete variable, not {quoted(str(subject))}."
             )
         return subject
 

@@ -3,26 +3,28 @@
 import heapq
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from shieldgym.arrays import Bools
+from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_count
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.shields.compaction.bounds_tests import with_bounds_tests
+from shieldgym.shields.budget import Clock
 from shieldgym.shields.compaction.compact import as_tree
 from shieldgym.shields.compaction.equivalence import Corner, overlay, rows_of
-from shieldgym.shields.compaction.paired_memories import (
-    effects_of,
-    in_words,
-    memory_notes,
-    paired_memories,
-    value_of,
-)
+from shieldgym.shields.compaction.explicit_bounds import with_bounds_tests
+from shieldgym.shields.fixed_memory import memory_in_words
 from shieldgym.shields.formats.load import as_partition
+from shieldgym.shields.memory import Register
+from shieldgym.shields.monitor import Monitor
+from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.spec import GridSpec
 from shieldgym.shields.tree import Nodes, TreeShield
+
+_MAX_STEPS = 2**26
+_STEPS_A_PAIR = 2**9
 
 
 @dataclass(frozen=True)
@@ -95,15 +97,17 @@ def diff(first: Shield | PathLike, second: Shield | PathLike, *, examples: int =
     hull = [_extent(name, index, specs, nodes) for index, name in enumerate(names)]
     action_names = specs[0].actions.names, tuple(specs[1].actions.names[i] for i in order)
     tallies = [_Tally(names, hull, actions, examples) for actions in action_names]
-    effects, rows = effects_of(trees, order), [rows_of(tree) for tree in nodes]
-    pairs, remembered = paired_memories(*shields, order), 0
+    effects, rows = _effects_of(trees, order), [rows_of(tree) for tree in nodes]
+    pairs, remembered = _paired_memories(*shields, order), 0
+    registers = [[register.name for register in spec.memory] for spec in specs]
     for memories in pairs:
         sets = [
             tree.masks_with(memory) if memory.size else open_tree.masks
             for tree, open_tree, memory in zip(trees, unbounded, memories, strict=True)
         ]
-        ours, theirs, words = sets[0], sets[1][:, order], in_words(trees, memories)
-        at = [value_of(specs[side], name, memories[side]) for side, name in held]
+        ours, theirs = sets[0], sets[1][:, order]
+        words = " | ".join(dict.fromkeys(filter(None, map(memory_in_words, trees, memories))))
+        at = [float(memories[side][registers[side].index(name)]) for side, name in held]
         ends = highs + [x + 1 for x in at]
         for low, high, one, other in overlay(rows[0], rows[1], lows + at, ends):
             if ours[one].tobytes() != theirs[other].tobytes():
@@ -113,7 +117,7 @@ def diff(first: Shield | PathLike, second: Shield | PathLike, *, examples: int =
             else:
                 remembered += effects[0].get(one) != effects[1].get(other)
     more, less = (tally.excess(len(pairs)) for tally in tallies)
-    notes += memory_notes(specs, len(pairs), remembered)
+    notes += _memory_notes(specs, len(pairs), remembered)
     return Difference(not (more or less or remembered), more, less, tuple(notes), remembered)
 
 
@@ -218,3 +222,80 @@ def _extent(
     if high / 2 > low / 2:
         return low, high
     return low - max(abs(low) / 4, 1), high + max(abs(high) / 4, 1)
+
+
+def _paired_memories(
+    first: PartitionShield, second: PartitionShield, order: list[int]
+) -> list[tuple[Floats, Floats]]:
+    """Each pair that monitors and clocks can reach. Every other register stays at its start.
+
+    ``order`` is the second shield's column for each of the first's actions. A run here is any
+    sequence of actions and of values of the rules' conditions.
+    """
+    registers, split = first.spec.memory + second.spec.memory, len(first.spec.memory)
+    monitors = [register for register in registers if isinstance(register, Monitor)]
+    atoms = list(dict.fromkeys(str(atom) for m in monitors for atom in m.automaton.atoms))
+    steps = len(order) << len(atoms)
+    actions, letters = np.divmod(np.arange(steps if steps <= _MAX_STEPS else 0), 1 << len(atoms))
+    inputs = [
+        (np.take(order, actions) if i >= split else actions, _own_letters(r, atoms, letters))
+        for i, r in enumerate(registers)
+    ]
+    reached = [tuple(register.start for register in registers)]
+    seen = set(reached)
+    for memory in reached if registers else ():
+        if len(reached) * max(steps, _STEPS_A_PAIR) > _MAX_STEPS:
+            raise ShieldGymError(
+                "Cannot compare the shields: their memories can be paired in too many ways. "
+                "Compare shields that were made for the same rule and horizon."
+            )
+        columns = [
+            _after(r, x, *read) for r, x, read in zip(registers, memory, inputs, strict=True)
+        ]
+        for following in map(tuple, np.unique(np.column_stack(columns), axis=0).tolist()):
+            if following not in seen:
+                seen.add(following)
+                reached.append(following)
+    return [(np.array(row[:split], float), np.array(row[split:], float)) for row in reached]
+
+
+def _effects_of(trees: list[TreeShield], order: list[int]) -> list[dict[int, Any]]:
+    """For each shield, what its labels do to its memory, where they do anything."""
+    effects: list[dict[int, Any]] = [{}, {}]
+    for tree, columns, found in zip(trees, (range(len(order)), order), effects, strict=True):
+        for register in tree.spec.memory:
+            settings = [x for x in register.record().values() if not isinstance(x, list)]
+            for label in np.unique(tree.nodes.label[tree.nodes.axis < 0]).tolist():
+                allowed = tree.action_sets[label]
+                words = [register.describe_label(label, a) if allowed[a] else "" for a in columns]
+                if any(words):
+                    found[label] = (found.get(label), words, settings)
+    return effects
+
+
+def _memory_notes(specs: tuple[GridSpec, GridSpec], pairs: int, remembered: int) -> list[str]:
+    notes = [f"Compared at each of the {pairs:,} memories that a run can lead to."] * (pairs > 1)
+    if any(register.label_data is not None for spec in specs for register in spec.memory):
+        notes.append("Masks are compared with no plan under way, and no risk spent.")
+    if remembered:
+        notes.append(
+            f"In {remembered:,} box{'es' * (remembered > 1)} they allow the same but remember "
+            "different plans or budgets, so they may differ later in an episode."
+        )
+    return notes
+
+
+def _own_letters(register: Register, atoms: list[str], letters: Ints) -> Ints:
+    own = np.zeros_like(letters)
+    for bit, atom in enumerate(register.automaton.atoms if isinstance(register, Monitor) else ()):
+        own |= (letters >> atoms.index(str(atom)) & 1) << bit
+    return own
+
+
+def _after(register: Register, value: float, actions: Ints, letters: Ints) -> Floats:
+    if isinstance(register, Monitor):
+        following = register.table[int(value), actions, letters]
+        return np.where(following < 0, float(value), following)
+    return np.full(
+        len(actions), (value + 1) % register.period if isinstance(register, Clock) else value
+    )

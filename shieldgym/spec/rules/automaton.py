@@ -13,8 +13,8 @@ import numpy as np
 
 from shieldgym.arrays import Ints
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.spec.counters import Counters
 from shieldgym.spec.expression import Expression, all_of
+from shieldgym.spec.rules.counters import Counters
 
 MAX_STATES = 1024
 MAX_ENTRIES = 2**22
@@ -125,7 +125,8 @@ def _words(counters: Counters, members: list[Ints]) -> tuple[str, ...]:
 
     def facts(mixes: Ints) -> str:
         shared = np.flatnonzero((mixes == mixes[0]).all(axis=0) & (mixes[0] > 0))
-        return "; ".join(dict.fromkeys(counters.fact(i, int(mixes[0, i])) for i in shared.tolist()))
+        texts = (counters.operations[i].describe(int(mixes[0, i])) for i in shared.tolist())
+        return "; ".join(dict.fromkeys(texts))
 
     words = list(map(facts, members))
     uses = Counter(words)

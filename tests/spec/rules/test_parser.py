@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from shieldgym import ShieldGymError, Variable
 from shieldgym.spec.parser import MAX_NESTING, parse_condition
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.parser import parse_rule
 from tests import parsers
 from tests.parsers import ACTIONS, VARIABLES
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from shieldgym import GridShield, ShieldGymError, Transform, TreeShield, Variable, compact, diff
-from shieldgym.shields.compaction.bounds_tests import with_bounds_tests
+from shieldgym.shields.compaction.explicit_bounds import with_bounds_tests
 from shieldgym.spec.actions import Actions
 from shieldgym.spec.grid import Axis
 from tests.shields.compaction.samples import (

@@ -9,9 +9,9 @@ from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, require_choice
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
-from shieldgym.shields.compaction.bounds_tests import with_bounds_tests
 from shieldgym.shields.compaction.compact import as_tree
 from shieldgym.shields.compaction.equivalence import leaf_cells
+from shieldgym.shields.compaction.explicit_bounds import with_bounds_tests
 from shieldgym.shields.fixed_memory import snapshot
 from shieldgym.shields.formats import foreign, gridshielding, stratetrees
 from shieldgym.shields.formats.load import as_partition
@@ -58,7 +58,7 @@ def convert(
     source = as_partition(shield, "convert")
     if grid is not None and (format != "gridshielding" or isinstance(source, GridShield)):
         raise ShieldGymError("grid= (--grid) is for writing a tree as a zip. Leave it out.")
-    losses = foreign.frame_losses(source.spec)
+    losses = foreign.losses_of(source.spec)
     if format == "shieldgym":
         source.save(path)
         return source

@@ -7,8 +7,8 @@ import pytest
 from shieldgym import ShieldGymError, Variable
 from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
-from shieldgym.spec.automaton import compile_rule
-from shieldgym.spec.rule_parser import parse_rule
+from shieldgym.spec.rules.automaton import compile_rule
+from shieldgym.spec.rules.parser import parse_rule
 from tests.rules import holds, random_rule, text_of
 
 VARIABLES = (Variable.integer("s", 0, 3), Variable.real("x", 0, 100), Variable.real("y", 0, 100))

@@ -1,6 +1,6 @@
 from shieldgym import TreeShield
 from shieldgym.shields.compaction.bounds import BoundsMatrix
-from shieldgym.shields.compaction.shallow_tree import levelled
+from shieldgym.shields.compaction.levelling import levelled
 from tests.shields.compaction.samples import assert_same_masks, chain, random_tree
 
 

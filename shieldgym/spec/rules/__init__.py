@@ -1,0 +1,1 @@
+"""Safety rules that speak of the action, the step's ``info`` or the past, and their monitors."""
