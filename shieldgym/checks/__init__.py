@@ -1,1 +1,1 @@
-"""Holds a shield against its environment: the reality check, `verify` and `explain`."""
+"""Tests a shield against its environment: the reality check, `verify` and `explain`."""

@@ -1,59 +1,137 @@
-"""Plays from one concrete state, with no grid in between, to see whether it is really lost.
+"""Plays against an adversary from one concrete state, to see whether that state is really lost.
 
-The environment fixes a disturbance for each state and action that comes up. The controller tries
+The adversary picks a disturbance for each state and action that comes up, and the controller tries
 every sequence of actions. If they all fail, no controller is safe from that state.
 """
 
 import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from shieldgym.adapters.simulator import Outcome
-from shieldgym.arrays import Floats, Ints
-from shieldgym.checks.chains import NEVER, Referee
-from shieldgym.grids.games.edges import OUTSIDE, VIOLATION
+from shieldgym.adapters.simulator import Outcome, Simulator
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.grids.problem import Problem
+
+BROKEN = -2
+"""The score of a step that breaks the rule."""
+
+Scorer = Callable[[Floats, Ints, int, Outcome], tuple[Ints, Bools, Ints]]
+"""Judges steps, given their states, modes, action and outcome. For each it returns a score, of
+which the adversary picks the least; whether the controller has escaped; and the next mode."""
 
 _COMPILED_STEPS, _PLAIN_STEPS = 3_000_000, 100_000
-_MAX_DEPTH = 1000
-_MAX_MIXES = 64
-_PLAIN_DRAWS = 4
-_BEAM = 32
+_MAX_MIXES, _PLAIN_DRAWS = 64, 4
+_BEAM, _MAX_DEPTH = 32, 1000
 
 
-class AdversarialPlay(NamedTuple):
-    run: list[list[float]] | None
-    """The states of the longest run, if every run that was tried fails."""
+class LostPlay(NamedTuple):
+    """The longest run of a play in which every run failed."""
+
+    states: list[list[float]]
     actions: list[int]
     exhaustive: bool
     """Whether every sequence of actions was tried."""
-    breaks: str | None = None
+    breaks: str | None
     """The part of a rule over time that the run's last step breaks."""
 
 
-def duel(referee: Referee, state: Floats, mode: int, action: int) -> AdversarialPlay:
-    """Try the environment's strategies in turn: the game's own, then constant extreme noise."""
-    simulator = referee.problem.simulator
-    mixes = _mixes(referee, None)
-    extremes = _mixes(referee, 2).T[:8] if simulator.noise else ()
-    best = AdversarialPlay(None, [], False)
-    state = np.append(state, mode)  # From here on, the monitor's mode is a state's last entry.
+@dataclass(frozen=True)
+class Adversary:
+    """Picks, from ``(m, M)`` disturbances, the one whose step has the least score."""
+
+    problem: Problem
+    score: Scorer
+    disturbances: Floats
+
+    def play(
+        self,
+        state: Floats,
+        mode: int,
+        first_actions: Sequence[int],
+        *,
+        budget: int,
+        depth: int = _MAX_DEPTH,
+        width: float = np.inf,
+        beam: int = 0,
+    ) -> LostPlay | None:
+        """Follow every run for up to ``depth`` steps. None means that one of them may survive.
+
+        When the ``budget`` of simulations is spent, or there are more than ``width`` runs, it goes
+        on with the ``beam`` runs that score best. With no beam it gives up.
+        """
+        n_actions, draws = len(self.problem.spec.actions), self.disturbances.shape[1]
+        # A column of the frontier is a state, and then the mode of the rule's monitor.
+        frontier, actions, exhaustive = np.append(state, mode)[:, None], first_actions, True
+        history: list[tuple[Floats, Ints, Ints]] = []
+        for _ in range(depth):
+            answers = zip(*(self._answer(frontier, action) for action in actions), strict=True)
+            states, scores, escaped = (np.concatenate(part, axis=-1) for part in answers)
+            if escaped.any():
+                break
+            turns, parents = np.divmod(np.arange(len(scores)), frontier.shape[1])
+            taken, alive = np.array(actions)[turns], np.flatnonzero(scores != BROKEN)
+            if not alive.size:
+                return self._longest(state, [*history, (states, taken, parents)], exhaustive)
+            alive = alive[np.lexsort(states[:, alive])]
+            alive = alive[np.append(True, np.diff(states[:, alive]).any(axis=0))]
+            budget -= len(scores) * draws
+            if len(alive) > max(beam, min(width, budget / (n_actions * draws))):
+                alive, exhaustive = alive[np.argsort(-scores[alive])[:beam]], False
+            if not beam and (not alive.size or np.array_equal(frontier, states[:, alive])):
+                break
+            frontier, actions = states[:, alive], range(n_actions)
+            history.append((frontier, taken[alive], parents[alive]))
+        return None
+
+    def _answer(self, frontier: Floats, action: int) -> tuple[Floats, Ints, Bools]:
+        """For each column, the worst successor, its score, and whether it is an escape."""
+        count = frontier.shape[1]
+        tiled = np.ascontiguousarray(np.tile(frontier, self.disturbances.shape[1]))
+        noise = self.disturbances.repeat(count, axis=1)
+        outcome = self.problem.simulator.step(tiled[:-1], action, noise)
+        scores, escaped, modes = self.score(tiled[:-1], tiled[-1].astype(np.intp), action, outcome)
+        worst = scores.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
+        return np.vstack([outcome.states[:, worst], modes[worst]]), scores[worst], escaped[worst]
+
+    def _longest(
+        self, start: Floats, history: list[tuple[Floats, Ints, Ints]], exhaustive: bool
+    ) -> LostPlay:
+        states, actions, index = [], [], 0
+        for level, taken, parents in reversed(history):
+            states.append(level[:-1, index].tolist())
+            actions.append(int(taken[index]))
+            index = int(parents[index])
+        monitor, mode = self.problem.monitor, int(history[-1][0][-1, 0])
+        breaks = monitor.broken_part(mode) if monitor and mode < 0 else None
+        return LostPlay([start.tolist(), *states[::-1]], actions[::-1], exhaustive, breaks)
+
+
+def refute(
+    problem: Problem, score: Scorer, state: Floats, mode: int, action: int
+) -> LostPlay | None:
+    """Try adversaries in turn: one that picks by ``score``, then some with constant noise."""
+    simulator, best = problem.simulator, None
+    extremes = _disturbances(simulator, 2).T[:8, :, None] if simulator.noise else ()
     budget = _PLAIN_STEPS if simulator.noise is None else _COMPILED_STEPS
     with simulator.seeded([0]):
-        for options in [mixes, *(extreme[:, None] for extreme in extremes)]:
+        for disturbances in [_disturbances(simulator), *extremes]:
+            adversary = Adversary(problem, score, disturbances)
             # A narrow search finds an escape cheaply. Only if it does not is a full one needed.
-            result = _play(referee, state, action, options, 0)
-            if result.run is not None and not result.exhaustive:
-                result = _play(referee, state, action, options, budget)
-            if result.exhaustive:
-                return result
-            best = result if best.run is None else best
+            lost = adversary.play(state, mode, [action], budget=0, beam=_BEAM)
+            if lost and not lost.exhaustive:
+                lost = adversary.play(state, mode, [action], budget=budget, beam=_BEAM)
+            if lost and lost.exhaustive:
+                return lost
+            best = best or lost
     return best
 
 
-def _mixes(referee: Referee, levels: int | None) -> Floats:
-    """``(m, M)`` disturbances to choose from. For a plain hook, M fresh draws."""
-    noise = referee.problem.simulator.noise
+def _disturbances(simulator: Simulator, levels: int | None = None) -> Floats:
+    """Mixes of some levels of each noise variable. A model with its own noise draws a few times."""
+    noise = simulator.noise
     if noise is None:
         return np.empty((0, _PLAIN_DRAWS))
     most = levels or max(int(_MAX_MIXES ** (1 / max(len(noise), 1))), 2)
@@ -61,62 +139,3 @@ def _mixes(referee: Referee, levels: int | None) -> Floats:
     picks = [s[np.unique(np.linspace(0, len(s) - 1, most).round().astype(int))] for s in sweeps]
     mixes = list(itertools.islice(itertools.product(*picks), 4 * _MAX_MIXES))
     return np.array(mixes).reshape(len(mixes), len(noise)).T
-
-
-def _play(
-    referee: Referee, state: Floats, first_action: int, mixes: Floats, budget: int
-) -> AdversarialPlay:
-    """Follow every run while ``budget`` steps last, and after that the most promising."""
-    problem = referee.problem
-    n_actions = len(problem.spec.actions)
-    frontier, exhaustive = state[:, None], True
-    history: list[tuple[Floats, Ints, Ints]] = []
-    for depth in range(_MAX_DEPTH):
-        actions = range(n_actions) if depth else [first_action]
-        answers = [_answer(referee, frontier, action, mixes) for action in actions]
-        states, targets = (np.concatenate(part, axis=-1) for part in zip(*answers, strict=True))
-        taken, parents = (
-            np.repeat(actions, frontier.shape[1]),
-            np.tile(np.arange(frontier.shape[1]), len(actions)),
-        )
-        times = referee.times(targets)
-        if ((times == NEVER) & (targets != OUTSIDE)).any():
-            break  # The controller has reached a safe cell, or a goal.
-        alive = np.flatnonzero(targets != VIOLATION)
-        if not alive.size:
-            history.append((states, taken, parents))
-            monitor, mode = problem.monitor, int(states[-1, 0])
-            breaks = monitor.broken_part(mode) if monitor and mode < 0 else None
-            return AdversarialPlay(*_trace_back(state, history), exhaustive, breaks)
-        alive = alive[np.lexsort(states[:, alive])]
-        alive = alive[np.append(True, np.diff(states[:, alive]).any(axis=0))]
-        budget -= len(targets) * mixes.shape[1]
-        if len(alive) > _BEAM and len(alive) * n_actions * mixes.shape[1] > budget:
-            alive, exhaustive = alive[np.argsort(-times[alive])[:_BEAM]], False
-        frontier = states[:, alive]
-        history.append((frontier, taken[alive], parents[alive]))
-    return AdversarialPlay(None, [], False)
-
-
-def _answer(referee: Referee, states: Floats, action: int, mixes: Floats) -> tuple[Floats, Ints]:
-    """For each state, the successor that the game lost first, and its cell or code."""
-    problem, count = referee.problem, states.shape[1]
-    tiled = np.ascontiguousarray(np.tile(states, mixes.shape[1]))
-    before = tiled[:-1]
-    outcome: Outcome = problem.simulator.step(before, action, mixes.repeat(count, axis=1))
-    targets, modes = referee.judge(before, tiled[-1].astype(np.intp), action, outcome)
-    # Leaving the bounds loses the game, but only a violation loses a real run.
-    times = np.where(targets == VIOLATION, -2, referee.times(targets))
-    worst = times.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
-    return np.vstack([outcome.states[:, worst], modes[worst]]), targets[worst]
-
-
-def _trace_back(
-    start: Floats, history: list[tuple[Floats, Ints, Ints]]
-) -> tuple[list[list[float]], list[int]]:
-    states, actions, index = [], [], 0
-    for level, taken, parents in reversed(history):
-        states.append(level[:-1, index].tolist())
-        actions.append(int(taken[index]))
-        index = int(parents[index])
-    return [start[:-1].tolist(), *states[::-1]], actions[::-1]

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.adapters.simulator import Outcome
-from shieldgym.arrays import Floats, Ints
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.checks.adversary import BROKEN
 from shieldgym.checks.shield_and_model import ShieldAndModel
 from shieldgym.grids.games import bits
 from shieldgym.grids.games.edges import BLOCK, OUTSIDE, VIOLATION
@@ -17,7 +18,7 @@ from shieldgym.runtime.resources import Resources
 from shieldgym.shields.plans import Plans
 
 NEVER = np.iinfo(np.int64).max
-"""When a safe cell is lost."""
+"""The time of loss of a cell that is never lost."""
 
 
 @dataclass(frozen=True)
@@ -40,35 +41,42 @@ class _Worst(NamedTuple):
     link: Link
 
 
-class Referee:
+class ReplayedGame:
     """Plays the shield's game again, and remembers in which order the cells were lost.
 
     Under a rule over time, each state of the monitor, a *mode*, has its own copy of the cells.
     """
 
-    def __init__(self, subject: ShieldAndModel, resources: Resources) -> None:
-        problem = self.problem = subject.problem
-        self._sampler = sampler = _sampler(subject)
+    def __init__(self, paired: ShieldAndModel, resources: Resources) -> None:
+        problem = self.problem = paired.problem
+        self._sampler = sampler = _sampler(paired)
         transitions, self._initial = sample_transitions(sampler, resources)
         game = Game(transitions, self._initial, timed=True)
         self._lost_at = np.where(bits.unpack(game.safe), NEVER, game.lost_at)
         self._stride = len(self._lost_at) // problem.n_modes
-        if any(isinstance(register, Plans) for register in subject.shield.spec.memory):
-            self._lost_at[np.flatnonzero(subject.shield.allows_any[subject.labels])] = NEVER
+        if any(isinstance(register, Plans) for register in paired.shield.spec.memory):
+            self._lost_at[np.flatnonzero(paired.shield.allows_any[paired.labels])] = NEVER
 
-    def judge(
+    def score(
+        self, states: Floats, modes: Ints, action: int, outcome: Outcome
+    ) -> tuple[Ints, Bools, Ints]:
+        """A `Scorer`, with which an adversary steers to the cell that the game lost first."""
+        targets, modes = self._judge(states, modes, action, outcome)
+        times = self._times(targets)
+        # Leaving the bounds loses the game, but only a violation loses a real run.
+        escaped = (times == NEVER) & (targets != OUTSIDE)
+        return np.where(targets == VIOLATION, BROKEN, times), escaped, modes
+
+    def _judge(
         self, states: Floats, modes: Ints, action: int, outcome: Outcome
     ) -> tuple[Ints, Ints]:
         """Each successor's cell or code, and its mode, which is negative if the rule breaks."""
-        problem = self.problem
-        targets = problem.judge(states, action, outcome)
-        if problem.monitor is None:
-            return targets, modes
-        modes = problem.monitor.table[modes, action, problem.letters(states, action, outcome)]
+        targets = self.problem.judge(states, action, outcome)
+        modes = self.problem.next_modes(states, modes, action, outcome)
         moved = np.where(targets >= 0, modes.astype(np.int64) * self._stride + targets, targets)
         return np.where(modes < 0, VIOLATION, moved), modes
 
-    def times(self, targets: Any) -> Any:
+    def _times(self, targets: Any) -> Any:
         """When each successor's cell was lost: -1 for a violation, and `NEVER` if it is safe."""
         fatal = targets == VIOLATION
         fatal |= (targets == OUTSIDE) & (self.problem.spec.outside == "unsafe")
@@ -105,13 +113,13 @@ class Referee:
             first, words = cell // BLOCK, np.array([1 << cell % BLOCK], np.uint64)
         worst: dict[int, _Worst] = {}
         for action, samples, noise, outcome in sampler.batches(Task(first, words), words.copy()):
-            targets, modes = self.judge(
+            targets, modes = self._judge(
                 samples.states, np.full(len(samples.ids), mode), action, outcome
             )
             own = np.flatnonzero(samples.cells == cell)
             if not own.size:
                 continue
-            times = self.times(targets[own])
+            times = self._times(targets[own])
             i, time = own[times.argmin()], int(times.min())
             if action not in worst or time < worst[action].time:
                 used = None if outcome.used is None else int(outcome.used[i])
@@ -151,20 +159,20 @@ class Referee:
         return ", ".join(parts)
 
 
-def _sampler(subject: ShieldAndModel) -> Sampler:
+def _sampler(paired: ShieldAndModel) -> Sampler:
     """The sampling that made the shield, as far as its file says."""
-    made = subject.shield.spec.provenance
+    made = paired.shield.spec.provenance
     settings = made.settings or {}
 
     def count(key: str, default: Any) -> Any:
         value = settings.get(key)
         return int(value) if isinstance(value, int | float) and value >= 1 else default
 
-    declared = subject.problem.simulator.noise is not None
+    declared = paired.problem.simulator.noise is not None
     # Refinement finds what random noise missed, and a sweep comes closest to that.
     swept = settings.get("noise") != "random" or made.method != "sampled"
     return Sampler(
-        subject.problem,
+        paired.problem,
         count("samples", 3),
         declared and swept,
         count("repeats", 1),

@@ -1,4 +1,4 @@
-"""Whether each real step is one that the model says can happen."""
+"""Tests whether each real step is one that the model says can happen."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from shieldgym.adapters.safety import Safety
 from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.checks import small_batches
+from shieldgym.checks.small_batches import step_each, stepper
 from shieldgym.checks.step_log import StepLog
 from shieldgym.models.noise import Choice, Normal, noise_at
 from shieldgym.spec.grid import Grid
@@ -26,20 +26,16 @@ _TOO_MANY = 13
 
 class Difference(NamedTuple):
     row: int
-    """Of the runs."""
+    """The step's row in the log."""
     words: str
     """What the model gives there."""
 
 
 class Comparison:
-    """Results are columns: a successor, then whether the step is safe, and whether it ends."""
+    """Compares steps by their successor, their safety, and whether they end the run."""
 
     def __init__(self, simulator: Simulator, safety: Safety, grid: Grid | None, seed: int) -> None:
-        self._simulator, self._safety, self._step = (
-            simulator,
-            safety,
-            small_batches.stepper(simulator),
-        )
+        self._simulator, self._safety, self._step = simulator, safety, stepper(simulator)
         self._rng = np.random.default_rng([seed, 3])
         names = [variable.name for variable in simulator.variables]
         self._periods = [
@@ -54,7 +50,7 @@ class Comparison:
             self._mixes = None if simulator.noise is None else list(itertools.product(*sweeps))
 
     def first_difference(self, runs: StepLog, rows: Ints) -> Difference | None:
-        """Among some rows of the runs. Call it within the simulator's ``seeded``."""
+        """The first of some rows that the model denies. Call it within ``Simulator.seeded``."""
         whole = np.column_stack([runs.before, runs.actions, runs.after, runs.reward])[rows]
         rows = rows[np.sort(np.unique(whole, axis=0, return_index=True)[1])]
         mixes: Sequence[Any] = self._mixes if self._mixes else [None]
@@ -102,7 +98,7 @@ class Comparison:
         """The model's results less the real ones, and 0 where they agree."""
         if not len(rows):
             return np.empty((runs.after.shape[1] + 2, 0))
-        model = small_batches.step_each(self._step, runs.before[rows].T, runs.actions[rows], noise)
+        model = step_each(self._step, runs.before[rows].T, runs.actions[rows], noise)
         assert model.terminated is not None
         real = Outcome(runs.after[rows].T, runs.reward[rows], runs.terminated[rows])
         with np.errstate(invalid="ignore"):
@@ -130,7 +126,7 @@ class Comparison:
         for row, variable in enumerate(self._noise):
             if not isinstance(variable, Normal):
                 shares[row, 1::2] = np.clip(shares[row, 1::2] * 2 - 0.5, 0, 1)
-            if isinstance(variable, Choice):  # Whatever their weights.
+            if isinstance(variable, Choice):  # Rare values are drawn as often as common ones.
                 shares[row] = self._rng.choice(variable.values, count)
             else:
                 noise_at([variable], shares[row : row + 1])

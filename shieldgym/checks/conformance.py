@@ -85,7 +85,7 @@ def check_model(
 
 
 class _Checker:
-    """A visit is a copy of the environment in mid-episode, with an action to try there."""
+    """Tests a simulator on *visits*: copies of the environment in mid-episode, with an action."""
 
     def __init__(self, core: Any, simulator: Simulator, source: StateSource, seed: int) -> None:
         self.core, self.simulator, self._source = core, simulator, source
@@ -93,7 +93,7 @@ class _Checker:
         self._actions = simulator.actions.for_env(core.action_space)
 
     def simulators(self) -> Iterator[Simulator]:
-        """The one that synthesis would use, and the plain hook if a batched one hides it."""
+        """The simulator that synthesis would use, and the plain hook if a batched one hides it."""
         chosen = self.simulator
         yield chosen
         if isinstance(chosen, HookSimulator) and chosen.batched and chosen.way == "hook":
@@ -251,7 +251,7 @@ def _close(a: Floats, b: Floats, tolerance: float = 1e-5) -> Any:
 
 
 def _differ(ours: Floats, theirs: Floats) -> bool:
-    """Kolmogorov and Smirnov's test, forgiving rounding; and noise that one side lacks."""
+    """Whether two samples fail the Kolmogorov-Smirnov test, or only one of them is random."""
     for a, b in ((ours, theirs), (theirs, ours)):
         if _close(a, a[:1]).all() and (~_close(b, a[:1])).mean() > _GAP / 2:
             return True

@@ -1,11 +1,11 @@
-"""Why runs go wrong although the model is true: the grid, its bounds, or the samples."""
+"""Names the cause of runs that go wrong although the model's steps are right."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.checks import small_batches
+from shieldgym.checks.small_batches import step_each, stepper
 from shieldgym.checks.step_log import StepLog
 from shieldgym.grids.problem import Problem
 from shieldgym.models.noise import Normal, draw
@@ -16,9 +16,11 @@ _STEPS_TRIED = 48
 _SURE = 1 - 1e-6
 
 
-class Trouble(NamedTuple):
+class Finding(NamedTuple):
     kind: str
-    words: str
+    """``differs``, ``omitted``, ``unsafe``, ``leak`` or ``error`` fail the check. ``useless``,
+    ``goal`` and ``starts`` do not."""
+    message: str
 
 
 def leaks_in(runs: StepLog, unsafe: Bools) -> Ints:
@@ -26,16 +28,16 @@ def leaks_in(runs: StepLog, unsafe: Bools) -> Ints:
     return np.flatnonzero(runs.allowed & (unsafe | runs.stranded))
 
 
-def trouble_in(
+def failure_in(
     problem: Problem, shield: PartitionShield, runs: StepLog, unsafe: Bools
-) -> Trouble | None:
+) -> Finding | None:
     """A leak, or else a run that became unsafe by way of the outside."""
     if shield.risk is not None:
         return _excess(shield.risk, runs, unsafe)
     if len(leaks := leaks_in(runs, unsafe)):
         row = leaks[unsafe[leaks].argmax()]
         end = "breaks the rule" if unsafe[row] else "allows nothing"
-        return Trouble(
+        return Finding(
             "leak",
             f"The shield leaks: {_step_words(problem, runs, row)}, which {end}. "
             + _leak_remedy(problem, shield),
@@ -51,7 +53,7 @@ def trouble_in(
             f"One left the grid: {_step_words(problem, runs, exits[-1])}",
             runs.after[exits[-1]],
         )
-    return Trouble(
+    return Finding(
         "unsafe",
         f"{how}. There out_of_bounds='safe' allows everything, and it went on to "
         f"({problem.describe(runs.after[last])}). {_bound_remedy(problem, state)}, or use "
@@ -61,7 +63,7 @@ def trouble_in(
 
 def omission(
     problem: Problem, shield: PartitionShield, runs: StepLog, unsafe: Bools
-) -> Trouble | None:
+) -> Finding | None:
     """A variable that the grid omits, whose real value moves a successor or changes a verdict.
 
     It counts at a leak if it moves the successor at all, and elsewhere if by more than a cell.
@@ -87,7 +89,7 @@ def omission(
         )
         if matters.any():
             row = tried[matters.argmax()]
-            return Trouble(
+            return Finding(
                 "omitted",
                 f"The grid omits {name}, but it matters: {_step_words(problem, runs, row)}, and "
                 f"the shield assumes the step that {name}={assumed:.6g} gives. Add {name} to the "
@@ -101,19 +103,17 @@ def _in_cells(problem: Problem, states: Floats, actions: Ints) -> tuple[Floats, 
     simulator, spec = problem.simulator, problem.spec
     noise = draw(simulator.noise or (), np.random.default_rng(0), len(actions))
     with simulator.seeded([0]):
-        after, reward, ended, _ = small_batches.step_each(
-            small_batches.stepper(simulator), states, actions, noise
-        )
+        after, reward, ended, _ = step_each(stepper(simulator), states, actions, noise)
     widths = np.array([[axis.granularity] for axis in spec.grid.axes])
     places = problem.coordinates(after)[list(spec.columns)] / widths
     return places, problem.safety.of_steps(after, reward, ended)
 
 
-def _excess(bound: float, runs: StepLog, unsafe: Bools) -> Trouble | None:
+def _excess(bound: float, runs: StepLog, unsafe: Bools) -> Finding | None:
     failed, count = int(unsafe.sum()), len(np.unique(runs.run))
     if failed <= bound * count or clopper_pearson(failed, count, _SURE)[0] <= bound:
         return None
-    return Trouble(
+    return Finding(
         "unsafe",
         f"That is too many for a risk of {bound:g}. The chances that the model gives are not the "
         "environment's: correct them.",

@@ -1,8 +1,8 @@
-"""The reality check: run the user's environment under a shield, and hold the model against it."""
+"""The reality check runs the user's environment under a shield, and compares it with the model."""
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from shieldgym.adapters.layers import active_wrappers, is_own_model
 from shieldgym.arrays import Bools
 from shieldgym.checks.causes import cause_of
 from shieldgym.checks.comparison import Comparison
-from shieldgym.checks.failures import omission, trouble_in
+from shieldgym.checks.failures import Finding, failure_in, leaks_in, omission
 from shieldgym.checks.model_runs import model_runs
 from shieldgym.checks.real_runs import RealRuns
 from shieldgym.checks.step_log import StepLog, judged
@@ -24,24 +24,17 @@ _REAL_STEPS, _TABLE_STEPS = 6000, 16_000
 _LANES, _MODEL_LENGTH, _PROVEN_LENGTH, _LONGEST = 96, 160, 16, 1000
 
 
-class Finding(NamedTuple):
-    kind: str
-    """``differs``, ``omitted``, ``unsafe``, ``leak`` or ``error`` fail the check. ``useless``,
-    ``goal`` and ``starts`` do not."""
-    message: str
-
-
 @dataclass(frozen=True)
 class Report:
     findings: list[Finding] = field(default_factory=list)
     runs: StepLog | None = None
     unsafe: Bools | None = None
-    """For each step of the runs."""
+    """Whether each step of the runs is unsafe."""
     skipped: str | None = None
     """Why there are no runs."""
 
     def record(self) -> dict[str, Any]:
-        """As a file keeps it."""
+        """The result in the form that a shield's provenance keeps."""
         if self.runs is None or self.unsafe is None:
             result = {"result": "failed" if self.findings else "not run"}
             return result | ({"reason": self.skipped} if self.skipped else {})
@@ -60,7 +53,7 @@ def check_reality(
     seed: int,
     steps: int | None = None,
 ) -> Report:
-    """What fails. With no shield, every action is tried, and only the model is judged."""
+    """Run the check. With no shield, every action is tried, and only the model is judged."""
     simulator = environment.simulator
     if not len(simulator.starts):
         return Report(skipped="the environment does not show its state")
@@ -74,10 +67,10 @@ def check_reality(
         lanes = max(steps // length, 1) if steps else _LANES
         played = model_runs(shield, problem, lanes, length, np.random.default_rng([seed, 2]))
         runs, unsafe = judged(played, environment.safety)
-        return _report([_trouble(problem, shield, runs, unsafe)], runs, unsafe)
+        return _report([_shield_fault(problem, shield, runs, unsafe)], runs, unsafe)
     if finding := _other_actions(environment):
         return Report([finding])
-    with warnings.catch_warnings(action="ignore"):  # The user's own runs will show those.
+    with warnings.catch_warnings(action="ignore"):  # The user's own runs show those warnings.
         steps = steps or (_TABLE_STEPS if simulator.way == "table" else _REAL_STEPS)
         return _check_copy(environment, problem, shield, seed, steps)
 
@@ -106,10 +99,10 @@ def _check_copy(
     with simulator.seeded([seed, 4]):
         found = [_difference(environment, problem, runs, unsafe, seed)]
         if problem is not None and shield is not None and not any(found):
-            found = [_trouble(problem, shield, runs, unsafe)]
+            found = [_shield_fault(problem, shield, runs, unsafe)]
     # A run that was already unsafe may well break the environment.
     if player.error is not None and not any(found) and not unsafe[-1:].any():
-        found.append(_failure(environment, player.error, player.last))
+        found.append(_crash(environment, player.error, player.last))
     return _report(found, runs, unsafe)
 
 
@@ -126,7 +119,7 @@ def _difference(
     simulator = environment.simulator
     grid = None if problem is None else problem.spec.grid
     comparison = Comparison(simulator, environment.safety, grid, seed)
-    harmful = np.flatnonzero(runs.allowed & (unsafe | runs.stranded))
+    harmful = leaks_in(runs, unsafe)
     try:
         found = comparison.first_difference(runs, harmful)
         found = found or comparison.first_difference(runs, np.flatnonzero(runs.allowed))
@@ -147,14 +140,13 @@ def _difference(
     )
 
 
-def _trouble(
+def _shield_fault(
     problem: Problem, shield: PartitionShield, runs: StepLog, unsafe: Bools
 ) -> Finding | None:
-    trouble = omission(problem, shield, runs, unsafe) or trouble_in(problem, shield, runs, unsafe)
-    if trouble is None:
-        return None
-    harm = f"{_share(runs, unsafe)} were unsafe. " if unsafe.any() else ""
-    return Finding(trouble.kind, harm + trouble.words)
+    found = omission(problem, shield, runs, unsafe) or failure_in(problem, shield, runs, unsafe)
+    if found is None or not unsafe.any():
+        return found
+    return Finding(found.kind, f"{_share(runs, unsafe)} were unsafe. {found.message}")
 
 
 def _share(runs: StepLog, unsafe: Bools) -> str:
@@ -162,7 +154,7 @@ def _share(runs: StepLog, unsafe: Bools) -> str:
 
 
 def _other_actions(environment: Environment) -> Finding | None:
-    """A wrapper that does not take the actions which the shield is about."""
+    """A finding, if a wrapper does not take the actions that the shield is about."""
     space = environment.real.unwrapped.action_space
     actions = environment.simulator.actions.for_env(space)
     for layer in active_wrappers(environment.real)[::-1]:
@@ -176,7 +168,7 @@ def _other_actions(environment: Environment) -> Finding | None:
     return None
 
 
-def _failure(
+def _crash(
     environment: Environment, error: Exception, last: tuple[list[float], int] | None
 ) -> Finding:
     simulator, where = environment.simulator, "in `reset`"

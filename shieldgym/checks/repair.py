@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Floats, Ints
-from shieldgym.checks.search import default_budget, search
+from shieldgym.checks.leak_search import default_budget, search
 from shieldgym.checks.shield_and_model import ShieldAndModel
 from shieldgym.grids.games.edges import BLOCK
 from shieldgym.grids.games.safety_game import Game
@@ -40,10 +40,10 @@ def refine_game(
     """
     suspects, repaired, stage = None, 0, 0
     for rounds in itertools.count(1):
-        subject = ShieldAndModel(to_shield(problem, game.allowed, problem.spec), problem)
-        budget = budget or _MARGIN * default_budget(subject)
-        trials = max(budget // _STAGES[stage], 1)
-        result = search(subject, trials, (seed, 1, rounds), resources, suspects, hurry=True)
+        paired = ShieldAndModel(to_shield(problem, game.allowed, problem.spec), problem)
+        budget = budget or _MARGIN * default_budget(paired)
+        steps = max(budget // _STAGES[stage], 1)
+        result = search(paired, steps, (seed, 1, rounds), resources, suspects, hurry=True)
         leaks, suspects = result.leaks, result.suspects
         if not len(leaks.cells):
             if (stage := stage + 1) == len(_STAGES):
@@ -61,5 +61,5 @@ def refine_game(
             print(
                 f"Refining: {repaired:,} leaks repaired after {rounds} searches.", file=sys.stderr
             )
-    record = {"rounds": rounds, "leaks_repaired": repaired, "clean_transitions": result.trials}
+    record = {"rounds": rounds, "leaks_repaired": repaired, "clean_transitions": result.steps}
     return {"method": "refined", "refinement": record}

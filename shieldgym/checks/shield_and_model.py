@@ -19,14 +19,13 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.grids import kernels
 from shieldgym.grids.budget import MAX_CELLS
 from shieldgym.grids.games.edges import FINISHED, VIOLATION
-from shieldgym.grids.problem import Problem, start_values
+from shieldgym.grids.problem import Problem, as_step, start_values
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_partition
 from shieldgym.shields.grid import GridShield, label_type
-from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.tree import TreeShield
@@ -38,7 +37,7 @@ _BATCH = 2**18
 
 
 class TriedSteps(NamedTuple):
-    """What N steps gave."""
+    """The results of N steps."""
 
     successors: Floats
     targets: Ints
@@ -88,16 +87,14 @@ class ShieldAndModel:
 
     def try_steps(self, states: Floats, memory: Floats, action: int, noise: Floats) -> TriedSteps:
         """Step ``(k, N)`` states, each with its row of memory, and judge that by the shield."""
-        problem, shield, count = self.problem, self.shield, states.shape[1]
+        problem, shield = self.problem, self.shield
         outcome = problem.simulator.step(states, action, noise)
         targets = problem.judge(states, action, outcome)
         unsafe = targets == VIOLATION
         if not shield.spec.memory:
             held = shield.allows_any[shield.labels_at(outcome.states.T)]
         else:
-            reward = np.zeros(count) if outcome.reward is None else outcome.reward
-            ended = np.zeros(count, bool) if outcome.terminated is None else outcome.terminated
-            step = Step(states.T, np.full(count, action), outcome.states.T, reward, ended)
+            step = as_step(states, action, outcome)
             for register, values in zip(shield.spec.memory, memory.T, strict=True):
                 if isinstance(register, Monitor):
                     unsafe |= register.outcomes(values, step) < 0
@@ -117,7 +114,7 @@ class ShieldAndModel:
         return problem.states_at(points)
 
 
-def pair(
+def pair_with_model(
     shield: Shield | PathLike,
     env: Env,
     safe: SafeOption,
@@ -127,7 +124,7 @@ def pair(
     allow_mismatch: bool,
     as_made: bool = False,
 ) -> tuple[ShieldAndModel, Environment]:
-    """It steps the real code. With ``as_made``, a shield made from a trace gets that."""
+    """Read a shield's environment. It is stepped, unless ``as_made`` asks for the same trace."""
     core = require_env(env).unwrapped
     shield = as_partition(shield, "verify or explain")
     spec = shield.spec

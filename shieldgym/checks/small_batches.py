@@ -1,4 +1,4 @@
-"""Steps of a model in small batches. They compile no kernel, which would take far longer."""
+"""Steps a model in small batches, for which compiling a kernel would take too long."""
 
 import contextlib
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def stepper(simulator: Simulator) -> Stepper:
 
             def step(states: Floats, action: int, noise: Floats) -> Outcome:
                 outputs, used = points.run(program, action, states, noise)
-                if np.isnan(outputs).any():  # A path that could not be read.
+                if np.isnan(outputs).any():  # A path that could not be traced gives NaN.
                     return simulator.step(states, action, noise)
                 return Outcome(outputs[:-2], outputs[-2], outputs[-1] != 0, used)
 

@@ -1,14 +1,14 @@
-"""Whether a shield is of no use: it never has a say, or it keeps every run from the goal."""
+"""Finds shields that are safe but of no use: they miss starts, never act, or bar the goal."""
 
+import contextlib
 import itertools
 
 import numpy as np
 
-from shieldgym.adapters.simulator import Outcome
+from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.checks import small_batches
-from shieldgym.checks.reality import Finding
-from shieldgym.checks.start_states import risk_hint
+from shieldgym.checks.failures import Finding
+from shieldgym.checks.small_batches import states_in, step_each, stepper
 from shieldgym.checks.step_log import StepLog
 from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
@@ -17,13 +17,63 @@ from shieldgym.shields.grid import GridShield
 from shieldgym.shields.monitor import Monitor
 
 _PLAIN_STEPS, _FAST_STEPS = 24_000, 1_000_000
-_SURVEY_SHARE = 24
+_EXPLORING_SHARE = 24
 _MOST_MIXES, _PLAIN_DRAWS = 64, 16
 _INSIDE = 1e-9
+_DRAWS = 128
+
+
+def missed_starts(shield: GridShield, problem: Problem, diagnosis: str | None) -> Finding | None:
+    """A finding, if the shield is empty or misses a start state. A ``diagnosis`` says why."""
+    starts = problem.simulator.starts
+    labels, masks = shield.look(starts, np.tile(shield.start_memory(), (len(starts), 1)))
+    lost = np.asarray(~masks.any(axis=1))
+    remedy = "Try a finer grid, wider bounds"
+    remedy += " or out_of_bounds='safe'" if shield.spec.outside == "unsafe" else ""
+    remedy = "Check `safe`" if problem.is_finite else remedy + ", and check `safe`"
+    remedy = diagnosis or f"{remedy}; `shieldgym explain` shows why a state is lost."
+    if shield.risk is None and "risk=" not in remedy:
+        remedy += _risk_hint(shield, problem)
+    if not shield.action_sets.any():
+        message = f"The shield is empty: no cell allows any action. {remedy}"
+    elif lost.any():
+        message = (
+            f"The shield misses start states: it allows nothing in {lost.sum()} of {len(lost)} "
+            f"tried, such as ({problem.describe(starts[lost][0])}). {remedy}"
+        )
+    elif (labels == -2).any():
+        message = (
+            f"The start state ({problem.describe(starts[labels == -2][0])}) is outside the grid, "
+            "where the shield checks nothing. Widen the bounds."
+        )
+    else:
+        return None
+    return Finding("starts", message)
+
+
+def _risk_hint(shield: GridShield, problem: Problem) -> str:
+    """A sentence that suggests a bound on risk, if the model is random."""
+    if shield.risk is not None:
+        return " A higher `risk` (--risk) allows more."
+    if not _is_random(problem.simulator):
+        return ""
+    return " It holds against the worst luck; risk=0.05 (--risk) accepts a small chance of harm."
+
+
+def _is_random(simulator: Simulator) -> bool:
+    if simulator.noise is not None:
+        return not all(isinstance(v, Choice) and len(v.values) == 1 for v in simulator.noise)
+    states = simulator.starts[:1].T.repeat(_DRAWS, axis=1)
+    with simulator.seeded([0]), contextlib.suppress(ShieldGymError):
+        for action in range(len(simulator.actions) if states.size else 0):
+            after = simulator.step(states, action, np.empty((0, _DRAWS))).states
+            if (np.ptp(after, axis=1) > 0).any():
+                return True
+    return False
 
 
 def uselessness(shield: GridShield, problem: Problem, runs: StepLog | None) -> Finding | None:
-    """For a shield that holds the start states."""
+    """A finding, if a shield that holds the starts never steps in, or keeps runs from the goal."""
     if any(not isinstance(register, Monitor) for register in shield.spec.memory):
         return None  # Its cells alone do not say what it allows.
     sets = shield.action_sets
@@ -53,23 +103,23 @@ def uselessness(shield: GridShield, problem: Problem, runs: StepLog | None) -> F
         "goal",
         "The shield is safe, but no run under it can reach the goal: every way there has a step "
         f"that it forbids. Loosen `safe`{'' if problem.is_finite else ', or try a finer grid'}."
-        + risk_hint(shield, problem),
+        + _risk_hint(shield, problem),
     )
 
 
 class _GoalSearch:
-    """A goal is a safe end of an episode that pays more than going on does."""
+    """Looks for a path to a goal: a safe end of an episode that pays more than going on."""
 
     def __init__(self, shield: GridShield, problem: Problem) -> None:
         self._shield, self._problem, simulator = shield, problem, problem.simulator
-        self._step, self._rng = small_batches.stepper(simulator), np.random.default_rng(0)
+        self._step, self._rng = stepper(simulator), np.random.default_rng(0)
         self._budget = _PLAIN_STEPS if simulator.noise is None else _FAST_STEPS
         self._least = -np.inf
 
     def is_barred(self, runs: StepLog) -> bool:
         """Whether there is a goal, and the cells that runs can reach have no step to one."""
         problem = self._problem
-        if problem.simulator.goal is None and not self._survey(runs):
+        if problem.simulator.goal is None and not self._find_goal_reward(runs):
             return False
         if self._is_goal(Outcome(runs.after.T, runs.reward, runs.terminated)).any():
             return False
@@ -98,9 +148,9 @@ class _GoalSearch:
             cells = problem.spec.cells_at(outcome.states.T[outcome.terminated == 0])
         return False
 
-    def _survey(self, runs: StepLog) -> bool:
-        """Step from all over the grid, to learn what a goal pays. Says whether there is one."""
-        problem, count = self._problem, min(self._budget // _SURVEY_SHARE, 8192)
+    def _find_goal_reward(self, runs: StepLog) -> bool:
+        """Learn what a goal pays, from steps all over the grid. Returns whether there is a goal."""
+        problem, count = self._problem, min(self._budget // _EXPLORING_SHARE, 8192)
         grid, declared, rng = problem.spec.grid, problem.simulator.noise or (), self._rng
         pairs = grid.n_cells * self._shield.n_actions
         picks = np.arange(count) % pairs if pairs <= count else rng.integers(pairs, size=count)
@@ -127,9 +177,9 @@ class _GoalSearch:
         )
 
     def _simulate(self, cells: Ints, actions: Ints, shares: Floats, noise: Floats) -> Outcome:
-        states, real = small_batches.states_in(self._problem, cells, shares)
+        states, real = states_in(self._problem, cells, shares)
         real = real & self._problem.safety.of_states(np.nan_to_num(states))
-        return small_batches.step_each(self._step, states[:, real], actions[real], noise[:, real])
+        return step_each(self._step, states[:, real], actions[real], noise[:, real])
 
     def _corners(self) -> Floats:
         """The corners of a cell and its middle, as shares."""

@@ -10,11 +10,10 @@ from shieldgym.adapters.hook import Hook
 from shieldgym.adapters.layers import Env
 from shieldgym.adapters.safety import SafeOption
 from shieldgym.adapters.state import StateSource
-from shieldgym.checks import replay as replays
+from shieldgym.checks.counterexamples import Counterexample, counterexample_of, replayed
+from shieldgym.checks.leak_search import default_budget, search
 from shieldgym.checks.reality import check_reality
-from shieldgym.checks.replay import Transition
-from shieldgym.checks.search import Leaks, default_budget, search
-from shieldgym.checks.shield_and_model import ShieldAndModel, pair
+from shieldgym.checks.shield_and_model import ShieldAndModel, pair_with_model
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.moved import GrownRecord
 from shieldgym.rollouts.statistics import clopper_pearson, require_confidence
@@ -25,26 +24,8 @@ from shieldgym.shields.summary import check_words
 from shieldgym.tracing.programs.program import NotTraceable
 
 MAX_COUNTEREXAMPLES = 5
-_SEEDS_TRIED = 2000
 _RISK_STEPS = 200_000
 _NO_SEARCH = "whole runs"
-
-
-@dataclass(frozen=True)
-class Counterexample(GrownRecord):
-    """A state in a safe cell, and an allowed action, whose successor is not in a safe cell."""
-
-    state: list[float]
-    action: int
-    """The action's index in a mask."""
-    noise: dict[str, float]
-    successor: list[float]
-    reason: str
-    description: str
-    replay: str | None
-    """Text for ``verify(..., replay=)``; None if no seed made a plain hook repeat the leak."""
-    memory: list[float] = field(default_factory=list)
-    """What the shield remembered before the step."""
 
 
 @dataclass(frozen=True)
@@ -122,54 +103,56 @@ def verify(
 
     Args:
         shield: A grid or a tree, or its path.
-        env: The environment, in any of the three ways in.
+        env: The environment, as `synthesize` takes it.
         budget: Transitions to try: by default 10,000,000 if compiled, and otherwise 200,000.
         confidence: The level of the interval for the probability of a leak.
         replay: Run only this transition, as a counterexample's ``replay`` gives it.
     """
     require_confidence(confidence)
-    subject, environment = pair(shield, env, safe, simulate, batched, state, allow_mismatch)
+    paired, environment = pair_with_model(
+        shield, env, safe, simulate, batched, state, allow_mismatch
+    )
     seed = require_count("seed", seed, 0)
     budget = None if budget is None else require_count("budget", budget)
-    if subject.shield.risk is not None:
+    if paired.shield.risk is not None:
         if replay is not None:
             raise ShieldGymError("One step says nothing of a bound on risk. Leave out `replay`.")
-        return _of_risk(subject, environment, budget or _RISK_STEPS, confidence, seed)
+        return _of_risk(paired, environment, budget or _RISK_STEPS, confidence, seed)
     if replay is not None:
-        example = _replayed(subject, replays.from_text(subject, replay))
+        example = replayed(paired, replay)
         found = [] if example is None else [example]
         return Verification(not found, 1, len(found), found, 0, confidence, (0, 1), "one step")
     resources = Resources(workers, progress=progress)
-    result = search(subject, budget or default_budget(subject), (seed, 0), resources)
-    report = check_reality(environment, subject.problem, subject.shield, seed)
-    leaks, uniform = result.leaks, result.uniform_trials
+    result = search(paired, budget or default_budget(paired), (seed, 0), resources)
+    report = check_reality(environment, paired.problem, paired.shield, seed)
+    leaks, uniform = result.leaks, result.uniform_steps
     distinct = np.sort(np.unique(leaks.cells, return_index=True)[1])[:MAX_COUNTEREXAMPLES]
     return Verification(
         ok=not len(leaks.cells) and not report.findings,
-        transitions=result.trials,
+        transitions=result.steps,
         leaks=len(leaks.cells),
-        counterexamples=[_counterexample(subject, leaks, index) for index in distinct],
+        counterexamples=[counterexample_of(paired, leaks.at(index)) for index in distinct],
         uniform_transitions=uniform,
         confidence=confidence,
         leak_interval=clopper_pearson(result.uniform_leaks, uniform, confidence)
         if uniform
         else (0, 1),
-        distribution=_distribution(subject),
+        distribution=_distribution(paired),
         findings=[finding.message for finding in report.findings],
         check=report.record(),
-        advice=_advice(subject, environment, len(leaks.cells))
+        advice=_advice(paired, environment, len(leaks.cells))
         if uniform and (len(leaks.cells) or not report.findings)
         else "",
     )
 
 
 def _of_risk(
-    subject: ShieldAndModel, environment: Environment, budget: int, confidence: float, seed: int
+    paired: ShieldAndModel, environment: Environment, budget: int, confidence: float, seed: int
 ) -> Verification:
-    report = check_reality(environment, subject.problem, subject.shield, seed, budget)
+    report = check_reality(environment, paired.problem, paired.shield, seed, budget)
     record, findings = report.record(), [finding.message for finding in report.findings]
     advice = (
-        f"The shield accepts a risk of {subject.shield.risk:g}, so single leaks are no fault and "
+        f"The shield accepts a risk of {paired.shield.risk:g}, so single leaks are no fault and "
         "none was sought. Only too many unsafe runs are, or a step that the model denies."
     )
     steps = record.get("steps", 0)
@@ -178,10 +161,10 @@ def _of_risk(
     )
 
 
-def _advice(subject: ShieldAndModel, environment: Environment, leaks: int) -> str:
+def _advice(paired: ShieldAndModel, environment: Environment, leaks: int) -> str:
     if not leaks:
         return "This is no proof, and a policy that seeks the border meets leaks more often."
-    if subject.shield.spec.provenance.method in ("certified", "exact"):
+    if paired.shield.spec.provenance.method in ("certified", "exact"):
         return "The shield was proven for another model or rule than this. Synthesise it again."
     try:
         environment.simulator.program()
@@ -192,59 +175,16 @@ def _advice(subject: ShieldAndModel, environment: Environment, leaks: int) -> st
     return "`synthesize --refine` repairs leaks, and `--certified` rules them out."
 
 
-def _distribution(subject: ShieldAndModel) -> str:
-    problem = subject.problem
+def _distribution(paired: ShieldAndModel) -> str:
+    problem = paired.problem
     where = (
-        "the safe cells" if subject.on_own_grid else f"the safe states within {problem.spec.grid}"
+        "the safe cells" if paired.on_own_grid else f"the safe states within {problem.spec.grid}"
     )
-    kinds = [register.kind for register in subject.shield.spec.memory]
+    kinds = [register.kind for register in paired.shield.spec.memory]
     where += " of every state of the monitor" * ("monitor" in kinds)
     plan = " with the plan that follows it" * ("plans" in kinds)
     fixed = ", ".join(f"{name}={value:.6g}" for name, value in problem.omitted.items())
     return (
         f"a state drawn uniformly from {where}{f' (with {fixed})' if fixed else ''}, "
         f"an allowed action drawn uniformly{plan}, and the model's own noise"
-    )
-
-
-def _counterexample(subject: ShieldAndModel, leaks: Leaks, index: int) -> Counterexample:
-    _, state, action, noise, successor, unsafe_start, unsafe_end, memory = leaks.at(index)
-    # A plain hook's draw cannot be read out, so look for a seed that draws another leak.
-    for seed in range(_SEEDS_TRIED) if subject.problem.simulator.noise is None else [None]:
-        if example := _replayed(subject, Transition(state, int(action), noise, seed, memory)):
-            return example
-    why = replays.reason(subject, successor, unsafe_start, unsafe_end)
-    return _described(
-        subject, Transition(state, int(action), noise, None, memory), successor, why, None
-    )
-
-
-def _replayed(subject: ShieldAndModel, transition: Transition) -> Counterexample | None:
-    successor, why = replays.replay(subject, transition)
-    if why is None:
-        return None
-    return _described(subject, transition, successor, why, replays.to_text(subject, transition))
-
-
-def _described(
-    subject: ShieldAndModel, transition: Transition, successor: Any, why: str, replay: str | None
-) -> Counterexample:
-    problem = subject.problem
-    state, action = transition.state, transition.action
-    noise = problem.name_noise(transition.noise)
-    registers = zip(subject.shield.spec.memory, transition.memory, strict=True)
-    held = "".join(f", remembering {register.describe(value)}" for register, value in registers)
-    words = (
-        f"In ({problem.describe(state)}){held}, action {problem.spec.actions.names[action]} is "
-        f"allowed, but it can lead to ({problem.describe(successor)}): {why}."
-    )
-    return Counterexample(
-        state.tolist(),
-        action,
-        noise,
-        successor.tolist(),
-        why,
-        words,
-        replay,
-        transition.memory.tolist(),
     )

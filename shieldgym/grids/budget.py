@@ -11,7 +11,7 @@ from shieldgym.grids.problem import Problem
 from shieldgym.runtime.memory import available, format_size, parse_size
 
 MAX_CELLS = 2**31 - 2 * BLOCK
-PILOT_TASKS = 24
+TIMED_TASKS = 24
 """Tasks from all over the grid that run first, and from which the rest is estimated."""
 
 _READER_BYTES = 2
@@ -49,7 +49,7 @@ class Allowance:
 
 
 class Budget:
-    """Checks sampling three times: from the grid, after the pilot tasks, and as results arrive."""
+    """Checks the memory of sampling: ahead, after the timed tasks, and as results arrive."""
 
     def __init__(
         self, problem: Problem, samples: int, limit: str | float | None, say: bool
@@ -65,18 +65,18 @@ class Budget:
         self._times: list[float] = []
 
     def note(self, done: int, total: int, n_edges: int) -> None:
-        """Take in that ``done`` of ``total`` tasks gave ``n_edges``."""
+        """Record that ``done`` of ``total`` tasks have given ``n_edges`` edges."""
         edge_bytes = n_edges * (EDGE_BYTES + _READER_BYTES)
         self._check(self._fixed + edge_bytes, "needs more than")
-        if len(self._times) < PILOT_TASKS:
+        if len(self._times) < TIMED_TASKS:
             self._times.append(time.perf_counter())
-            if len(self._times) == PILOT_TASKS and done < total:
+            if len(self._times) == TIMED_TASKS and done < total:
                 self._estimate(self._fixed + edge_bytes * total // done, total - done)
 
     def _estimate(self, size: int, tasks_left: int) -> None:
         self._check(size, "needs about")
         # The first tasks also pay for starting workers and loading kernels.
-        warm = self._times[PILOT_TASKS // 3 :]
+        warm = self._times[TIMED_TASKS // 3 :]
         seconds = (warm[-1] - warm[0]) / (len(warm) - 1) * tasks_left
         if self._say and (seconds > _WORTH_SAYING_SECONDS or size > _WORTH_SAYING_BYTES):
             print(

@@ -1,4 +1,4 @@
-"""From a game's bits to a shield: one label a cell, in the user's order of axes."""
+"""Turns a game's bits into a shield with a label for each cell, in the user's order of axes."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -62,7 +62,7 @@ def shield_of_bits(problem: Problem, groups: Iterable[Ints], spec: GridSpec) -> 
 
 
 def _number_bytes(codes: bytes, bits: int) -> tuple[Ints, Ints]:
-    """`np.unique`, by searches that run at the speed of memory."""
+    """The distinct bytes and each one's index, as `np.unique` gives them but much faster."""
     present = bytes(code for code in range(2**bits) if code in codes)
     if present[-1] >= len(present):
         codes = codes.translate(bytes.maketrans(present, bytes(range(len(present)))))

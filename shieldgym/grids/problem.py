@@ -29,7 +29,7 @@ class BadStep(ShieldGymError):
 
 @dataclass(frozen=True)
 class Problem:
-    """What synthesis, verification and explanation all work on."""
+    """A model, a grid and a rule. Synthesis, `verify` and `explain` all work on one."""
 
     simulator: Simulator
     spec: GridSpec
@@ -49,7 +49,7 @@ class Problem:
 
     @property
     def monitor(self) -> Monitor | None:
-        """That of the rule's part on the past and the action. Its states are called modes."""
+        """The automaton for the rule's part on the past and the action. Its states are *modes*."""
         return self.safety.monitor
 
     @property
@@ -69,7 +69,7 @@ class Problem:
         return finite_noise and not self.omitted and all(axis.integer for axis in self.grid.axes)
 
     def assumptions(self) -> list[str]:
-        """What a proof on this problem takes for granted."""
+        """The assumptions of a proof on this problem, as clauses."""
         model = "the table P" if self.simulator.way == "table" else "the step function"
         assumed = [f"{model} is the model"]
         if self.spec.outside == "safe":
@@ -101,7 +101,7 @@ class Problem:
         return np.array([self.spec.columns[i] for i in self.order])
 
     def blank(self, count: int) -> Floats:
-        """Room for ``count`` points, a row a coordinate, with the omitted variables filled in."""
+        """An array for ``count`` points, a row for each coordinate, with omitted variables set."""
         points = np.empty((len(self.spec.coordinate_names), count))
         for name, value in self.omitted.items():
             points[self.spec.names.index(name)] = value
@@ -146,13 +146,15 @@ class Problem:
         return targets
 
     def letters(self, states: Floats, action: int, outcome: Outcome) -> Ints:
-        """Which of the monitor's conditions each step meets. `judge` it first."""
+        """Each step's *letter*, with a bit for each condition of the monitor that it meets."""
         assert self.monitor is not None
-        count = states.shape[1]
-        reward = np.zeros(count) if outcome.reward is None else outcome.reward
-        ended = np.zeros(count, bool) if outcome.terminated is None else outcome.terminated
-        actions = np.full(count, action)
-        return self.monitor.letters(Step(states.T, actions, outcome.states.T, reward, ended))
+        return self.monitor.letters(as_step(states, action, outcome))
+
+    def next_modes(self, states: Floats, modes: Ints, action: int, outcome: Outcome) -> Ints:
+        """The monitor's mode after each step. It is negative where the step breaks the rule."""
+        if self.monitor is None:
+            return modes
+        return np.asarray(self.monitor.table[modes, action, self.letters(states, action, outcome)])
 
     def cells_of(self, states: Floats) -> Ints:
         """The cell of each of ``(k, N)`` states, or `INVALID` or `OUTSIDE`."""
@@ -197,6 +199,14 @@ class Problem:
             f"{step}, which is out of bounds. Widen the {side} bound of {axis.name} from {bound:g} "
             f"past {value:.6g}, or set out_of_bounds (--out-of-bounds) to safe, unsafe or auto."
         )
+
+
+def as_step(states: Floats, action: int, outcome: Outcome) -> Step:
+    """Simulations of one action, in the form that a shield's memory reads."""
+    count = states.shape[1]
+    reward = np.zeros(count) if outcome.reward is None else outcome.reward
+    ended = np.zeros(count, bool) if outcome.terminated is None else outcome.terminated
+    return Step(states.T, np.full(count, action), outcome.states.T, reward, ended)
 
 
 def start_values(simulator: Simulator, spec: GridSpec) -> dict[str, float]:

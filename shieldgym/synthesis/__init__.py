@@ -1,1 +1,1 @@
-"""`synthesize`: picks a way to a shield, and runs its stages."""
+"""`synthesize` chooses a kind of shield, and runs the stages that compute it."""

@@ -1,4 +1,4 @@
-"""The last stage of synthesis: the reality check, repair, and what the user has to be told."""
+"""The last stage of synthesis: it checks a shield, repairs it, and warns of what is left."""
 
 import warnings
 from dataclasses import replace
@@ -8,8 +8,7 @@ from shieldgym.checks.failures import leaks_in
 from shieldgym.checks.probing import record_probes
 from shieldgym.checks.reality import Report, check_reality
 from shieldgym.checks.repair import forbid_steps, refine_game
-from shieldgym.checks.start_states import missed_starts
-from shieldgym.checks.usefulness import uselessness
+from shieldgym.checks.usefulness import missed_starts, uselessness
 from shieldgym.errors import ShieldGymWarning
 from shieldgym.grids.labels import to_shield
 from shieldgym.runtime.resources import Resources
@@ -23,7 +22,7 @@ _SEARCH_STEPS = 30_000
 def checked_shield(
     environment: Environment, solution: Solution, check: bool, seed: int
 ) -> GridShield:
-    """The shield with the check's result in its provenance, once any finding has been warned of."""
+    """Warn of every finding, and return the shield with the check's result in its provenance."""
     shield, problem = solution.shield, solution.problem
     report, repairs = Report(), 0
     if check:
@@ -47,23 +46,24 @@ def checked_shield(
 def _repaired(
     environment: Environment, solution: Solution, seed: int
 ) -> tuple[GridShield, Report, int]:
-    """Check, and while samples only missed what the model can do, rule that out and check afresh.
+    """Run the reality check, and while it finds only leaks, repair them and check again.
 
     A compiled model's shield stays as its settings made it, which may be the paper's.
     """
     shield, problem, game, repairs = solution.shield, solution.problem, solution.game, 0
-    mendable = problem.simulator.way != "compiled" and not shield.spec.memory
+    repairable = problem.simulator.way != "compiled" and not shield.spec.memory
     for attempt in range(_MOST_REPAIRS + 1):
         report = check_reality(environment, problem, shield, seed + attempt)
         leaky = [finding.kind for finding in report.findings] == ["leak"]
-        if game is None or not (leaky and mendable) or attempt == _MOST_REPAIRS:
+        if game is None or not (leaky and repairable) or attempt == _MOST_REPAIRS:
             break
         assert report.runs is not None
         assert report.unsafe is not None
         leaks = report.runs.at(leaks_in(report.runs, report.unsafe))
         forbid_steps(problem, game, leaks.before, leaks.actions)
         repairs += len(leaks.run)
-        if attempt or problem.simulator.noise != ():  # What slipped once can slip elsewhere.
+        # A leak that the samples missed here may be missed elsewhere.
+        if attempt or problem.simulator.noise != ():
             lenient = replace(problem, must_stay_inside=False)
             found = refine_game(lenient, game, _SEARCH_STEPS, seed + attempt + 1, Resources(1))
             repairs += found["refinement"]["leaks_repaired"]

@@ -22,8 +22,7 @@ from shieldgym.grids.sampling.sampler import Sampler
 from shieldgym.runtime.resources import Resources
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.spec import GridSpec
-from shieldgym.synthesis.planned import check_plans, shield_with_plans
-from shieldgym.synthesis.proven import prove
+from shieldgym.synthesis.proven import check_plans, prove, shield_with_plans
 from shieldgym.synthesis.sampled import open_checkpoint, proven_spec, sampled_shield, sampled_spec
 from shieldgym.tracing.programs.program import NotTraceable
 

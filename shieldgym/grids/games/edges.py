@@ -37,12 +37,12 @@ def _merge(
 
 @kernel
 def bundle(
-    ids: Ints, targets: Ints, first_block: int, outside_is_safe: bool, doomed: Words
+    ids: Ints, targets: Ints, first_block: int, outside_is_safe: bool, violating: Words
 ) -> tuple[Ints, Ints, Words]:
     """Turn samples and their targets into edges: a block, a start and a mask each.
 
     An edge says that lane i of the block, for each bit i of the mask, reaches the cell
-    ``start - BLOCK + i``. Lanes that reach a violation are set in ``doomed``, a word a block.
+    ``start - BLOCK + i``. Lanes that reach a violation are set in ``violating``, a word a block.
     """
     blocks = np.empty(len(ids) + 1, np.int32)
     starts, masks = np.empty(len(ids) + 1, np.uint32), np.empty(len(ids) + 1, np.uint64)
@@ -54,7 +54,7 @@ def bundle(
             end += 1
         own = first, count, slots, starts, masks
         count, lanes = gather(ids[at:end], targets[at:end], outside_is_safe, *own)
-        doomed[block - first_block] |= lanes
+        violating[block - first_block] |= lanes
         blocks[first:count], at = block - first_block, end
     return blocks[:count].copy(), starts[:count].copy(), masks[:count].copy()
 
@@ -70,8 +70,8 @@ def gather(
     starts: Ints,
     masks: Words,
 ) -> tuple[int, np.uint64]:
-    """Merge one block's samples into its edges. Returns their new count, and the doomed lanes."""
-    doomed, at = np.uint64(0), np.uint64(0)
+    """Merge one block's samples into its edges. Returns their count, and the violating lanes."""
+    violating, at = np.uint64(0), np.uint64(0)
     while at < len(ids):
         lane, target = (ids[at] >> 32) & (BLOCK - 1), targets[at]
         whole = lane == 0 and _moves_as_one(ids, targets, np.int64(at))
@@ -79,9 +79,9 @@ def gather(
         if target >= 0:
             count = _merge(target - lane + BLOCK, mask, first, count, slots, starts, masks)
         elif target != FINISHED and not (target == OUTSIDE and outside_is_safe):
-            doomed |= mask
+            violating |= mask
         at += np.uint64(BLOCK if whole else 1)
-    return count, doomed
+    return count, violating
 
 
 @inlined

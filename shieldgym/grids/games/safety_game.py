@@ -11,14 +11,14 @@ from shieldgym.grids.games.transitions import Transitions
 from shieldgym.runtime.jit import bare_kernel, kernel, piece
 
 _BLOCK = 64
-_LIGHT = 16
-"""A pair with at most this many edges is cheap to check."""
+_FEW_EDGES = 16
+"""A pair with at most this many edges is cheap to check, and any other is costly."""
 _EDGES_A_THREAD = 2**16
-"""To check fewer takes about as long as to wake a thread."""
+"""A thread gets at least this many edges, since waking it takes about as long."""
 
 
 class _Agenda(NamedTuple):
-    """What is left to check. Level 0 is for the light pairs, and 1 for the heavy."""
+    """What is left to check. Level 0 is for the cheap pairs, and level 1 for the costly ones."""
 
     pairs: Ints
     is_listed: Bools
@@ -50,7 +50,7 @@ class Game:
             self._safe &= ~(
                 _reached(*self._edges[2:], len(self._safe)) & np.pad(transitions.vacant, 1)
             )
-        self.allowed: Words = self._safe[1:-1, None] & ~transitions.doomed
+        self.allowed: Words = self._safe[1:-1, None] & ~transitions.violating
         self.lost_at: Ints = np.zeros(len(initial) * _BLOCK * timed, np.int64)
         self._readers = _index_readers(*self._edges[:3], self.allowed.ravel(), len(self._safe))
         self.solve()
@@ -105,13 +105,13 @@ def _reached(starts: Ints, masks: Words, n_words: int) -> Words:
 def _index_readers(
     first: Ints, counts: Ints, starts: Ints, allowed: Words, n_words: int
 ) -> tuple[Ints, Ints]:
-    """For each word of cells, the light pairs with an edge that starts in it; then the heavy."""
+    """For each word of cells, the cheap pairs with an edge that starts in it; then the costly."""
     ends = np.zeros(2 * n_words + 1, np.int64)
     readers = np.empty(1, np.uint32)
     for filling in (False, True):
         latest = np.full(2 * n_words, -1, np.int64)
         for pair in range(len(first)):
-            offset = n_words * (counts[pair] > _LIGHT)
+            offset = n_words * (counts[pair] > _FEW_EDGES)
             end = first[pair] + counts[pair] * (allowed[pair] != 0)
             for edge in range(np.uint64(first[pair]), np.uint64(end)):
                 word = np.uint64(offset + (starts[edge] >> 6))
@@ -173,7 +173,7 @@ def _narrow(
     before = lanes[pair]
     if before:
         lanes[pair] &= ~_leaking(first[pair], counts[pair], starts, masks, safe)
-    if lanes[pair] != before and counts[pair] > _LIGHT:
+    if lanes[pair] != before and counts[pair] > _FEW_EDGES:
         counts[pair] = _prune(first[pair], counts[pair], starts, masks, lanes[pair])
     return bool(lanes[pair] != before)
 

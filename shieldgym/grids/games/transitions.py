@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Ints, Words
-from shieldgym.grids.games.edges import bundle, consolidate
+from shieldgym.grids.games import bits
+from shieldgym.grids.games.edges import BLOCK, bundle, consolidate
 
 EDGE_BYTES = 12
 _LOOSE_EDGES = 2**21
@@ -23,7 +24,7 @@ class Part(NamedTuple):
     """How many edges each pair has."""
     starts: Ints
     masks: Words
-    doomed: Words
+    violating: Words
     """``(n_actions, n_blocks)``: the cells from which the action can break the property."""
     vacant: Words
     """The cells in which no sample is a state."""
@@ -34,7 +35,7 @@ class PartBuilder:
 
     def __init__(self, first_block: int, n_blocks: int, n_actions: int) -> None:
         self.first_block = first_block
-        self.doomed = np.zeros((n_actions, n_blocks), np.uint64)
+        self.violating = np.zeros((n_actions, n_blocks), np.uint64)
         self.vacant = np.zeros(n_blocks, np.uint64)
         self._edges: list[tuple[Ints, Ints, Words]] = [
             (np.empty(0, np.int32), np.empty(0, np.uint32), np.empty(0, np.uint64))
@@ -43,11 +44,11 @@ class PartBuilder:
 
     def add(self, action: int, ids: Ints, targets: Ints, outside_is_safe: bool) -> None:
         """Record where samples went under an action."""
-        doomed = self.doomed[action]
-        self.add_edges(action, *bundle(ids, targets, self.first_block, outside_is_safe, doomed))
+        violating = self.violating[action]
+        self.add_edges(action, *bundle(ids, targets, self.first_block, outside_is_safe, violating))
 
     def add_edges(self, action: int, blocks: Ints, starts: Ints, masks: Words) -> None:
-        self._edges.append((blocks * len(self.doomed) + action, starts, masks))
+        self._edges.append((blocks * len(self.violating) + action, starts, masks))
         self._loose += len(starts)
         if self._loose > _LOOSE_EDGES:
             counts, starts, masks, _, _ = self.finish()
@@ -56,8 +57,36 @@ class PartBuilder:
 
     def finish(self) -> Part:
         pairs, starts, masks = map(np.concatenate, zip(*self._edges, strict=True))
-        edges = consolidate(pairs, starts, masks, self.doomed.size)
-        return Part(*edges, self.doomed, self.vacant)
+        edges = consolidate(pairs, starts, masks, self.violating.size)
+        return Part(*edges, self.violating, self.vacant)
+
+
+class ProductBuilder(PartBuilder):
+    """Gathers the edges of the product of the cells with a monitor, simulating each cell once.
+
+    Each state of the monitor, a *mode*, has its own copy of the blocks, one copy after another.
+    ``table[mode, action, letter]`` is the next mode, or is negative if the rule is broken.
+    """
+
+    def __init__(self, first_block: int, n_blocks: int, table: Ints, all_blocks: int) -> None:
+        super().__init__(first_block, n_blocks * len(table), table.shape[1])
+        self._table, self._n_blocks, self._mode_cells = table, n_blocks, all_blocks * BLOCK
+
+    def add_lettered(
+        self, action: int, ids: Ints, targets: Ints, letters: Ints, outside_is_safe: bool
+    ) -> None:
+        """Record where samples went under an action, and the monitor's letter for each step."""
+        violating = self.violating[action].reshape(len(self._table), -1)
+        for letter in np.flatnonzero(np.bincount(letters)):
+            own, following = letters == letter, self._table[:, action, letter].astype(np.int64)
+            unsafe, spelling = np.zeros((2, self._n_blocks), np.uint64)
+            edges = bundle(ids[own], targets[own], self.first_block, outside_is_safe, unsafe)
+            bits.add(spelling, ids[own] >> 32, self.first_block)
+            violating |= np.where(following[:, None] < 0, spelling, unsafe)
+            modes = np.flatnonzero(following >= 0)
+            blocks = np.add.outer(modes * self._n_blocks, edges[0]).astype(np.int32)
+            starts = np.add.outer(following[modes] * self._mode_cells, edges[1]).astype(np.uint32)
+            self.add_edges(action, blocks.ravel(), starts.ravel(), np.tile(edges[2], len(modes)))
 
 
 class Transitions:
@@ -67,7 +96,7 @@ class Transitions:
         self._modes, n_blocks = modes, n_blocks * modes
         self.first = np.zeros(n_blocks * n_actions, np.int64)
         self.counts = np.zeros(n_blocks * n_actions, np.int32)
-        self.doomed = np.zeros((n_blocks, n_actions), np.uint64)
+        self.violating = np.zeros((n_blocks, n_actions), np.uint64)
         self.vacant = np.zeros(n_blocks, np.uint64)
         # A bytearray grows in place, so the edges are never in memory twice.
         self._starts, self._masks = bytearray(), bytearray()
@@ -75,8 +104,8 @@ class Transitions:
     def add(self, first_block: int, part: Part) -> None:
         firsts = self.n_edges + np.cumsum(part.counts) - part.counts
         size, total = len(part.vacant) // self._modes, len(self.vacant) // self._modes
-        wholes: tuple[Any, ...] = self.first, self.counts, self.doomed, self.vacant
-        owns: tuple[Any, ...] = firsts, part.counts, part.doomed.T, part.vacant
+        wholes: tuple[Any, ...] = self.first, self.counts, self.violating, self.vacant
+        owns: tuple[Any, ...] = firsts, part.counts, part.violating.T, part.vacant
         for whole, own in zip(wholes, owns, strict=True):
             by_mode = whole.reshape(self._modes, total, -1)
             by_mode[:, first_block : first_block + size] = own.reshape(self._modes, size, -1)

@@ -1,4 +1,4 @@
-"""From cells to boxes of coordinates and back, for the kernels of proofs."""
+"""Converts between cells and boxes of coordinates, for the kernels of proofs."""
 
 from typing import NamedTuple
 

@@ -29,7 +29,7 @@ Names = dict[str, int]
 
 
 def cell_program(problem: Problem, trust_domain: bool = True) -> Program:
-    """Its inputs are the axes of ``problem.grid`` and then the omitted variables.
+    """Build the program. Its inputs are the axes of ``problem.grid``, then the omitted variables.
 
     A leaf's tag is twice the monitor's letter, plus 1 if the episode ends there. An unsafe step
     ends in `BAD`. After the actions' trees comes one that judges a state by itself. Unless the
@@ -43,7 +43,7 @@ def cell_program(problem: Problem, trust_domain: bool = True) -> Program:
 
 
 def whole_box(problem: Problem) -> Floats:
-    """``(n_inputs + n_noise, 2)``: all of the omitted variables and the noise, after the axes."""
+    """``(n_inputs + n_noise, 2)`` bounds that span the omitted variables and the noise."""
     labels = {variable.name: len(variable.labels) for variable in problem.spec.variables}
     omitted = [
         (0, labels[n] - 1) if labels[n] else (-ANY_VALUE, ANY_VALUE) for n in problem.omitted

@@ -45,14 +45,14 @@ _CORNERS = 16
 _FEW_BLOCKS = 32
 _BROKEN, UNBOUNDED, LEAVES = 16, 32, 64
 AT_FIRST, LATER = LOST | _BROKEN | UNBOUNDED, FRESH | UNBOUNDED
-"""What puts an action in doubt. Once it has been proven, only newly lost cells can."""
+"""The flags that put an action in doubt. Once it is proven, only newly lost cells can."""
 CAUSES, WORK, _LAST_CORNER = range(3)
-"""A thread notes the flags of all that has cost an action, how many blocks and pieces it has
-bounded, and the corner that failed last. A cell mostly fails where its neighbour did."""
+"""A thread's notes: the flags for which it has forbidden actions, the number of boxes that it has
+bounded, and the corner that failed last, since a cell mostly fails where its neighbour did."""
 
 
 class Claim(NamedTuple):
-    """A cell program, and what it is judged by."""
+    """The compiled cell program, and the rules by which its images are judged."""
 
     address: int
     box: Floats
@@ -75,7 +75,7 @@ class Scratch(NamedTuple):
     pieces: Floats
     depths: Ints
     images: Floats
-    """Those of a block, and those of a piece."""
+    """The images of a block, and the images of a piece."""
     span: Ints
     notes: Ints
     """See `CAUSES`."""
@@ -153,7 +153,7 @@ def judge(
 
 @piece
 def _cover(pyramid: Pyramid, geometry: Geometry, own: Scratch, row: int) -> None:
-    """Make the span, and the first piece, those of a block on the stack."""
+    """Set the span and the first piece to those of a block on the stack."""
     n_axes = pyramid.shifts.shape[1]
     for axis in range(n_axes):
         first, count = own.stack[row, axis], pyramid.sizes[0, axis]
@@ -284,7 +284,7 @@ def _meet(
     level: int,
     result: int,
 ) -> int:
-    """The flags of all that some images touch. At level 0 it is exact about ``doubts``."""
+    """The flags of every cell that some images touch. At level 0, ``doubts`` are exact."""
     seen = UNBOUNDED * (result & LACKS_A_PATH != 0)
     seen |= _BROKEN * (result & (MAY_BE_BAD | MAY_BE_UNKNOWN) != 0)
     seen |= LIVE * (result & MAY_BE_HARMLESS != 0)
@@ -323,7 +323,7 @@ def _unwrap(pyramid: Pyramid, span: Ints, sides: int) -> None:
 
 @piece
 def _look(pyramid: Pyramid, mode: int, level: int, span: Ints, doubt: int) -> int:
-    """The flags in a box of cells, from few blocks; then, for a cell in doubt, from its cells."""
+    """The flags in a box of cells. It reads coarse blocks first, and cells only if in doubt."""
     coarse = level - 1 if level else 0
     while coarse < len(pyramid.shifts) - 1 and blocks_in(pyramid, coarse, span) > _FEW_BLOCKS:
         coarse += 1

@@ -16,7 +16,7 @@ from shieldgym.arrays import Bools, Ints, apart
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.box_cells import Geometry
 from shieldgym.grids.proofs.cell_program import whole_box
-from shieldgym.grids.proofs.plan_walk import BARRED, NO_CODE, Arena, Room, find_plans
+from shieldgym.grids.proofs.plan_walk import BARRED, NO_CODE, PlanRules, PlanScratch, find_plans
 from shieldgym.grids.proofs.prover import Prover
 from shieldgym.grids.proofs.work import Work, units_a_box
 from shieldgym.tracing.programs.box_function import box_function, most_images
@@ -47,7 +47,7 @@ class PlanGame:
         self._most_images = most_images(program)
         n_actions, shape = len(problem.spec.actions), _table_shape(problem)
         self._stretch, self._table = depth * n_actions * depth, np.zeros(shape, np.int32)
-        self._arena = Arena(
+        self._rules = PlanRules(
             self._code.address,
             n_actions,
             depth,
@@ -74,7 +74,7 @@ class PlanGame:
         codes, spans = np.zeros_like(cells), self._no_spans(len(cells))
         while True:
             self._tabulate()
-            self._find(self._arena, cells, codes, len(self._arena.ranks), spans)
+            self._find(self._rules, cells, codes, len(self._rules.ranks), spans)
             kept = codes != NO_CODE
             yield (lost := len(kept) - int(np.count_nonzero(kept)))
             if not lost:
@@ -87,26 +87,26 @@ class PlanGame:
 
         Plans that serve many cells are preferred, which keeps the shield's labels few.
         """
-        self._work = Work()  # The game is over, and what it found is not given up.
+        self._work = Work()  # The game is solved, so no budget may stop the choice of plans.
         cells, start = cells.astype(np.int32), action * self._stretch
-        arena = self._arena._replace(ranks=self._ranks(cells, start))
+        rules = self._rules._replace(ranks=self._ranks(cells, start))
         codes = np.full_like(cells, start)
-        self._find(arena, cells, codes, start + self._stretch, self._no_spans(len(cells)))
+        self._find(rules, cells, codes, start + self._stretch, self._no_spans(len(cells)))
         return codes
 
     def actions_of(self, code: int) -> list[int]:
-        """The plan of a code."""
-        n, depth = self._arena.n_actions, self._arena.depth
+        """The actions of the plan with this code."""
+        n, depth = self._rules.n_actions, self._rules.depth
         first, extra, second, j = map(int, np.unravel_index(code, (n, depth, n, depth)))
         return [first] * (1 + extra) + [second] * j
 
     def _ranks(self, cells: Ints, start: int) -> Ints:
         """The order in which plans greedily cover a sample of the cells."""
-        n_codes = len(self._arena.ranks)
+        n_codes = len(self._rules.ranks)
         count = min(_RANKING_CELLS, _RANKING_ENTRIES // n_codes, len(cells))
         sample = np.random.default_rng(0).choice(cells, count, replace=False)
         valid, codes = np.zeros((count, n_codes), np.uint8), np.full_like(sample, start)
-        fixed = self._arena, self._geometry, self._room(), sample, codes, start + self._stretch
+        fixed = self._rules, self._geometry, self._scratch(), sample, codes, start + self._stretch
         find_plans(*fixed, self._no_spans(count), valid)
         order: list[int] = []
         while (served := valid.sum(axis=0)).any():
@@ -116,12 +116,14 @@ class PlanGame:
         ranks[order] = np.arange(len(order))
         return ranks
 
-    def _find(self, arena: Arena, cells: Ints, codes: Ints, end: int, spans: Ints) -> None:
+    def _find(self, rules: PlanRules, cells: Ints, codes: Ints, end: int, spans: Ints) -> None:
         def task(first: int) -> int:
             own, unused = slice(first, first + _CELLS_A_TASK), np.zeros((0, 0), np.uint8)
-            room = self._room()
-            find_plans(arena, self._geometry, room, cells[own], codes[own], end, spans[own], unused)
-            return int(room.work[0])
+            scratch = self._scratch()
+            find_plans(
+                rules, self._geometry, scratch, cells[own], codes[own], end, spans[own], unused
+            )
+            return int(scratch.work[0])
 
         pool = ThreadPoolExecutor(self._threads)
         try:
@@ -143,7 +145,7 @@ class PlanGame:
     def _no_spans(self, count: int) -> Ints:
         return np.full((count, 1 + self._table.ndim), -1, np.int32)
 
-    def _room(self) -> Room:
+    def _scratch(self) -> PlanScratch:
         n_axes = self._table.ndim
         signs = np.where(np.bitwise_count(np.arange(2**n_axes)) % 2, -1, 1)
         arrays = (
@@ -153,7 +155,7 @@ class PlanGame:
             np.concatenate([signs, signs]),  # The first half is overwritten by each span's corners.
             np.zeros(1, np.int64),
         )
-        return Room(*map(apart, arrays))
+        return PlanScratch(*map(apart, arrays))
 
 
 class CentreGame(PlanGame):
@@ -167,9 +169,9 @@ class CentreGame(PlanGame):
     ) -> None:
         super().__init__(problem, program, depth, threads, work)
         centres = self._geometry.ends.mean(axis=1, keepdims=True).repeat(2, axis=1)
-        _, extra, _, j = np.indices((self._arena.n_actions, depth) * 2).reshape(4, -1)
-        self._arena.ranks[1 + extra + j < depth] = BARRED
-        self._arena = self._arena._replace(starts=centres)
+        _, extra, _, j = np.indices((self._rules.n_actions, depth) * 2).reshape(4, -1)
+        self._rules.ranks[1 + extra + j < depth] = BARRED
+        self._rules = self._rules._replace(starts=centres)
 
 
 def _table_shape(problem: Problem) -> tuple[int, ...]:

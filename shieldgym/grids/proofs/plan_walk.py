@@ -22,11 +22,11 @@ BARRED = 2**30
 """The rank of a plan that is never taken."""
 
 
-class Arena(NamedTuple):
-    """What plans are judged by."""
+class PlanRules(NamedTuple):
+    """The compiled cell program, and the rules by which plans are judged."""
 
     address: int
-    """That of the cell program's box function."""
+    """The address of the cell program's box function."""
     n_actions: int
     depth: int
     outside_is_safe: bool
@@ -36,10 +36,10 @@ class Arena(NamedTuple):
     """The summed-area table of the lost cells, flat. A periodic axis is in it twice over."""
     strides: Ints
     ranks: Ints
-    """For each code. The valid plan of least rank is taken, and 0 ends the search at once."""
+    """The rank of each code. The valid plan of least rank is taken, and 0 ends the search."""
 
 
-class Room(NamedTuple):
+class PlanScratch(NamedTuple):
     """One thread's memory."""
 
     boxes: Floats
@@ -54,9 +54,9 @@ class Room(NamedTuple):
 
 @branching_kernel(box_cells, box_function, boxes)
 def find_plans(
-    arena: Arena,
+    rules: PlanRules,
     geometry: Geometry,
-    own: Room,
+    own: PlanScratch,
     cells: Ints,
     codes: Ints,
     end: int,
@@ -73,53 +73,53 @@ def find_plans(
         if spans[i, 0] >= 0:
             for column in range(width):
                 own.span[column] = spans[i, column]
-            if not _count_lost(arena, own):
+            if not _count_lost(rules, own):
                 continue
             codes[i] += 1
-        codes[i] = _best_plan(arena, geometry, own, cells[i], codes[i], end, valid, i)
+        codes[i] = _best_plan(rules, geometry, own, cells[i], codes[i], end, valid, i)
         for column in range(width):
             spans[i, column] = own.span[column]
 
 
 @piece
 def _best_plan(
-    arena: Arena,
+    rules: PlanRules,
     geometry: Geometry,
-    own: Room,
+    own: PlanScratch,
     cell: int,
     start: int,
     end: int,
     valid: Ints,
     row: int,
 ) -> int:
-    n_actions, depth, best, least = arena.n_actions, arena.depth, NO_CODE, BARRED
+    n_actions, depth, best, least = rules.n_actions, rules.depth, NO_CODE, BARRED
     stretch = depth * n_actions * depth
     for first in range(start // stretch, end // stretch):
-        _cover(arena, geometry, own, cell)
+        _cover(rules, geometry, own, cell)
         for stem in range(first * depth, (first + 1) * depth):
-            at_turn = _step(arena, geometry, own, 0, 0, first)
+            at_turn = _step(rules, geometry, own, 0, 0, first)
             if at_turn == _FAILS:
                 break
             for second in range(n_actions):
                 base = (stem * n_actions + second) * depth
                 last = 0 if second == first else (first + 1) * depth - 1 - stem
-                while last >= 0 and (base + last < start or arena.ranks[base + last] >= least):
+                while last >= 0 and (base + last < start or rules.ranks[base + last] >= least):
                     last -= 1
                 status = at_turn
                 for j in range(second != first, last + 1):
                     if j and status == _GOES_ON:
-                        status = _step(arena, geometry, own, j > 1, 1, second)
+                        status = _step(rules, geometry, own, j > 1, 1, second)
                     if status == _FAILS:
                         break
                     code = base + j
-                    if code < start or arena.ranks[code] >= least:
+                    if code < start or rules.ranks[code] >= least:
                         continue
-                    if not _lands(arena, geometry, own, j > 0, status):
+                    if not _lands(rules, geometry, own, j > 0, status):
                         continue
                     if len(valid):
                         valid[row, code] = 1
                         continue
-                    best, least = code, arena.ranks[code]
+                    best, least = code, rules.ranks[code]
                     if not least:
                         return best
             if at_turn == _IS_OVER:
@@ -128,20 +128,22 @@ def _best_plan(
 
 
 @piece
-def _cover(arena: Arena, geometry: Geometry, own: Room, cell: int) -> None:
+def _cover(rules: PlanRules, geometry: Geometry, own: PlanScratch, cell: int) -> None:
     for axis in range(len(geometry.axes) - 1, -1, -1):
         count = geometry.offsets[axis + 1] - geometry.offsets[axis]
         at = geometry.offsets[axis] + cell % count
-        own.boxes[0, axis, 0], own.boxes[0, axis, 1] = arena.starts[at, 0], arena.starts[at, 1]
+        own.boxes[0, axis, 0], own.boxes[0, axis, 1] = rules.starts[at, 0], rules.starts[at, 1]
         cell //= count
 
 
 @piece
-def _step(arena: Arena, geometry: Geometry, own: Room, box: int, into: int, action: int) -> int:
+def _step(
+    rules: PlanRules, geometry: Geometry, own: PlanScratch, box: int, into: int, action: int
+) -> int:
     """Make one box the hull of another's images."""
     images = own.images
     own.work[0] += 1
-    result = call_bound(arena.address, action, own.boxes[np.int64(box)], images)
+    result = call_bound(rules.address, action, own.boxes[np.int64(box)], images)
     if result & (MAY_BE_BAD | MAY_BE_UNKNOWN):
         return _FAILS
     status = _GOES_ON
@@ -152,7 +154,7 @@ def _step(arena: Arena, geometry: Geometry, own: Room, box: int, into: int, acti
             high = images[image, 2 + 2 * axis] if images[image, 2 + 2 * axis] > high else high
         least, end = geometry.axes[axis, 0], geometry.axes[axis, 1]
         if (low < least or high >= end) and not geometry.axes[axis, 3]:
-            if not arena.outside_is_safe:
+            if not rules.outside_is_safe:
                 return _FAILS
             low = least if low < least else low
             high = geometry.ends[geometry.offsets[axis + 1] - 1, 1] if high >= end else high
@@ -162,20 +164,20 @@ def _step(arena: Arena, geometry: Geometry, own: Room, box: int, into: int, acti
 
 
 @piece
-def _lands(arena: Arena, geometry: Geometry, own: Room, box: int, status: int) -> bool:
-    """Whether a box touches no lost cell. It becomes the span."""
+def _lands(rules: PlanRules, geometry: Geometry, own: PlanScratch, box: int, status: int) -> bool:
+    """Whether a box touches no lost cell. The box is stored as the span."""
     own.span[:] = 0
     for axis in range(len(geometry.axes) if status == _GOES_ON else 0):
         low, high = own.boxes[np.int64(box), axis, 0], own.boxes[np.int64(box), axis, 1]
         first, last, _ = cell_range(geometry, axis, low, high)
-        own.span[0] += first * arena.strides[axis]
-        own.span[axis + 1] = (last + 1 - first) * arena.strides[axis]
-    return not _count_lost(arena, own)
+        own.span[0] += first * rules.strides[axis]
+        own.span[axis + 1] = (last + 1 - first) * rules.strides[axis]
+    return not _count_lost(rules, own)
 
 
 @piece
-def _count_lost(arena: Arena, own: Room) -> int:
-    """The lost cells of the span, up to their sign."""
+def _count_lost(rules: PlanRules, own: PlanScratch) -> int:
+    """The number of lost cells in the span, perhaps negated."""
     corners, count = own.corners, 1
     corners[0] = own.span[0]
     for axis in range(1, len(own.span)):
@@ -184,5 +186,5 @@ def _count_lost(arena: Arena, own: Room) -> int:
         count *= 2
     total = 0
     for corner in range(count):
-        total += corners[count + corner] * arena.lost[np.uint64(corners[corner])]
+        total += corners[count + corner] * rules.lost[np.uint64(corners[corner])]
     return total

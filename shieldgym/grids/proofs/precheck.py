@@ -1,4 +1,4 @@
-"""A few real steps before a proof, to test what the proof would take for granted."""
+"""Takes a few real steps before a proof, to test what the proof assumes."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class Precheck(NamedTuple):
 
 
 def precheck(problem: Problem) -> Precheck:
-    """Raises `NotTraceable` if the problem cannot be proven at all."""
+    """The program for a proof. Raises `NotTraceable` if the problem cannot be proven at all."""
     problem.simulator.program()
     for variable in problem.simulator.noise or ():
         if isinstance(variable, Normal):
@@ -32,11 +32,11 @@ def precheck(problem: Problem) -> Precheck:
                 f"the noise {variable.name!r} has no bounds. Ask for a bound on risk instead, "
                 "as in risk=0.001 (--risk)"
             )
-    return tried_program(problem)
+    return precheck_with_any_noise(problem)
 
 
-def tried_program(problem: Problem) -> Precheck:
-    """`precheck`, for a proof that can take noise with no bounds."""
+def precheck_with_any_noise(problem: Problem) -> Precheck:
+    """Like `precheck`, but for a bound on risk, which accepts noise with no bounds."""
     simulator, rng = problem.simulator, np.random.default_rng(0)
     program = simulator.program()
     states, trusted, suspicious = _states(problem, rng), True, False
@@ -93,7 +93,7 @@ def _states(problem: Problem, rng: np.random.Generator) -> Floats:
 
 
 def _check_agreement(problem: Problem, states: Floats, read: Floats, outcome: Outcome) -> None:
-    """A backstop: Python, which read the step, and numba could take its code differently."""
+    """Guard against Python, which traced the step, and numba taking its code differently."""
     read = read[: len(states)]
     agrees = np.isclose(read, outcome.states, 1e-9, 1e-12) | np.isnan(read)
     if not agrees.all():

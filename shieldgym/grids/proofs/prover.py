@@ -33,7 +33,7 @@ from shieldgym.tracing.programs.box_function import box_function, most_images
 from shieldgym.tracing.programs.program import Program
 
 _WORK_A_TASK = 2000
-"""To bound fewer boxes takes about as long as to wake a thread."""
+"""A thread gets at least this many boxes, since waking it takes about as long."""
 _COMMIT_SHARE = 8
 _TASKS_A_THREAD = 4
 
@@ -88,7 +88,7 @@ class Prover:
         Round 0 loses the cells that hold an unsafe state.
         """
         n_actions, top = len(self._claim.bits), self.pyramid.n_top
-        rooms = [
+        scratches = [
             Scratch.of(self._claim, self.pyramid, self._most_images) for _ in range(self._threads)
         ]
 
@@ -110,11 +110,11 @@ class Prover:
             on_exit.callback(closed.set)
             expected = self._n_cells
             while True:
-                work = _shared(pool, rooms, play, top, expected)
+                work = _shared(pool, scratches, play, top, expected)
                 self._work.spend(work * self._units)
-                lost = _shared(pool, rooms, end, top, work // _COMMIT_SHARE)
+                lost = _shared(pool, scratches, end, top, work // _COMMIT_SHARE)
                 expected = work if done else expected
-                self.may_leave |= any(own.notes[CAUSES] & LEAVES for own in rooms)
+                self.may_leave |= any(own.notes[CAUSES] & LEAVES for own in scratches)
                 yield lost
                 if done and not lost:
                     return
@@ -122,18 +122,22 @@ class Prover:
 
 
 def _shared(
-    pool: ThreadPoolExecutor, rooms: list[Scratch], task: Callable[..., int], top: int, work: int
+    pool: ThreadPoolExecutor,
+    scratches: list[Scratch],
+    task: Callable[..., int],
+    top: int,
+    work: int,
 ) -> int:
     """Sum a task over the top blocks, on as many threads as the work is worth, this one too."""
-    count = min(max(work // _WORK_A_TASK, 1), len(rooms))
+    count = min(max(work // _WORK_A_TASK, 1), len(scratches))
     count *= _TASKS_A_THREAD if work > _TASKS_A_THREAD**2 * _WORK_A_TASK * count else 1
     firsts = iter(range(count))
 
     def share(own: Scratch) -> int:
         return sum(task(own, first, top, count) for first in firsts)
 
-    others = [pool.submit(share, own) for own in rooms[1:count]]
-    return share(rooms[0]) + sum(other.result() for other in others)
+    others = [pool.submit(share, own) for own in scratches[1:count]]
+    return share(scratches[0]) + sum(other.result() for other in others)
 
 
 def _choices(problem: Problem) -> Floats:

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 from shieldgym.tracing.programs.program import Program, roots
 
 _SMALL_PROGRAM = 40
-"""In operations."""
+"""The most operations of a small program."""
 
 
 class OutOfWork(Exception):
-    """Whether this is raised does not depend on the number of threads."""
+    """The budget of work is spent. Whether that happens does not depend on the threads."""
 
 
 @dataclass
 class Work:
-    """What is left to spend."""
+    """A budget of work, in those units."""
 
     left: float = math.inf
 

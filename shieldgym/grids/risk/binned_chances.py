@@ -25,7 +25,11 @@ _LARGEST_BOX = 2**12
 
 @dataclass(frozen=True)
 class Binning:
-    """``program`` is the problem's `cell_program`. ``tails`` is what each step may leave out."""
+    """Bounds a step for each bin of the noise.
+
+    ``program`` is the problem's `cell_program`. ``tails`` is the probability of normal noise that
+    is outside every bin, which counts as a failure.
+    """
 
     problem: Problem
     program: Program
@@ -64,7 +68,7 @@ class Binning:
         return intervals, chances
 
     def chances(self, cells: Ints) -> Chances:
-        """Those of some ascending cells."""
+        """The chances of some ascending cells."""
         problem, program, n_actions = self.problem, self.program, len(self.problem.spec.actions)
         geometry, (intervals, chances) = Geometry.of(problem.grid), self._mixes
         places = np.stack(np.unravel_index(cells, problem.grid.shape), 1) + geometry.offsets[:-1]
@@ -89,7 +93,7 @@ class Binning:
         return Chances(Branches.joined(parts), self._rewards(cells, ~unsafe), unsafe)
 
     def _rewards(self, cells: Ints, wanted: Bools) -> Floats:
-        """What a step pays from the middle of each cell, under middling noise."""
+        """The reward of a step from the middle of each cell, under the median of the noise."""
         problem, simulator = self.problem, self.problem.simulator
         rewards = np.zeros((len(cells), len(problem.spec.actions)))
         samples = sample_cells(problem, cells[wanted], np.full_like(lattice(problem, 1), 0.5))

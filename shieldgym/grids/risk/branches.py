@@ -1,4 +1,4 @@
-"""Transitions with chances, as the abstractions give them.
+"""The transitions between cells, with their probabilities.
 
 An action in a cell, a *pair*, has *branches* whose chances add up to 1. Chance picks the branch,
 and an adversary then picks one of its *outcomes*. An outcome is a code of `games.edges`, or a box
@@ -25,11 +25,11 @@ class Branches(NamedTuple):
     lasts: Ints
     """The cell at its high corner. Along a periodic axis a box may go past the end and wrap."""
     letters: Ints
-    """What the step spells for the rule's monitor."""
+    """The letter that the step gives the rule's monitor."""
 
     @classmethod
     def plain(cls, pairs: Ints, chances: Floats, targets: Ints, letters: Ints) -> "Branches":
-        """With one outcome each, which is one cell or a code."""
+        """Branches with one outcome each, which is one cell or a code."""
         return cls(pairs, chances, np.ones(len(pairs), np.int64), targets, targets, letters)
 
     @classmethod

@@ -40,7 +40,7 @@ class ChanceGame:
 
     @property
     def size(self) -> int:
-        """The work of one `expect`."""
+        """The number of operations in one call of `expect`."""
         return len(self.nodes) + len(self.members)
 
     def expect(self, values: Floats, failure: float = 1.0) -> Floats:
@@ -122,7 +122,7 @@ def _average(
 def chance_game(
     model: Chances, shape: tuple[int, ...], table: Ints | None, outside_is_safe: bool
 ) -> ChanceGame:
-    """``table[mode, action, letter]`` is the next mode, or is negative if the rule is broken."""
+    """Build the game. ``table[mode, action, letter]`` is the next mode, or negative on failure."""
     (n_cells, n_actions), branches = model.rewards.shape, model.branches
     table = np.zeros((1, n_actions, 1), np.int64) if table is None else table.astype(np.int64)
     modes = np.arange(len(table))[:, None]
@@ -140,7 +140,7 @@ def chance_game(
     outcomes = np.where(firsts >= 0, targets + following * strides, np.where(ends, end, end + 1))
     outcomes[following < 0] = end + 1
 
-    # So is each branch with several outcomes.
+    # Each branch with several outcomes is a set once for each mode too.
     several = branches.counts > 1
     nodes = outcomes[:, np.cumsum(branches.counts) - branches.counts]
     first_union = end + 2 + len(table) * len(keys)

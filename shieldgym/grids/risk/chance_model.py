@@ -1,5 +1,6 @@
-"""The game against chance that a problem poses, by the best way that its simulator offers."""
+"""Finds a problem's transition probabilities: exactly, by proof, or from samples."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,13 +12,13 @@ import numpy as np
 from shieldgym.arrays import Ints
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.grids.problem import Problem
-from shieldgym.grids.proofs.precheck import tried_program
+from shieldgym.grids.proofs.precheck import precheck_with_any_noise
 from shieldgym.grids.risk.binned_chances import Binning
 from shieldgym.grids.risk.branches import Branches, Chances
 from shieldgym.grids.risk.chance_game import ChanceGame, chance_game
-from shieldgym.grids.risk.listed_chances import listed_chances
-from shieldgym.grids.risk.sampled_chances import Tally
+from shieldgym.grids.risk.sampled_chances import ChanceSampler
 from shieldgym.grids.sampling.options import SamplingOptions
+from shieldgym.grids.sampling.samples import lattice, sample_cells
 from shieldgym.models.noise import Choice
 from shieldgym.runtime.memory import format_size
 from shieldgym.runtime.progress import Progress
@@ -33,7 +34,7 @@ _OUTCOME_BYTES, _MODE_BYTES, _PAIR_BYTES = 130, 50, 600
 
 @dataclass(frozen=True)
 class ChanceModel:
-    """A way to the chances, and what it promises."""
+    """A method of finding the probabilities, and the guarantee that it gives."""
 
     problem: Problem
     method: str
@@ -43,7 +44,7 @@ class ChanceModel:
     unproven: str | None = None
 
     def assumptions(self) -> list[str]:
-        """What a bound on this game takes for granted."""
+        """The assumptions of a bound on this game, as clauses."""
         problem = self.problem
         assumed = [text for text in problem.assumptions() if "never lets a run leave" not in text]
         if self.method != "exact":
@@ -58,7 +59,7 @@ class ChanceModel:
         return self.of_cells(np.arange(*span))
 
     def game(self, resources: Resources) -> ChanceGame:
-        """Simulate or bound every cell."""
+        """Find the probabilities of every cell, and build the game from them."""
         problem, size, total = self.problem, self.cells_a_task, self.problem.grid.n_cells
         limit = resources.memory_limit()
         needed = total * len(problem.spec.actions) * problem.n_modes * _PAIR_BYTES
@@ -92,7 +93,7 @@ class ChanceModel:
 def chance_model(
     problem: Problem, risk: float, horizon: int, sampled: bool, options: SamplingOptions
 ) -> ChanceModel:
-    """Exact if the problem is finite; else proven, if its step can be read; else statistical.
+    """Choose the method: exact for a finite problem, a proof for a traced one, or else samples.
 
     With ``sampled``, no proof is tried.
     """
@@ -100,18 +101,20 @@ def chance_model(
     samples, repeats, levels = (0 if x is None else require_count(k, x) for k, x in given.items())
     problem = replace(problem, must_stay_inside=False)  # Leaving the grid is one more way to fail.
     if problem.is_finite:
-        return ChanceModel(problem, "exact", partial(listed_chances, problem), 2**14, {})
+        return ChanceModel(problem, "exact", partial(_exact_chances, problem), 2**14, {})
     program, why = None, None
     try:
-        program = None if sampled else tried_program(problem).program
+        program = None if sampled else precheck_with_any_noise(problem).program
     except NotTraceable as reason:
         why = problem.spec.provenance.untraced or str(reason)
     if program is None:
-        tally = _tally(Tally(problem, samples or 2, repeats, options.seed), risk, horizon)
-        calls = tally.repeats * tally.shares.shape[1] * len(problem.spec.actions)
-        settings = {"samples": tally.samples, "repeats": tally.repeats, "seed": tally.seed}
+        sampler = _with_repeats(
+            ChanceSampler(problem, samples or 2, repeats, options.seed), risk, horizon
+        )
+        calls = sampler.repeats * sampler.shares.shape[1] * len(problem.spec.actions)
+        settings = {"samples": sampler.samples, "repeats": sampler.repeats, "seed": sampler.seed}
         size = max(_CALLS_A_TASK // calls, 1)
-        return ChanceModel(problem, "statistical", tally.chances, size, settings, why)
+        return ChanceModel(problem, "statistical", sampler.chances, size, settings, why)
     tails = max(_TAILS_SHARE * risk / horizon, 1e-300)
     binning = Binning(problem, program, levels or _bin_count(problem), tails)
     if binning.n_bins > _MOST_MIXES:
@@ -133,23 +136,48 @@ def _bin_count(problem: Problem) -> int:
     return int(min(max(mixes ** (1 / max(len(noise) - len(choices), 1)), 4), most))
 
 
-def _tally(tally: Tally, risk: float, horizon: int) -> Tally:
-    """With as many repeats as the risk calls for and the time allows, unless they are given."""
+def _with_repeats(sampler: ChanceSampler, risk: float, horizon: int) -> ChanceSampler:
+    """The sampler with the given repeats, or else as many as the risk needs and time allows."""
     if not risk:
         raise ShieldGymError("Samples cannot show that a risk is 0. Give a risk above 0.")
-    problem, repeats = tally.problem, tally.repeats
-    wanted = tally.repeats_for(_UNSEEN_SHARE * risk / horizon)
-    calls = problem.grid.n_cells * len(problem.spec.actions) * tally.shares.shape[1]
+    problem, repeats = sampler.problem, sampler.repeats
+    wanted = sampler.repeats_for(_UNSEEN_SHARE * risk / horizon)
+    calls = problem.grid.n_cells * len(problem.spec.actions) * sampler.shares.shape[1]
     if not repeats:
         batched = problem.simulator.noise is not None or getattr(
             problem.simulator, "batched", False
         )
         repeats = min(wanted, (_BATCHED_CALLS if batched else _PLAIN_CALLS) // calls)
-    if repeats < tally.repeats_for(risk):
+    if repeats < sampler.repeats_for(risk):
         raise ShieldGymError(
             f"The chances come from samples, and {repeats:,} repeats cannot show a risk of "
             f"{risk:g} over {horizon:,} steps. That takes about repeats={wanted} (--repeats), or "
             f"{wanted * calls:.1e} simulations. Use fewer cells, a shorter horizon or a higher "
             "risk; or give a table P, or a step that can be traced, for a proof."
         )
-    return replace(tally, repeats=repeats)
+    return replace(sampler, repeats=repeats)
+
+
+def _exact_chances(problem: Problem, cells: Ints) -> Chances:
+    """The exact chances of some ascending cells of a finite problem, by trying all its noise."""
+    simulator, n_actions = problem.simulator, len(problem.spec.actions)
+    samples = sample_cells(problem, cells, lattice(problem, 1))
+    samples = samples.where(problem.safety.of_states(samples.states))
+    states, rows = samples.states, np.searchsorted(cells, samples.cells)
+    rewards, unsafe, parts = np.zeros((len(cells), n_actions)), np.ones(len(cells), bool), []
+    unsafe[rows] = False
+    values = [variable.sweep() for variable in simulator.noise or ()]
+    for action, draw in itertools.product(range(n_actions), itertools.product(*values)):
+        noise = np.array(draw, np.float64).reshape(-1, 1).repeat(len(rows), axis=1)
+        chances = simulator.chances(states, action, noise) if len(rows) else np.empty(0)
+        if not (kept := chances > 0).any():
+            continue
+        before, drawn = states.compress(kept, axis=1), noise.compress(kept, axis=1)
+        outcome = simulator.step(before, action, drawn)
+        targets = problem.judge(before, action, outcome).astype(np.int64)
+        letters = problem.letters(before, action, outcome) if problem.monitor else 0 * targets
+        pairs = samples.cells[kept] * n_actions + action
+        parts.append(Branches.plain(pairs, chances[kept], targets, letters))
+        paid = simulator.rewards(before, action, drawn)
+        rewards[rows[kept], action] += chances[kept] * paid
+    return Chances(Branches.joined(parts), rewards, unsafe)

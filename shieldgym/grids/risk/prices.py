@@ -1,4 +1,4 @@
-"""Prices for a budget of risk, which keep the bound whatever the agent buys.
+"""Sets prices for a budget of risk, which keep the bound whichever actions the agent takes.
 
 With n steps left and a budget of b units, the chance of failure from the state s is at most
 
@@ -45,7 +45,7 @@ class Prices(NamedTuple):
 
 
 def timed_floor(game: ChanceGame, horizon: int) -> Floor:
-    """The least risk itself, at each step."""
+    """A floor for each step of the episode, which is exactly the least risk."""
     values, steps = np.zeros(game.n_states), []
     for _ in range(horizon):
         of_actions = game.expect(values)
@@ -83,7 +83,7 @@ def _least(game: ChanceGame, of_actions: Floats) -> Floats:
 def set_prices(
     game: ChanceGame, floor: Floor, weights: Floats, risk: float, horizon: int
 ) -> Prices:
-    """``weights`` are positive, and say how the spare risk is shared among the next states."""
+    """Price each action. The positive ``weights`` share the spare risk among the next states."""
     units = min(max(_LEAST_UNITS, 8 * horizon), _MOST_UNITS)
     unit, most = risk / units, _HEADROOM * units
     # Half of the margin for rounding goes to each step, so that actions that tie are all free.
@@ -108,6 +108,6 @@ def set_prices(
 
 
 def _shortened(values: Floats, bits: int) -> Floats:
-    """Rounded down to so many significant bits."""
+    """The values, rounded down to so many significant bits."""
     fractions, exponents = np.frexp(values)
     return np.asarray(np.ldexp(np.floor(np.ldexp(fractions, bits)), exponents - bits))

@@ -1,4 +1,4 @@
-"""Solves the risk game: of the shields that keep the bound, the one that leaves most to earn."""
+"""Solves the risk game. Of the shields that keep the bound, it takes the one with most reward."""
 
 import decimal
 from collections.abc import Iterator
@@ -14,9 +14,9 @@ from shieldgym.grids.risk.prices import Floor, Prices, set_prices, steady_floor,
 from shieldgym.grids.risk.value_estimate import ValueEstimate
 
 _AS_GOOD, _AS_GOOD_ON_CELLS = 0.01, 0.05
-"""Memory must add this share to what the best agent earns. Cells give a rougher estimate."""
+"""Memory is used only if it adds this share to the best return. Cells give a rougher estimate."""
 _WELCOME_CLOCK, _LARGEST_CLOCK = 10**5, 2 * 10**6
-"""Pairs times steps: up to which a clock is tried for permissiveness, and as the last resort."""
+"""The most pairs times steps at which a clock is tried: to allow more, and as a last resort."""
 _LEAST_WEIGHT = 1e-3
 
 
@@ -35,7 +35,7 @@ class RiskSolution(NamedTuple):
 def solve_risk(
     game: ChanceGame, starts: Ints, nearby: Ints, risk: float, horizon: int
 ) -> RiskSolution:
-    """The bound holds from ``starts``, and from each ``nearby`` state where it is not hard to.
+    """Keep the bound from ``starts``, and from each ``nearby`` state whose risk leaves room.
 
     Raises:
         RiskTooLowError: If no shield keeps the bound from ``starts``.
@@ -57,7 +57,7 @@ def solve_risk(
 
 
 def too_low(risk: float, least: float, horizon: int) -> RiskTooLowError:
-    """The figure is rounded up, so that asking for it succeeds."""
+    """The error for a bound that cannot be met. Asking for the risk that it gives succeeds."""
     least = min(rounded_up(least), 1.0)
     return RiskTooLowError(
         f"No shield keeps the risk within {risk:g} over {horizon:,} steps: the least risk that "
@@ -67,7 +67,7 @@ def too_low(risk: float, least: float, horizon: int) -> RiskTooLowError:
 
 
 def rounded_up(risk: float) -> float:
-    """To four significant digits."""
+    """The risk, rounded up to four significant digits."""
     return float(decimal.Context(4, decimal.ROUND_CEILING).create_decimal(repr(risk)))
 
 
@@ -84,19 +84,19 @@ def _best(
     if fixed is not None and (risk == 0 or (fixed[0] == game.usable).all()):
         return fixed
     held = within(game, of_actions, 0.0) if fixed is None else fixed[0]
-    prospects = ValueEstimate(game, starts, horizon, lambda: game.reached(starts, held))
+    estimate = ValueEstimate(game, starts, horizon, lambda: game.reached(starts, held))
     share = _AS_GOOD_ON_CELLS if game.members.size else _AS_GOOD
     best: tuple[Bools | Prices, float] | None = fixed
-    earned = -np.inf if fixed is None else prospects.under_mask(held)
+    earned = -np.inf if fixed is None else estimate.under_mask(held)
     if fixed is not None:
-        earned += max(share * abs(earned), prospects.least_gain)
+        earned += max(share * abs(earned), estimate.least_gain)
         # No budget pays for an action that is far riskier than the whole bound.
-        if prospects.under_mask(within(game, of_actions, 16 * risk)) <= earned:
+        if estimate.under_mask(within(game, of_actions, 16 * risk)) <= earned:
             return fixed
     for floor in _floors(game, of_actions, pace, starts, risk, horizon, fixed is None):
-        for weights in _weights(game, prospects, floor, starts):
+        for weights in _weights(game, estimate, floor, starts):
             rules = set_prices(game, floor, weights, risk, horizon)
-            if (worth := prospects.under_prices(rules)) > earned:
+            if (worth := estimate.under_prices(rules)) > earned:
                 best, earned = (rules, risk), worth
         if best is not fixed:
             earned += share * abs(earned)
@@ -126,11 +126,9 @@ def _floors(
             yield timed
 
 
-def _weights(
-    game: ChanceGame, prospects: ValueEstimate, floor: Floor, starts: Ints
-) -> list[Floats]:
-    """Even shares; and shares by how much risk the best agent would take on from each state."""
-    wanted = np.maximum(prospects.risk_of_best(game.usable) - floor.of_states[0], 0.0)
+def _weights(game: ChanceGame, estimate: ValueEstimate, floor: Floor, starts: Ints) -> list[Floats]:
+    """The weights to try: equal ones, and the risk that the best agent takes from each state."""
+    wanted = np.maximum(estimate.risk_of_best(game.usable) - floor.of_states[0], 0.0)
     if not (top := wanted[starts].max()):
         return [np.ones(game.n_states)]
     return [np.ones(game.n_states), np.maximum(wanted / top, _LEAST_WEIGHT)]

@@ -1,4 +1,4 @@
-"""The stage behind ``risk=``: from a problem to a shield that bounds the chance of failure."""
+"""Builds the shield for ``risk=``, which bounds the probability of an unsafe episode."""
 
 from dataclasses import dataclass, replace
 from numbers import Real

@@ -19,13 +19,13 @@ from shieldgym.grids.sampling.samples import lattice, sample_cells
 from shieldgym.models.noise import draw
 
 CONFIDENCE = 0.99
-"""That all the bounds of all the pairs hold at once."""
+"""The probability that all the bounds of all the pairs hold at once."""
 _FINDING_SHARE, _BATCH = 0.2, 2**16
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Each of the ``repeats`` draws is tried at all of a cell's samples, and the worst counts."""
+class ChanceSampler:
+    """Tries each of ``repeats`` draws at all of a cell's samples, and counts the worst outcome."""
 
     problem: Problem
     samples: int
@@ -37,16 +37,16 @@ class Tally:
         return lattice(self.problem, self.samples)
 
     @property
-    def doubt(self) -> float:
-        """The chance that one pair's upper bound is wrong; and that any of its lower ones is."""
+    def error_rate(self) -> float:
+        """The chance allowed for a wrong upper bound of a pair, and for any wrong lower one."""
         return (1 - CONFIDENCE) / (2 * self.problem.grid.n_cells * len(self.problem.spec.actions))
 
     def repeats_for(self, unseen: float) -> int:
         """The draws after which a failure that never showed has a chance of at most ``unseen``."""
-        return math.ceil(-math.log(self.doubt) / unseen / (1 - _FINDING_SHARE))
+        return math.ceil(-math.log(self.error_rate) / unseen / (1 - _FINDING_SHARE))
 
     def chances(self, cells: Ints) -> Chances:
-        """Those of some ascending cells."""
+        """The chances of some ascending cells."""
         problem, n_actions = self.problem, len(self.problem.spec.actions)
         samples = sample_cells(problem, cells, self.shares)
         samples = samples.where(problem.safety.of_states(samples.states))
@@ -63,7 +63,7 @@ class Tally:
         return Chances(Branches.joined(parts), rewards, ~np.isin(cells, samples.cells) & whole)
 
     def _simulate(self, state: Floats, action: int, pair: int) -> tuple[Ints, float]:
-        """For each draw, its target and its letter in one number. And the mean reward."""
+        """Each draw's target and letter, packed in one number; and the mean reward."""
         problem, simulator = self.problem, self.problem.simulator
         codes, paid = np.empty(self.repeats, np.int64), 0.0
         for first in range(0, self.repeats, _BATCH):
@@ -94,8 +94,8 @@ class Tally:
         counts = np.bincount(kinds[finding:], minlength=len(draws))[found[fine]]
         if not counts.any():
             return Branches.joined([])
-        lows = np.nan_to_num(betaincinv(counts, total - counts + 1, self.doubt / len(counts)))
-        failure = 1 - betaincinv(counts.sum(), total - counts.sum() + 1, self.doubt)
+        lows = np.nan_to_num(betaincinv(counts, total - counts + 1, self.error_rate / len(counts)))
+        failure = 1 - betaincinv(counts.sum(), total - counts.sum() + 1, self.error_rate)
         lows *= min((1 - failure) / lows.sum(), 1.0)
         chances = np.append(lows, [max(1 - failure - lows.sum(), 0.0), failure])
         sets = [*map(np.unique, outcomes), np.unique(outcomes), np.array([VIOLATION << 32])]

@@ -7,7 +7,7 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
 
 _WIDENING = 0.05
-"""The draws of a start state miss the ends of its range: by more than this, 1 time in 700."""
+"""Drawn starts miss the ends of their range by more than this share only 1 time in 700."""
 
 
 def listed_starts(problem: Problem) -> Floats | None:
@@ -42,10 +42,10 @@ def start_cells(problem: Problem) -> Ints:
 
 
 def nearby_cells(problem: Problem) -> Ints:
-    """Where the starts that were not drawn should be: in a box around those that were."""
+    """The cells in a box around the drawn starts, where those that were not drawn should be."""
     points = problem.coordinates(problem.simulator.starts.T.copy())[problem.rows]
     _, draws = np.unique(points, axis=1, return_counts=True)
-    if listed_starts(problem) is not None or draws.min() > 1:  # No draw was a one-off.
+    if listed_starts(problem) is not None or draws.min() > 1:  # Every start came up twice.
         return np.empty(0, np.int64)
     spans = []
     for axis, values in zip(problem.grid.axes, points, strict=True):

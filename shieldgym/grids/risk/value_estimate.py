@@ -1,4 +1,4 @@
-"""What the best agent can earn under a shield: an estimate, by which sound shields are compared."""
+"""Estimates the best agent's return under a shield, so that sound shields can be compared."""
 
 from collections.abc import Callable
 
@@ -9,12 +9,12 @@ from shieldgym.grids.risk.chance_game import ChanceGame
 from shieldgym.grids.risk.prices import Prices
 
 _WORK = 2 * 10**9
-"""Multiplications for one estimate, which looks less far ahead if it needs more."""
+"""The multiplications for one estimate. If it needs more, it looks less far ahead."""
 _FEW_LEVELS, _MANY_LEVELS = 6, 128
 
 
 class ValueEstimate:
-    """The game with a die in the adversary's place.
+    """Evaluates the game with an adversary that picks at random.
 
     Where the model pays nothing, the aim is a safe end; and failing that, to spend time in states
     that are not ``familiar``.
@@ -46,13 +46,13 @@ class ValueEstimate:
             self._rewards = ends + ~familiar()[:count, None, None] / self._steps
             self.least_gain = 0.02
         # Where steps cost, failing early must not be a way to save.
-        self._fine = min(float(np.median(self._rewards.max(axis=1))), 0.0)
+        self._penalty = min(float(np.median(self._rewards.max(axis=1))), 0.0)
 
     def under_mask(self, allowed: Bools) -> float:
         return float(self._plan(allowed)[self._starts].max(axis=1).mean())
 
     def under_prices(self, rules: Prices) -> float:
-        """It keeps a few levels of the budget, and interpolates between them."""
+        """The best return under a budget, interpolated between a few levels of it."""
         levels = rules.most * np.linspace(0, 1, self._levels) ** 3
         values, states = np.zeros((self._game.n_states, self._levels)), self._starts
         rows = np.arange(self._rewards.size).reshape(self._rewards.shape) * self._levels
@@ -80,7 +80,7 @@ class ValueEstimate:
         return risks[:, 0]
 
     def _plan(self, allowed: Bools) -> Floats:
-        """The worth of each first action."""
+        """The value of each first action in each state."""
         values, barred = np.zeros((len(allowed), 1)), np.where(allowed, 0.0, -np.inf)[..., None]
         for step in reversed(range(self._steps)):
             worth = self._worth(values, self._steps - 1 - step) + barred
@@ -91,11 +91,11 @@ class ValueEstimate:
         values = worth[:, 0].copy()
         for action in range(1, worth.shape[1]):  # This is faster than a maximum along the axis.
             np.maximum(values, worth[:, action], out=values)
-        values[np.isinf(values)] = self._fine * (self._steps - step)
+        values[np.isinf(values)] = self._penalty * (self._steps - step)
         return values
 
     def _worth(self, values: Floats, left: int) -> Floats:
-        return self._next(values, 0, self._fine * left) + self._rewards
+        return self._next(values, 0, self._penalty * left) + self._rewards
 
     def _next(self, values: Floats, end: float, failure: float) -> Floats:
         """``(n_states, n_actions, L)`` expectations of ``(n_states, L)`` values."""

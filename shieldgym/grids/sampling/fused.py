@@ -4,8 +4,8 @@ A block's samples stay in the nearest cache, and threads never wait for the GIL.
 as a function pointer, so this compiles once for all models. On anything unusual it gives up, and
 the general path does the task, or raises the error. Both give the same transitions.
 
-So the noise sweep stands here a second time. `benchmarks/synthesis.py` measures what that buys,
-and docs/performance.md gives the figure: well over the 10% that a copy has to earn.
+This repeats the general path's sweep of the noise. It is kept because that path takes up to a third
+longer, mostly in merging the edges of many draws. docs/performance.md has the figures.
 """
 
 from typing import Any, NamedTuple
@@ -44,7 +44,7 @@ class Draws(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A problem as arrays."""
+    """A problem as arrays and numbers, which a kernel can take."""
 
     constants: Floats
     n_actions: int
@@ -92,9 +92,9 @@ def draws_for(sampler: Any) -> Draws:
 def explore(address: int, plan: Plan, draws: Draws, first_block: int, cells: Words) -> Part | None:
     """The transitions of a range of blocks, or None if the general path has to find them."""
     counts = np.zeros(len(cells) * plan.n_actions, np.int32)
-    doomed = np.zeros((plan.n_actions, len(cells)), np.uint64)
-    done, starts, masks = _explore(address, plan, draws, first_block, cells, counts, doomed)
-    return Part(counts, starts, masks, doomed, np.zeros_like(cells)) if done else None
+    violating = np.zeros((plan.n_actions, len(cells)), np.uint64)
+    done, starts, masks = _explore(address, plan, draws, first_block, cells, counts, violating)
+    return Part(counts, starts, masks, violating, np.zeros_like(cells)) if done else None
 
 
 @_kernel
@@ -146,7 +146,7 @@ def _explore(
     first_block: int,
     cells: Words,
     counts: Ints,
-    doomed: Words,
+    violating: Words,
 ) -> tuple[bool, Ints, Words]:
     starts, masks = np.empty(SLOTS, np.uint32), np.empty(SLOTS, np.uint64)
     slots, count, nowhere = np.zeros(SLOTS, np.uint32), 0, np.zeros(0, np.bool_)
@@ -188,7 +188,7 @@ def _explore(
                     starts, masks = _grown(starts, size), _grown(masks, size)
                 own = first, count, slots, starts, masks
                 count, lanes = gather(ids, targets, plan.outside_is_safe, *own)
-                doomed[action, block] |= lanes
+                violating[action, block] |= lanes
                 draw += 1
             counts[block * plan.n_actions + action] = count - first
     return True, starts[:count].copy(), masks[:count].copy()

@@ -13,8 +13,7 @@ from shieldgym.arrays import Bools, Floats, Ints, Words
 from shieldgym.grids import kernels
 from shieldgym.grids.games import bits
 from shieldgym.grids.games.edges import BLOCK
-from shieldgym.grids.games.product import ProductBuilder
-from shieldgym.grids.games.transitions import Part, PartBuilder
+from shieldgym.grids.games.transitions import Part, PartBuilder, ProductBuilder
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.sampling import fused, initial
 from shieldgym.grids.sampling.samples import Samples, lattice, sample_cells
@@ -49,7 +48,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler:
-    """The job of a sampled synthesis."""
+    """Simulates samples of cells, a task at a time. Each worker gets a copy."""
 
     problem: Problem
     samples: int
@@ -64,7 +63,7 @@ class Sampler:
 
     @cached_property
     def blocks_a_task(self) -> int:
-        """It depends on the job alone, since a plain hook is seeded task by task."""
+        """The size of a task. A plain hook is seeded task by task, so workers cannot matter."""
         if self.problem.simulator.noise is not None:
             blocks = self.problem.grid.n_cells // BLOCK
             return max(min(BATCH // (BLOCK * self.shares.shape[1]), blocks // _TASKS), 1)

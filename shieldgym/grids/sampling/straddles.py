@@ -18,7 +18,7 @@ _POINTS = 2**17
 
 
 class Straddles:
-    """Only the axes that the conditions depend on are sampled."""
+    """Finds the straddling cells. It samples only the axes that the conditions depend on."""
 
     def __init__(self, problem: Problem, samples: int) -> None:
         assert problem.monitor is not None
@@ -38,12 +38,12 @@ class Straddles:
         self._found: dict[int, tuple[Bools, dict[int, Ints]]] = {}
 
     def others(self, action: int, targets: Ints, letters: Ints) -> Iterator[tuple[Ints, Ints]]:
-        """Steps into a cell that straddles, with other letters that they could have spelt there."""
+        """Yield the steps into a straddling cell, with each other letter that it can give."""
         if self._shares.shape[1] == 1:
             return
         key = action * self._by_action
         if key not in self._found:
-            self._found[key] = self._survey(key)
+            self._found[key] = self._find(key)
         straddling, by_letter = self._found[key]
         steps = np.flatnonzero(targets >= 0) if by_letter else targets[:0]
         indices = np.unravel_index(targets[steps], self._problem.grid.shape)
@@ -53,8 +53,8 @@ class Straddles:
             chosen = steps[np.isin(cells, spelling) & (letters[steps] & self._bits != letter)]
             yield chosen, letters[chosen] & ~self._bits | letter
 
-    def _survey(self, action: int) -> tuple[Bools, dict[int, Ints]]:
-        """Which cells of those axes straddle, and for each letter those of them that spell it."""
+    def _find(self, action: int) -> tuple[Bools, dict[int, Ints]]:
+        """Which cells of those axes straddle, and for each letter the ones that can give it."""
         problem, total = self._problem, math.prod(self._shape)
         size = max(_POINTS // self._shares.shape[1], 1)
         straddling, pairs = np.zeros(total, bool), []

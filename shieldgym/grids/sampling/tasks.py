@@ -3,7 +3,7 @@
 import numpy as np
 
 from shieldgym.arrays import Words
-from shieldgym.grids.budget import PILOT_TASKS, Budget
+from shieldgym.grids.budget import TIMED_TASKS, Budget
 from shieldgym.grids.checkpoint import Checkpoint
 from shieldgym.grids.games.transitions import Part, Transitions
 from shieldgym.grids.sampling.initial import initially_safe
@@ -40,21 +40,21 @@ def split_into_tasks(initial: Words, size: int) -> list[Task]:
     """The ranges of blocks that hold a safe cell, with an even spread of them first."""
     firsts = np.arange(0, len(initial), size)
     firsts = firsts[np.bitwise_or.reduceat(initial, firsts) != 0]
-    pilots = np.zeros(len(firsts), bool)
-    pilots[
-        ((np.arange(PILOT_TASKS) + 0.5) * len(firsts) / PILOT_TASKS).astype(int)[: len(firsts)]
+    timed = np.zeros(len(firsts), bool)
+    timed[
+        ((np.arange(TIMED_TASKS) + 0.5) * len(firsts) / TIMED_TASKS).astype(int)[: len(firsts)]
     ] = True
-    # The golden ratio shuffles the pilots, so that any few of them are typical.
-    spread = sorted(firsts[pilots].tolist(), key=lambda first: first // size * 0.618034 % 1)
+    # The golden ratio shuffles the timed tasks, so that any few of them are typical.
+    spread = sorted(firsts[timed].tolist(), key=lambda first: first // size * 0.618034 % 1)
     return [
-        Task(first, initial[first : first + size]) for first in spread + firsts[~pilots].tolist()
+        Task(first, initial[first : first + size]) for first in spread + firsts[~timed].tolist()
     ]
 
 
 def _resume(
     tasks: list[Task], transitions: Transitions, checkpoint: Checkpoint, workers: Workers
 ) -> list[Task]:
-    """Take in the finished tasks, and return the others."""
+    """Load the finished tasks from the checkpoint, and return the others."""
     waiting, checked = [], False
     for task in tasks:
         if (arrays := checkpoint.load(task.first_block, Part._fields)) is None:

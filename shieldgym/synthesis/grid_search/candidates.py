@@ -16,10 +16,9 @@ from shieldgym.grids.proofs.plan_game import CentreGame, PlanGame
 from shieldgym.grids.proofs.precheck import precheck
 from shieldgym.grids.proofs.prover import Prover
 from shieldgym.grids.proofs.work import OutOfWork, Work
-from shieldgym.synthesis.grid_search.extents import Layout, cells_of, grid_of
-from shieldgym.synthesis.planned import play_plans, shield_of_plans
+from shieldgym.synthesis.grid_search.layouts import Layout, cells_of, grid_of
 from shieldgym.synthesis.problem_statement import ProblemStatement
-from shieldgym.synthesis.proven import prove, prove_starts
+from shieldgym.synthesis.proven import play_plans, prove, prove_starts, shield_of_plans
 from shieldgym.synthesis.sampled import proven_spec
 from shieldgym.synthesis.solve import Solution, Solver
 from shieldgym.tracing.programs.program import NotTraceable

@@ -1,4 +1,4 @@
-"""Why a shield on the user's own grid misses start states, and a grid that holds them."""
+"""Finds why a shield on the user's own grid misses start states, and a grid that holds them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,23 +17,24 @@ from shieldgym.synthesis.grid_search.candidates import (
     Candidate,
     Candidates,
 )
-from shieldgym.synthesis.grid_search.extents import Extent, Layout, Survey, cells_of
+from shieldgym.synthesis.grid_search.exploration import Exploration
+from shieldgym.synthesis.grid_search.layouts import Extent, Layout, cells_of
 from shieldgym.synthesis.grid_search.lost_starts import likeliest_lost, steps_to_failure
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
 
 _SHARE_OF_BUDGET = 3
 _WORK, _WORK_A_CELL = 2 * 10**7, 50
-"""What each method may spend: a few seconds, or more if the user's own grid is large."""
+"""The `Work` for each method: a few seconds, or more if the user's own grid is large."""
 
 
 def impossibility(solution: Solution) -> str | None:
-    """A sentence, if one of the start states that the shield misses is really lost."""
+    """A message, if one of the start states that the shield misses is lost on any grid."""
     problem = solution.problem
     for start in likeliest_lost(problem, problem.simulator.starts[~solution.held]):
         if (steps := steps_to_failure(problem, start)) is not None:
             fate = f"whatever the actions, it can fail within {steps} step{'s' * (steps > 1)}"
-            # Of a model that is only stepped, nobody has shown that its state is all there is.
+            # A model that is only stepped may have hidden state.
             proviso = ", if `step` reads no other state" * (
                 problem.simulator.way == "step" and steps > 0
             )
@@ -57,10 +58,13 @@ def diagnosed(statement: ProblemStatement, solver: Solver, solution: Solution) -
 
 
 def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> str | None:
-    spec, survey = solution.problem.spec, Survey(statement.environment, solver.sampling.seed)
-    own = [_extent(axis, survey, solution) for axis in spec.grid.axes]
-    missing = [s for s in survey.sketches()[0] if s.variable.name in spec.omitted]
-    added = [survey.extent(sketch).with_cells(16) for sketch in missing]
+    spec, exploration = (
+        solution.problem.spec,
+        Exploration(statement.environment, solver.sampling.seed),
+    )
+    own = [_extent(axis, exploration, solution) for axis in spec.grid.axes]
+    missing = [s for s in exploration.sketches()[0] if s.variable.name in spec.omitted]
+    added = [exploration.extent(sketch).with_cells(16) for sketch in missing]
     candidates = Candidates(
         replace(statement, out_of_bounds=spec.outside), replace(solver, bound=None), show=False
     )
@@ -75,11 +79,11 @@ def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> 
             if candidates.spent or (layout == own and method == methods[0]):
                 continue
             if (candidate := candidates.run(layout, method)).holds:
-                candidates.work = Work()  # What follows is no larger than that candidate.
+                candidates.work = Work()  # The remaining grids are no larger than this one.
                 return _blame(candidates, own, candidate, method != methods[0])
     if solution.problem.is_finite:
         return None
-    causes = _suspects(solution.problem, survey, max(methods) > ONE_STEP and solver.depth == 1)
+    causes = _suspects(solution.problem, exploration, max(methods) > ONE_STEP and solver.depth == 1)
     return (
         f"A short search found no finer or wider grid that holds the starts. {causes}Check "
         "`safe`, or leave out the grid for a longer search; `shieldgym explain` shows why a state "
@@ -87,11 +91,11 @@ def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> 
     )
 
 
-def _suspects(problem: Problem, survey: Survey, may_plan: bool) -> str:
+def _suspects(problem: Problem, exploration: Exploration, may_plan: bool) -> str:
     """Sentences on the bounds that safe runs pass, and on the axis that is coarsest for a step."""
     spec, passed, coarseness, text = problem.spec, [], [], ""
     for axis in (axis for axis in spec.grid.axes if axis.name in spec.names):
-        low, high, stride = survey.reach(spec.names.index(axis.name))
+        low, high, stride = exploration.reach(spec.names.index(axis.name))
         if not axis.periodic and spec.outside != "safe":
             passed += [f"{axis.name}={x:.3g}" for x in (low, high) if not axis.low <= x < axis.high]
         if stride and not axis.integer:
@@ -107,13 +111,13 @@ def _suspects(problem: Problem, survey: Survey, may_plan: bool) -> str:
     return text
 
 
-def _extent(axis: Axis, survey: Survey, solution: Solution) -> Extent:
+def _extent(axis: Axis, exploration: Exploration, solution: Solution) -> Extent:
     spec, least, most = solution.problem.spec, -np.inf, np.inf
     if axis.name in spec.names:
         row = spec.names.index(axis.name)
-        least, most = survey.limits(row, axis.integer)
+        least, most = exploration.limits(row, axis.integer)
         if spec.variables[row].labels or solution.problem.simulator.way == "table":
-            whole = survey.extent(Sketch(spec.variables[row])).axis
+            whole = exploration.extent(Sketch(spec.variables[row])).axis
             least, most = whole.low, whole.high
     if axis.periodic or spec.outside == "safe":
         least, most = axis.low, axis.high
@@ -123,7 +127,7 @@ def _extent(axis: Axis, survey: Survey, solution: Solution) -> Extent:
 def _better_layouts(
     own: Layout, added: Layout, solution: Solution, budget: int
 ) -> Iterator[Layout]:
-    """Wider and finer ones, the smallest first."""
+    """Layouts that are wider or finer than the user's, the smallest first."""
     problem, found = solution.problem, []
     starts = problem.spec.extend(problem.simulator.starts)[:, problem.spec.columns]
     for room in (0, 0.5, 2):

@@ -1,4 +1,4 @@
-"""From a grid that keeps something to one that keeps nearly all: refine, and widen."""
+"""Refines and widens a grid that has a safe set, until that set stops growing."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ import numpy as np
 
 from shieldgym.spec.grid import MAX_AXIS_CELLS
 from shieldgym.synthesis.grid_search.candidates import RISK, Candidate, Candidates
-from shieldgym.synthesis.grid_search.extents import Layout, cells_of, scaled
+from shieldgym.synthesis.grid_search.layouts import Layout, cells_of, scaled
 
 TIER = 4
 """The ratio of the cells of one grid to those of the next coarser one."""
@@ -58,7 +58,7 @@ def _refine_evenly(candidates: Candidates, best: Candidate, budget: int) -> tupl
 
 
 def widen(run: Callable[[Layout], Candidate], candidate: Candidate, budget: int) -> Candidate:
-    """Move the bounds outward for as long as they are what loses states."""
+    """Move the bounds outward for as long as that makes more of the old grid safe."""
     for _ in range(_MOST_WIDENINGS):
         if (layout := _wider(candidate)) is None or cells_of(layout) > budget:
             break
@@ -73,7 +73,7 @@ def widen(run: Callable[[Layout], Candidate], candidate: Candidate, budget: int)
 
 
 def fitted(estimate: Candidate) -> Layout:
-    """With bounds close around an estimated safe set, and cells in proportion to their loss."""
+    """A layout close around an estimated safe set, with more cells on the axes that lose more."""
     live, layout = estimate.live, []
     problem = estimate.solution.problem
     starts = problem.spec.extend(problem.simulator.starts)[:, problem.spec.columns]
@@ -100,7 +100,7 @@ def _held(candidate: Candidate) -> int:
 
 
 def _finer(candidate: Candidate, budget: int) -> Layout | None:
-    """With twice the cells on the axis that loses most, or with what the budget still allows."""
+    """The layout with twice the cells on the axis that loses most, as far as the budget allows."""
     layout, factor = list(candidate.layout), min(budget / cells_of(candidate.layout), 2)
     rows = [i for i, e in enumerate(layout) if e.refinable and 2 * e.axis.cells <= MAX_AXIS_CELLS]
     if not rows or factor < _LEAST_FACTOR:
@@ -111,7 +111,7 @@ def _finer(candidate: Candidate, budget: int) -> Layout | None:
 
 
 def _wider(candidate: Candidate) -> Layout | None:
-    """With room beyond each bound that the safe set comes near, if any may be moved."""
+    """The layout with more room beyond each free bound that the safe set comes near."""
     layout = []
     for row, extent in enumerate(candidate.layout):
         depth, layers = (

@@ -1,4 +1,4 @@
-"""How far each variable can go in a safe run, as far as intervals show."""
+"""Finds by interval arithmetic how far each variable can go in a safe run."""
 
 import contextlib
 

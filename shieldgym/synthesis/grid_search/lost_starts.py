@@ -1,12 +1,15 @@
-"""Shows that a start state is really lost: under some luck, every choice of actions fails."""
+"""Shows that a start state is lost: under some disturbance, every sequence of actions fails."""
+
+import functools
 
 import numpy as np
 
-from shieldgym.arrays import Floats, Ints
+from shieldgym.adapters.simulator import Outcome
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.checks.adversary import BROKEN, Adversary
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.cell_program import cell_program, whole_box
-from shieldgym.models.noise import draw
-from shieldgym.shields.memory import Step
+from shieldgym.rollouts.model_episodes import IDLE, step_episodes
 from shieldgym.tracing.programs.boxes import images_of
 from shieldgym.tracing.programs.program import NotTraceable, Program
 
@@ -16,85 +19,71 @@ _MOST_STATES, _SIMULATIONS, _SLOW_SIMULATIONS = 4096, 2**18, 2**14
 
 
 def likeliest_lost(problem: Problem, starts: Floats) -> Floats:
-    """A few of ``(N, k)`` starts: those that fail soonest under every fixed action, or odd ones."""
+    """The few of ``(N, k)`` starts that fail soonest under constant actions, outliers first."""
     simulator, starts = problem.simulator, np.unique(starts, axis=0)
     if len(starts) <= _STARTS_TRIED:
         return starts
-    runs = [np.ascontiguousarray(starts.T) for _ in range(len(simulator.actions))]
-    going, lives = np.ones((len(runs), len(starts)), bool), np.zeros(len(starts), np.intp)
-    rng = np.random.default_rng(0)
-    left = _SLOW_SIMULATIONS if simulator.noise is None else _SIMULATIONS
+    n_actions, rng = len(simulator.actions), np.random.default_rng(0)
+    states, actions = np.tile(starts.T, n_actions), np.arange(n_actions).repeat(len(starts))
+    lives = np.zeros(len(starts), np.intp)
     with simulator.seeded([0]):
-        for _ in range(min(left // going.size, _MOST_STEPS)):
-            for action, own in ((a, own) for a, own in enumerate(going) if own.any()):
-                states = runs[action].compress(own, axis=1)
-                noise = draw(simulator.noise or (), rng, states.shape[1])
-                after, reward, ended, _ = simulator.step(states, action, noise)
-                runs[action][:, own], safe = after, problem.safety.of_steps(after, reward, ended)
-                if ended is not None:
-                    lives[own] += _MOST_STEPS * (safe & ended)
-                own[own.copy()] = safe if ended is None else safe & ~ended
-            lives += going.any(axis=0)
-    oddness = (abs(starts - starts.mean(axis=0)) / (np.ptp(starts, axis=0) + 1e-300)).sum(axis=1)
-    return starts[np.lexsort((-oddness, lives))[:_STARTS_TRIED]]
+        for _ in range(min(_budget(problem) // len(actions), _MOST_STEPS)):
+            safe, ended = step_episodes(simulator, problem.safety, states, actions, rng)
+            actions[ended | ~safe] = IDLE
+            lives += _MOST_STEPS * (safe & ended).reshape(n_actions, -1).sum(axis=0)
+            lives += (actions != IDLE).reshape(n_actions, -1).any(axis=0)
+    distances = (abs(starts - starts.mean(axis=0)) / (np.ptp(starts, axis=0) + 1e-300)).sum(axis=1)
+    return starts[np.lexsort((-distances, lives))[:_STARTS_TRIED]]
 
 
 def steps_to_failure(problem: Problem, start: Floats) -> int | None:
-    """Within how many steps every agent can be made to fail; None if that is not shown."""
+    """The steps within which every agent can be made to fail, or None if that is not shown."""
     if not problem.safety.of_states(start[:, None])[0]:
         return 0
     extremes = [variable.sweep()[[0, -1]] for variable in problem.simulator.noise or ()]
     ends = np.reshape(extremes, (-1, 2))
     rows = np.arange(len(ends))
-    lucks = {tuple(ends[rows, (side + rows * flip) % 2]) for side in (0, 1) for flip in (0, 1)}
-    for luck in map(np.array, sorted(lucks)):
-        if (steps := _by_states(problem, start, luck)) is not None:
-            return steps
+    mixes = {tuple(ends[rows, (side + rows * flip) % 2]) for side in (0, 1) for flip in (0, 1)}
+    disturbances, actions = np.array(sorted(mixes)), range(len(problem.spec.actions))
+    score, budget = functools.partial(_score_by_rule, problem), _budget(problem)
+    for disturbance in disturbances:
+        adversary = Adversary(problem, score, disturbance[:, None])
+        with problem.simulator.seeded([0]):
+            lost = adversary.play(
+                start, 0, actions, budget=budget, depth=_MOST_STEPS - 1, width=_MOST_STATES
+            )
+        if lost is not None:
+            return len(lost.actions)
     try:
         program = cell_program(problem)
     except NotTraceable:
         return None
-    found = (_by_boxes(problem, program, start, np.array(luck)) for luck in sorted(lucks))
+    found = (_by_boxes(problem, program, start, disturbance) for disturbance in disturbances)
     return next((steps for steps in found if steps is not None), None)
 
 
-def _by_states(problem: Problem, start: Floats, luck: Floats) -> int | None:
-    """Follow every run, while there are few. A column is a state, and then its mode."""
-    simulator, monitor = problem.simulator, problem.monitor
-    runs = np.append(start, 0.0)[:, None]
-    left = _SLOW_SIMULATIONS if simulator.noise is None else _SIMULATIONS
-    with simulator.seeded([0]):
-        for steps in range(1, _MOST_STEPS):
-            states, following = np.ascontiguousarray(runs[:-1]), []
-            count = states.shape[1]
-            if (left := left - count * len(simulator.actions)) < 0 or count > _MOST_STATES:
-                return None
-            for action in range(len(simulator.actions)):
-                after, reward, ended, _ = simulator.step(
-                    states, action, np.tile(luck[:, None], count)
-                )
-                safe, modes = problem.safety.of_steps(after, reward, ended), runs[-1]
-                ended = np.zeros(count, bool) if ended is None else ended
-                if monitor is not None:
-                    reward = np.zeros(count) if reward is None else reward
-                    step = Step(states.T, np.full(count, action), after.T, reward, ended)
-                    modes = monitor.outcomes(modes, step).astype(np.float64)
-                safe = safe & (modes >= 0)
-                if (safe & ended).any() or np.isnan(after).any():
-                    return None
-                following.append(np.vstack([after, modes])[:, safe])
-            before, runs = runs, np.unique(np.hstack(following), axis=1)
-            if not runs.size:
-                return steps
-            if np.array_equal(before, runs):
-                return None
-    return None
+def _budget(problem: Problem) -> int:
+    return _SLOW_SIMULATIONS if problem.simulator.noise is None else _SIMULATIONS
 
 
-def _by_boxes(problem: Problem, program: Program, start: Floats, luck: Floats) -> int | None:
-    """Follow boxes that hold every run, and merge neighbours when there are too many."""
+def _score_by_rule(
+    problem: Problem, states: Floats, modes: Ints, action: int, outcome: Outcome
+) -> tuple[Ints, Bools, Ints]:
+    """A `Scorer` that needs no grid. A safe end of the episode, or a NaN, counts as an escape."""
+    modes = problem.next_modes(states, modes, action, outcome)
+    safe = problem.safety.of_steps(outcome.states, outcome.reward, outcome.terminated) & (
+        modes >= 0
+    )
+    escaped = np.asarray(np.isnan(outcome.states).any(axis=0))
+    if outcome.terminated is not None:
+        escaped |= safe & outcome.terminated
+    return np.where(safe, 0, BROKEN), escaped, modes
+
+
+def _by_boxes(problem: Problem, program: Program, start: Floats, disturbance: Floats) -> int | None:
+    """Play on boxes that enclose every run, and merge neighbours when there are too many."""
     n_axes, box = len(problem.grid.axes), whole_box(problem)
-    box[len(box) - len(luck) :] = luck[:, None]
+    box[len(box) - len(disturbance) :] = disturbance[:, None]
     bounds = problem.coordinates(start[:, None].copy())[problem.rows].repeat(2, axis=1)[None]
     modes: Ints = np.zeros(1, np.intp)
     for steps in range(1, _MOST_STEPS):

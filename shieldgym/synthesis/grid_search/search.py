@@ -19,8 +19,9 @@ from shieldgym.synthesis.grid_search.candidates import (
     Candidates,
 )
 from shieldgym.synthesis.grid_search.diagnosis import impossibility
-from shieldgym.synthesis.grid_search.extents import Layout, Survey, cells_of, grid_of, scaled
+from shieldgym.synthesis.grid_search.exploration import Exploration
 from shieldgym.synthesis.grid_search.growth import OUT_OF_CELLS, TIER, fitted, grow, widen
+from shieldgym.synthesis.grid_search.layouts import Layout, cells_of, grid_of, scaled
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
 
@@ -30,7 +31,7 @@ _ESTIMATE_SHARE = 64
 _FEW_CELLS = 4096
 """No share of a budget is smaller, and nor is the first grid under a bound on risk."""
 _WORK, _PLANS_WORK, _WORK_A_CELL = 2 * 10**8, 4 * 10**8, 100
-"""What each method may spend, unless ``max_cells`` allows more."""
+"""The `Work` that each method may spend, unless ``max_cells`` allows more."""
 
 
 class _Guess(NamedTuple):
@@ -95,13 +96,13 @@ def _check_searchable(statement: ProblemStatement, solver: Solver) -> None:
 
 def _guess_axes(statement: ProblemStatement, seed: int) -> list[_Guess]:
     """The axes to try, the likeliest first."""
-    survey = Survey(statement.environment, seed)
+    exploration = Exploration(statement.environment, seed)
     if statement.grid is None or statement.is_auto:
-        first, *others = survey.sketches()
+        first, *others = exploration.sketches()
     else:
         first, others = parse_sketch(statement.grid, statement.environment.simulator.variables), []
-    likely, *fuller = ([survey.extent(sketch) for sketch in own] for own in (first, *others))
-    narrow = [survey.extent(sketch, early=True) for sketch in first]
+    likely, *fuller = ([exploration.extent(sketch) for sketch in own] for own in (first, *others))
+    narrow = [exploration.extent(sketch, early=True) for sketch in first]
     wide = [extent.widened(1, 1) for extent in (likely, *fuller)[-1]]
     guesses = [_Guess(likely, 1)] + [_Guess(narrow, 1)] * (_volume(narrow) < _volume(likely) / 2)
     guesses += [_Guess(layout, TIER) for layout in fuller]
@@ -190,7 +191,7 @@ def _merit(candidate: Candidate) -> tuple[int, bool]:
 def _attempts(
     candidates: Candidates, guesses: list[_Guess], method: int
 ) -> list[tuple[int, Layout, int]]:
-    """Each guess in ever more cells, with its index and its budget."""
+    """The layouts to try, from coarse to fine, each with the index of its guess and its budget."""
     if method == RISK:
         budget = candidates.budget(guesses[0].layout, RISK)
         layouts = _risk_layouts([guess.layout for guess in guesses], budget)
@@ -214,7 +215,7 @@ def _attempts(
 
 
 def _risk_layouts(guesses: list[Layout], budget: int) -> list[Layout]:
-    """Every guess in ever more cells; then the first, with one axis finer than the others."""
+    """Every guess from coarse to fine; then the first, with one axis finer than the others."""
     sizes = [budget]
     while sizes[0] >= _FEW_CELLS * TIER:
         sizes.insert(0, sizes[0] // TIER)

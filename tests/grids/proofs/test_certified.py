@@ -6,7 +6,7 @@ import pytest
 import shieldgym
 from shieldgym import CompiledModel, ShieldGymError, Uniform, Variable
 from shieldgym.adapters.env_names import make_env
-from shieldgym.checks.shield_and_model import pair
+from shieldgym.checks.shield_and_model import pair_with_model
 from shieldgym.grids.kernels import cell_bounds
 from shieldgym.grids.proofs.cell_program import cell_program, whole_box
 from shieldgym.models.noise import noise_at
@@ -18,8 +18,8 @@ MODELS = ["bouncing_ball", "boost_converter", "random_walk", "water_tank"]
 
 @pytest.mark.parametrize("name", [*MODELS, "bouncing_ball_random_period"])
 def test_concrete_successors_lie_within_the_interval_ones(name, preset):
-    subject, _ = pair(preset(name), make_env(name), "true", None, False, None, False)
-    problem, rng = subject.problem, np.random.default_rng(0)
+    paired, _ = pair_with_model(preset(name), make_env(name), "true", None, False, None, False)
+    problem, rng = paired.problem, np.random.default_rng(0)
     program, grid, checked = cell_program(problem), problem.grid, 0
     n_axes, noise = len(grid.axes), problem.simulator.noise
     cells = rng.integers(grid.n_cells, size=20_000)
@@ -30,7 +30,7 @@ def test_concrete_successors_lie_within_the_interval_ones(name, preset):
         low, high = images.bounds.T
         for _ in range(6):
             shares = np.clip(rng.uniform(-0.5, 1.5, (n_axes + len(noise), len(cells))), 0, 1)
-            states, real = subject.states_in(cells, shares[:n_axes])
+            states, real = paired.states_in(cells, shares[:n_axes])
             outcome = problem.simulator.step(states, action, noise_at(noise, shares[n_axes:]))
             points = problem.coordinates(outcome.states)[problem.rows][:, images.owners]
             within = ((low <= points) & (points <= high)).all(axis=0)

@@ -1,91 +1,42 @@
-"""From what runs, the rule and the observations show of a variable to the bounds of its axis."""
+"""Guesses the axes of a grid from runs of the model, from the rule and from the observations."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from gymnasium import spaces
 
 from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.safety import Safety
+from shieldgym.adapters.simulator import Simulator
 from shieldgym.arrays import Floats
 from shieldgym.models.noise import draw
-from shieldgym.spec.grid import Axis, Grid
+from shieldgym.rollouts.model_episodes import step_episodes
+from shieldgym.spec.grid import Axis
 from shieldgym.spec.grid_text import Sketch
 from shieldgym.synthesis.grid_search.dependence import needed_variables, repeats
+from shieldgym.synthesis.grid_search.layouts import Extent, outward, round_to, unit_of
 from shieldgym.synthesis.grid_search.limits import find_limits
-from shieldgym.synthesis.grid_search.visits import visit
 
 _MARGIN, _EARLY_SHARE = 0.1, 0.1
 _HINT_SPANS = 4
-"""A declared range counts up to so many times the span of the runs beyond them."""
+"""A declared range is cut off this many spans of the runs beyond their ends."""
 _MOST_WHOLE_VALUES = 4096
 _STRIDE_STATES = 128
+_RUNS, _SLOW_RUNS, _STEPS = 256, 48, 300
+_RESTARTS = 0.1
+"""The share of failed runs that start anew. The others go on from a run that is still safe."""
 
 
-@dataclass(frozen=True)
-class Extent:
-    """An axis, and how a search may change it."""
-
-    axis: Axis
-    least: float
-    most: float
-    """Its bounds are not widened past these."""
-    refinable: bool
-
-    def with_cells(self, cells: float) -> "Extent":
-        if not self.refinable:
-            return self
-        return replace(self, axis=replace(self.axis, cells=max(int(cells), 1), granularity=0.0))
-
-    def widened(self, below: float, above: float) -> "Extent":
-        """With shares of its span added at each end, and cells of about the same width."""
-        axis, span = self.axis, self.axis.high - self.axis.low
-        low, high = _outward(axis.low - below * span, axis.high + above * span, axis.integer)
-        low = max(low, self.least) if below else axis.low
-        high = min(high, self.most) if above else axis.high
-        scales = axis.integer or self.refinable
-        cells = round(axis.cells * (high - low) / span) if scales else axis.cells
-        return replace(self, axis=replace(axis, low=low, high=high, cells=cells, granularity=0.0))
-
-    def narrowed(self, low: float, high: float) -> "Extent":
-        """Within new bounds, where its own may be moved. They are then final."""
-        axis = self.axis
-        if not self.refinable:
-            return self
-        low, high = _outward(low, high, False)
-        low = max(low, axis.low) if axis.low > self.least else axis.low
-        high = min(high, axis.high) if axis.high < self.most else axis.high
-        return Extent(replace(axis, low=low, high=high, granularity=0.0), low, high, True)
-
-
-Layout = Sequence[Extent]
-"""The axes of a grid that a search may try."""
-
-
-def grid_of(layout: Layout) -> str:
-    return str(Grid(tuple(extent.axis for extent in layout)))
-
-
-def cells_of(layout: Layout) -> int:
-    return math.prod(extent.axis.cells for extent in layout)
-
-
-def scaled(layout: Layout, cells: float) -> Layout:
-    """The layout with at most so many cells, as far as its axes may be refined."""
-    factor = (cells / cells_of(layout)) ** (1 / max(sum(e.refinable for e in layout), 1))
-    return [extent.with_cells(extent.axis.cells * factor + 1e-9) for extent in layout]
-
-
-class Survey:
-    """What runs of a model show. The model must have start states."""
+class Exploration:
+    """The states that runs of a model reach, and what follows for a grid. It needs start states."""
 
     def __init__(self, environment: Environment, seed: int) -> None:
         self._simulator, self._safety = environment.simulator, environment.safety
         self._n_starts = len(self._simulator.starts)
-        self._visited = visit(self._simulator, self._safety, seed)
-        self._ruled, self._kept = find_limits(self._simulator, self._safety, self._visited)
+        self._visited = _visited_states(self._simulator, self._safety, seed)
+        self._by_rule, self._by_step = find_limits(self._simulator, self._safety, self._visited)
         self._space = environment.real.unwrapped.observation_space
         self._observed = _observed_ranges(self._space, self._visited)
 
@@ -96,7 +47,7 @@ class Survey:
         return [[Sketch(variables[row]) for row in rows] for rows in needed]
 
     def extent(self, sketch: Sketch, early: bool = False) -> Extent:
-        """An axis that keeps all that the sketch gives.
+        """An axis with everything that the sketch gives, and guesses for the rest.
 
         With ``early``, its bounds go by the runs' first steps, before they have strayed far,
         and keep within the observation space.
@@ -127,9 +78,9 @@ class Survey:
         return Extent(axis, least, most, not whole and cells is None)
 
     def limits(self, row: int, whole: bool) -> tuple[float, float]:
-        """Bounds of an axis, beyond which a safe run has no states."""
-        values, ruled, kept = self._visited[row], self._ruled[row], self._kept[row]
-        least, most = max(ruled[0], kept[0]), min(ruled[1], kept[1])
+        """The bounds of an axis beyond which a safe run has no states."""
+        values, by_rule, by_step = self._visited[row], self._by_rule[row], self._by_step[row]
+        least, most = max(by_rule[0], by_step[0]), min(by_rule[1], by_step[1])
         if whole:
             least, most = np.ceil(least), np.floor(most) + 1
             low, high = self._simulator.variables[row].low, self._simulator.variables[row].high
@@ -140,12 +91,12 @@ class Survey:
         else:
             # The first and the last cell should hold no unsafe state. But a value to which the
             # step clips has to be inside, and an upper bound is not.
-            step = _step(min(most - least, 10 * np.ptp(values)) or 1.0) / 10
-            least = _round(least, step, np.ceil if ruled[0] > kept[0] else np.floor)
-            most = _round(most + step, step, np.ceil) if kept[1] <= ruled[1] else most
-            most = _round(most, step, np.floor)
+            step = unit_of(min(most - least, 10 * np.ptp(values)) or 1.0) / 10
+            least = round_to(least, step, np.ceil if by_rule[0] > by_step[0] else np.floor)
+            most = round_to(most + step, step, np.ceil) if by_step[1] <= by_rule[1] else most
+            most = round_to(most, step, np.floor)
         starts = self._simulator.starts[:, row]
-        inside = starts[(ruled[0] <= starts) & (starts <= ruled[1])]
+        inside = starts[(by_rule[0] <= starts) & (starts <= by_rule[1])]
         top = inside.max(initial=-np.inf)
         top = top + 1 if whole else np.nextafter(top, np.inf) if top >= most else most
         return float(min(least, inside.min(initial=np.inf))), float(max(most, top))
@@ -184,10 +135,10 @@ class Survey:
             hints.append((variable.low, variable.high + whole))
         reach = math.inf if variable.discrete else _HINT_SPANS * span
         ends = [low - _MARGIN * span * (not whole), high + _MARGIN * span * (not whole)]
-        ends[0] = max(ends[0], 0.0) if low >= 0 else ends[0]  # Such as a height, or a time.
+        ends[0] = max(ends[0], 0.0) if low >= 0 else ends[0]  # It may be a height or a time.
         for hint in hints:
             ends += [np.clip(x, low - reach, high + reach) for x in hint if math.isfinite(x)]
-        low, high = _outward(min(ends), max(ends), whole)
+        low, high = outward(min(ends), max(ends), whole)
         if max(low, least) < min(high, most):
             return max(low, least), min(high, most)
         return low, high  # No state that the runs reach is safe.
@@ -196,7 +147,7 @@ class Survey:
 def _observed_ranges(space: object, visited: Floats) -> Sequence[tuple[float, float]]:
     """The observation space's bounds, if it looks like that of the state itself."""
     if isinstance(space, spaces.Box) and space.shape == (len(visited),):
-        # By way of text, the float32 0.6 becomes the float64 0.6.
+        # By rounding of text, the float32 0.6 becomes the float64 0.6.
         ranges = np.column_stack([space.low, space.high]).astype(str).astype(np.float64)
         spans = np.ptp(visited, axis=1)
         tight = np.ptp(ranges, axis=1) <= (1 + _HINT_SPANS) * spans
@@ -207,17 +158,24 @@ def _observed_ranges(space: object, visited: Floats) -> Sequence[tuple[float, fl
     return [(-np.inf, np.inf)] * len(visited)
 
 
-def _outward(low: float, high: float, whole: bool) -> tuple[float, float]:
-    """Bounds that are short to write."""
-    step = 1.0 if whole else _step(high - low)
-    return _round(low, step, np.floor), _round(high, step, np.ceil)
-
-
-def _step(span: float) -> float:
-    return float(10.0 ** math.floor(math.log10(span) - 1.5))
-
-
-def _round(value: float, step: float, way: np.ufunc) -> float:
-    """To a multiple of a power of ten. One that is within rounding of it is taken as it."""
-    digits = -round(math.log10(step))
-    return round(float(way(np.round(value / step, 6)) * step), digits) + 0.0
+def _visited_states(simulator: Simulator, safety: Safety, seed: int) -> Floats:
+    """The ``(k, N)`` safe states of runs whose action changes often, seldom, or in between."""
+    rng, starts = np.random.default_rng(seed), simulator.starts.T
+    count = _SLOW_RUNS if simulator.noise is None else _RUNS
+    states, visited = starts[:, rng.integers(starts.shape[1], size=count)], [starts]
+    switch_chances, actions = np.geomspace(0.02, 1, count), np.zeros(count, np.intp)
+    fresh = np.ones(count, bool)
+    with simulator.seeded([seed]):
+        for _ in range(_STEPS):
+            fresh |= rng.random(count) < switch_chances
+            actions[fresh] = rng.integers(len(simulator.actions), size=fresh.sum())
+            safe, ended = step_episodes(simulator, safety, states, actions, rng)
+            safe &= np.isfinite(states).all(axis=0)
+            visited.append(states[:, safe])
+            fresh = ended | ~safe
+            pool = starts[:, rng.integers(starts.shape[1], size=count)]
+            if not fresh.all():
+                others = states[:, rng.choice(np.flatnonzero(~fresh), count)]
+                pool = np.where(rng.random(count) < _RESTARTS, pool, others)
+            states[:, fresh] = pool[:, fresh]
+    return np.concatenate(visited, axis=1)

@@ -2,11 +2,11 @@
 
 A third of the budget is a uniform sample, from which a confidence bound follows. The rest is
 aimed: at the cells on the border between two masks, and at the cells that the uniform sample
-saw step onto the rim of the safe set. Aimed trials favour the corners of cells and the extremes
+saw step onto the rim of the safe set. Aimed steps favour the corners of cells and the extremes
 of the noise, and vary the variables that the grid omits.
 
 Under a rule over time, each state of the monitor has its own cells, numbered one map after another.
-A trial that starts a recovery plan follows it to its end.
+A step that starts a recovery plan follows it to its end.
 """
 
 from collections.abc import Iterator
@@ -28,13 +28,13 @@ from shieldgym.wrappers.choices import random_allowed
 COMPILED_BUDGET, PLAIN_BUDGET = 10_000_000, 200_000
 _COMPILED_BATCH, _PLAIN_BATCH = 2**15, 2**11
 _AT_AN_END = 0.7
-"""How often an aimed trial puts a coordinate, or a noise variable, at one of its two ends."""
+"""How often an aimed step puts a coordinate, or a noise variable, at one of its two ends."""
 _FRUITLESS_DRAWS = 20
-_UNIFORM, _BORDER, _CLOSE = range(3)
+_UNIFORM, _BORDER, _NEAR = range(3)
 
 
 class Leaks(NamedTuple):
-    """Failed trials; the last axis of each array runs over them."""
+    """Failed steps; the last axis of each array runs over them."""
 
     cells: Ints
     states: Floats
@@ -47,64 +47,64 @@ class Leaks(NamedTuple):
     memory: Floats
 
     def at(self, index: Any) -> Any:
-        """Some of the trials, or with a number, one."""
+        """Some of the leaks; or a single one, if the index is a number."""
         return Leaks._make(array[..., index] for array in self)
 
 
-class Findings(NamedTuple):
+class _Batch(NamedTuple):
     leaks: Leaks
-    trials: int
-    close_calls: Ints
-    """The cells from which a trial ended on the rim of the safe set."""
+    steps: int
+    near_misses: Ints
+    """The cells from which a step ended on the rim of the safe set."""
 
 
-class Result(NamedTuple):
+class SearchResult(NamedTuple):
     leaks: Leaks
-    trials: int
-    uniform_trials: int
+    steps: int
+    uniform_steps: int
     uniform_leaks: int
     suspects: Ints
 
 
 @dataclass(frozen=True)
-class Search:
-    """The job: it tries batches of transitions."""
+class _Search:
+    """Tries batches of transitions. Each worker gets a copy."""
 
-    subject: ShieldAndModel
+    paired: ShieldAndModel
     safe_cells: Ints
     border: Ints
     rim: Bools
 
     @classmethod
-    def of(cls, subject: ShieldAndModel) -> "Search":
-        labels = subject.labels
-        safe = subject.shield.allows_any[labels]
-        border = _beside_another(labels, subject).ravel()
-        rim = (_beside_another(safe, subject) & safe).ravel()
+    def of(cls, paired: ShieldAndModel) -> "_Search":
+        labels = paired.labels
+        safe = paired.shield.allows_any[labels]
+        border = _beside_another(labels, paired).ravel()
+        rim = (_beside_another(safe, paired) & safe).ravel()
         # On a made-up grid, any cell may hold a safe sliver that its middle misses.
-        candidates = safe.ravel() | (not subject.on_own_grid)
-        return cls(subject, np.flatnonzero(candidates), np.flatnonzero(border & candidates), rim)
+        candidates = safe.ravel() | (not paired.on_own_grid)
+        return cls(paired, np.flatnonzero(candidates), np.flatnonzero(border & candidates), rim)
 
-    def attempt(self, task: tuple[tuple[int, ...], int, Ints | None]) -> Findings:
-        """Make ``count`` trials: uniform ones, or aimed ones in the given cells."""
+    def attempt(self, task: tuple[tuple[int, ...], int, Ints | None]) -> _Batch:
+        """Try ``count`` steps: uniform ones, or aimed ones in the given cells."""
         key, count, aimed = task
         rng = np.random.default_rng(key)
-        found: list[Findings] = []
-        with self.subject.problem.simulator.seeded(key):
-            # Points that are not states, or are goals, are no trials, so others are drawn.
+        found: list[_Batch] = []
+        with self.paired.problem.simulator.seeded(key):
+            # Points that are not states, or are goals, do not count, so others are drawn.
             for _ in range(_FRUITLESS_DRAWS):
                 pool = self.safe_cells if aimed is None else aimed
-                missing = count - sum(findings.trials for findings in found)
+                missing = count - sum(batch.steps for batch in found)
                 first_pass = aimed is not None and not found
                 cells = pool if first_pass else pool[rng.integers(len(pool), size=missing)]
                 found += self._try(cells, aimed is not None, rng)
-                if sum(findings.trials for findings in found) >= count:
+                if sum(batch.steps for batch in found) >= count:
                     break
-        return _merged(found, self.subject)
+        return _merged(found, self.paired)
 
     def _vary_omitted(self, states: Floats, rng: np.random.Generator) -> None:
         """Give omitted variables other values: from their usual range, or from start states."""
-        problem, count = self.subject.problem, states.shape[1]
+        problem, count = self.paired.problem, states.shape[1]
         for row, variable in enumerate(problem.spec.variables):
             if variable.name not in problem.omitted or problem.spec.transform is not None:
                 continue
@@ -114,13 +114,13 @@ class Search:
             elif len(problem.simulator.starts):
                 states[row] = rng.choice(problem.simulator.starts[:, row], count)
 
-    def _try(self, cells: Ints, aimed: bool, rng: np.random.Generator) -> Iterator[Findings]:
-        problem, shield = self.subject.problem, self.subject.shield
+    def _try(self, cells: Ints, aimed: bool, rng: np.random.Generator) -> Iterator[_Batch]:
+        problem, shield = self.paired.problem, self.paired.shield
         maps, places = np.divmod(cells, problem.grid.n_cells)
-        memory, simulator = self.subject.memories[maps], problem.simulator
+        memory, simulator = self.paired.memories[maps], problem.simulator
         least, most = share_range(problem)
         shares = least + _shares(rng, len(problem.grid.axes), len(cells), aimed) * (most - least)
-        states, real = self.subject.states_in(places, shares)
+        states, real = self.paired.states_in(places, shares)
         if aimed:
             self._vary_omitted(states, rng)
         labels = shield.labels_at(states.T, memory)
@@ -137,15 +137,15 @@ class Search:
                 own, before, held = cells[chosen], states.take(chosen, axis=1), memory[chosen]
                 declared = simulator.noise or ()
                 noise = noise_at(declared, _shares(rng, len(declared), len(own), aimed))
-                after, targets, following, unsafe, lost = self.subject.try_steps(
+                after, targets, following, unsafe, lost = self.paired.try_steps(
                     before, held, action, noise
                 )
                 unsafe_start = ~problem.safety.of_states(before)
                 failed, taken = unsafe_start | unsafe | lost, np.full(len(own), action)
-                trials = Leaks(own, before, taken, noise, after, unsafe_start, unsafe, held.T)
+                steps = Leaks(own, before, taken, noise, after, unsafe_start, unsafe, held.T)
                 first_cells = maps[chosen] * problem.grid.n_cells
                 close = self.rim.take(first_cells + targets, mode="clip") & (targets >= 0)
-                yield Findings(trials.at(np.flatnonzero(failed)), len(own) * counted, own[close])
+                yield _Batch(steps.at(np.flatnonzero(failed)), len(own) * counted, own[close])
                 for register, values in zip(shield.spec.memory, following.T, strict=True):
                     if isinstance(register, Plans):
                         states[:, chosen], memory[chosen] = after, following
@@ -154,62 +154,62 @@ class Search:
             actions = planned
 
 
-def default_budget(subject: ShieldAndModel) -> int:
-    return COMPILED_BUDGET if subject.problem.simulator.way == "compiled" else PLAIN_BUDGET
+def default_budget(paired: ShieldAndModel) -> int:
+    return COMPILED_BUDGET if paired.problem.simulator.way == "compiled" else PLAIN_BUDGET
 
 
 def search(
-    subject: ShieldAndModel,
+    paired: ShieldAndModel,
     budget: int,
     key: tuple[int, ...],
     resources: Resources,
     suspects: Ints | None = None,
     hurry: bool = False,
-) -> Result:
+) -> SearchResult:
     """Try ``budget`` transitions.
 
-    ``suspects`` are the cells in which earlier searches had close calls. In a ``hurry``, they
+    ``suspects`` are the cells in which earlier searches had near misses. In a ``hurry``, they
     go first, and the search ends with the first of its three parts that finds a leak.
     """
-    job = Search.of(subject)
-    size = _COMPILED_BATCH if subject.problem.simulator.way == "compiled" else _PLAIN_BATCH
+    job = _Search.of(paired)
+    size = _COMPILED_BATCH if paired.problem.simulator.way == "compiled" else _PLAIN_BATCH
     suspects = np.empty(0, np.int64) if suspects is None else suspects
-    suspects, nothing = suspects[np.isin(suspects, job.safe_cells)], _merged([], subject)
+    suspects, nothing = suspects[np.isin(suspects, job.safe_cells)], _merged([], paired)
     if not len(job.safe_cells):
-        return Result(nothing.leaks, 0, 0, 0, suspects)
+        return SearchResult(nothing.leaks, 0, 0, 0, suspects)
     with (
-        resources.pool(job, subject.problem.threaded) as pool,
+        resources.pool(job, paired.problem.threaded) as pool,
         Progress("Searching for leaks", budget, resources.progress) as bar,
     ):
 
-        def run(phase: int, trials: int, cells: Ints | None) -> Findings:
+        def run(phase: int, steps: int, cells: Ints | None) -> _Batch:
             tasks, found = [], []
-            for first in range(0, trials, size):
-                count = min(size, trials - first)
-                # Aimed trials go round their cells in turn, so that none is left out.
+            for first in range(0, steps, size):
+                count = min(size, steps - first)
+                # Aimed steps go round their cells in turn, so that none is left out.
                 turn = (
                     None
                     if cells is None
                     else cells.take(np.arange(first, first + count) % len(cells))
                 )
                 tasks.append(((*key, phase, first), count, turn))
-            for findings in pool.map(Search.attempt, tasks):
-                found.append(findings._replace(close_calls=np.unique(findings.close_calls)))
-                bar.advance(findings.trials)
-            return _merged(found, subject)
+            for batch in pool.map(_Search.attempt, tasks):
+                found.append(batch._replace(near_misses=np.unique(batch.near_misses)))
+                bar.advance(batch.steps)
+            return _merged(found, paired)
 
         rng, found = np.random.default_rng(key), {}
-        for phase in (_CLOSE, _BORDER, _UNIFORM) if hurry else (_UNIFORM, _BORDER, _CLOSE):
+        for phase in (_NEAR, _BORDER, _UNIFORM) if hurry else (_UNIFORM, _BORDER, _NEAR):
             cells = None
             if phase != _UNIFORM:
                 cells = job.border if phase == _BORDER else suspects
                 cells = rng.permutation(cells if len(cells) else job.safe_cells)
             found[phase] = run(phase, (budget + 2 - phase) // 3, cells)
-            suspects = np.union1d(suspects, found[phase].close_calls)
+            suspects = np.union1d(suspects, found[phase].near_misses)
             if hurry and len(found[phase].leaks.cells):
                 break
-    total, uniform = _merged(list(found.values()), subject), found.get(_UNIFORM, nothing)
-    return Result(total.leaks, total.trials, uniform.trials, len(uniform.leaks.cells), suspects)
+    total, uniform = _merged(list(found.values()), paired), found.get(_UNIFORM, nothing)
+    return SearchResult(total.leaks, total.steps, uniform.steps, len(uniform.leaks.cells), suspects)
 
 
 def _shares(rng: np.random.Generator, rows: int, count: int, aimed: bool) -> Floats:
@@ -219,11 +219,11 @@ def _shares(rng: np.random.Generator, rows: int, count: int, aimed: bool) -> Flo
     return shares
 
 
-def _beside_another(values: Ints | Bools, subject: ShieldAndModel) -> Bools:
+def _beside_another(values: Ints | Bools, paired: ShieldAndModel) -> Bools:
     """The cells with a neighbour of another value, or on a bound that must not be crossed."""
     marked = np.zeros(values.shape, bool)
-    closed = subject.problem.spec.outside == "unsafe"
-    for i, axis in enumerate(subject.problem.grid.axes, 1):
+    closed = paired.problem.spec.outside == "unsafe"
+    for i, axis in enumerate(paired.problem.grid.axes, 1):
         if axis.integer and axis.cells <= 2:  # Its values are modes, and not neighbours.
             continue
         along, marks = np.moveaxis(values, i, 0), np.moveaxis(marked, i, 0)
@@ -234,15 +234,15 @@ def _beside_another(values: Ints | Bools, subject: ShieldAndModel) -> Bools:
     return marked
 
 
-def _merged(found: list[Findings], subject: ShieldAndModel) -> Findings:
-    problem = subject.problem
+def _merged(found: list[_Batch], paired: ShieldAndModel) -> _Batch:
+    problem = paired.problem
     none, size = np.empty(0, np.int64), len(problem.spec.names)
     states, noise = np.empty((size, 0)), np.empty((len(problem.simulator.noise or ()), 0))
-    flags, memory = none.astype(bool), np.empty((len(subject.shield.spec.memory), 0))
+    flags, memory = none.astype(bool), np.empty((len(paired.shield.spec.memory), 0))
     empty = Leaks(none, states, none, noise, states, flags, flags, memory)
-    columns = zip(empty, *(findings.leaks for findings in found), strict=True)
-    return Findings(
+    columns = zip(empty, *(batch.leaks for batch in found), strict=True)
+    return _Batch(
         Leaks(*(np.concatenate(arrays, axis=-1) for arrays in columns)),
-        sum(findings.trials for findings in found),
-        np.concatenate([none, *(findings.close_calls for findings in found)]),
+        sum(batch.steps for batch in found),
+        np.concatenate([none, *(batch.near_misses for batch in found)]),
     )
