@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 PARTS = {
-    "against_release_1": "main",
+    "against_commit": "main",
     "cold_start": "main",
     "synthesis": "main",
     "integration": "main",
@@ -12,7 +12,8 @@ PARTS = {
     "learning": "evaluation_speed",
 }
 
-for module, function in PARTS.items():
-    print(f"\n# {module}", flush=True)
-    code = f"from benchmarks.{module} import {function}; {function}()"
-    subprocess.run([sys.executable, "-c", code], check=True)
+if __name__ == "__main__":
+    for module, function in PARTS.items():
+        print(f"\n# {module}", flush=True)
+        code = f"from benchmarks.{module} import {function}; {function}()"
+        subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,11 +1,14 @@
-"""A newcomer's first two commands, with nothing compiled, in turns with release 1's."""
+"""A newcomer's first two commands, with nothing compiled, in turns with an earlier commit's.
+
+python -m benchmarks.cold_start [COMMIT]
+"""
 
 import subprocess
 import sys
 import tempfile
 
+from benchmarks.commits import BASELINE, variables
 from benchmarks.measuring import in_turns, ratios, show
-from benchmarks.release_1 import variables
 
 COMMANDS = (
     ["synthesize", "--env", "bouncing_ball", "--out", "shield.json"],
@@ -13,20 +16,19 @@ COMMANDS = (
 )
 
 
-def first_use(old):
-    """Release 1 samples the ball by default, and today's source proves it."""
+def first_use(commit):
     with tempfile.TemporaryDirectory() as folder:
-        settings = variables(old) | {"NUMBA_CACHE_DIR": folder}
+        settings = variables(commit) | {"NUMBA_CACHE_DIR": folder}
         for command in COMMANDS:
             words = [sys.executable, "-P", "-m", "shieldgym.scripts.cli", *command]
             subprocess.run(words, cwd=folder, env=settings, check=True, capture_output=True)
 
 
-def main():
-    before, now = in_turns(lambda: first_use(True), lambda: first_use(False), rounds=3, warm=False)
-    show("First synthesize and compact: time over release 1's", ratios(now, before), "<= 0.5")
+def main(commit=BASELINE):
+    before, now = in_turns(lambda: first_use(commit), lambda: first_use(None), rounds=3, warm=False)
+    show(f"First synthesize and compact: time over {commit}'s", ratios(now, before), "<= 1")
     show("  seconds", now)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:2])

@@ -135,6 +135,20 @@ def scaling():
     show("  time over that of 14,300,000 cells", [seconds / statistics.median(large[0])])
 
 
+def a_billion_cells():
+    seconds, peak = in_fresh_process("""
+import json, resource, time
+from benchmarks.jobs import converter
+converter(100)()
+started = time.perf_counter()
+converter(31_623, workers=None)()
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+print(json.dumps([time.perf_counter() - started, peak]))
+""")
+    show("A converter certified on 10^9 cells: seconds", [seconds])
+    show("  peak memory of the process, GiB", [peak / 2**30], "<= 8")
+
+
 def reality_check():
     def synthesis(env, check, **options):
         return lambda: shieldgym.synthesize(env, check=check, progress=False, **options)
@@ -169,6 +183,7 @@ def main():
     warnings.simplefilter("error", shieldgym.ShieldGymWarning)
     # First, while this process is small: a child's peak memory starts at its parent's size.
     scaling()
+    a_billion_cells()
     against_python()
     fused_path()
     two_threads()
