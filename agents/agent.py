@@ -143,7 +143,7 @@ def load_agent(folder: PathLike, env: Env) -> Agent:
 
 
 def _observed(config: Config, env: Env, folder: Path) -> Shield | None:
-    """The run's own shield, if the agent must be given its memory."""
+    """The shield in the run folder, if the agent needs its memory and no wrapper shows it."""
     if not config.memory or shows_memory(bare(env)):
         return None
     shield = as_shield(folder / files.SHIELD)
@@ -201,7 +201,7 @@ def differences(folder: Path, env: Env, shield: Shield | None) -> list[str]:
 
 
 def is_same_shield(config: Config, folder: Path, shield: Shield) -> bool:
-    """Whether it is the run's shield, or allows the same, as a grid and its tree do."""
+    """Whether the shield is the run's, or is equivalent to it, as a grid and its tree are."""
     if shield.document()["sha256"] == config.shield:
         return True
     try:
@@ -211,14 +211,14 @@ def is_same_shield(config: Config, folder: Path, shield: Shield) -> bool:
 
 
 def _fits(space: Any, observation: Any) -> bool:
-    """Whether it has the form of an observation with the memory in it."""
+    """Whether an observation has the shape of one that includes the memory."""
     if space.shape is None:
         return isinstance(observation, dict) and MEMORY in observation
     return not isinstance(observation, dict | tuple) and np.shape(observation)[-1:] == space.shape
 
 
 def _is_single(space: Any, observation: Any) -> bool:
-    """Whether it lacks the batch's axis, judged by the first array in it."""
+    """Whether it is one observation and not a batch, judging by its first array."""
     if space.shape is not None:
         return np.ndim(observation) == len(space.shape)
     key = next(iter(space.spaces)) if isinstance(space.spaces, dict) else 0

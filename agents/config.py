@@ -31,7 +31,7 @@ class Config:
     """The checksum of the shield beside this file."""
     correct_only: bool
     options: dict[str, Any]
-    """The other arguments of `train`, as far as they are data."""
+    """The other arguments of `train`, except for those that JSON cannot hold."""
     recipe: Recipe
     scales: dict[str, Any]
     """``low`` and ``high`` for each input, and a typical ``reward``."""
@@ -61,7 +61,7 @@ class Config:
         scales = _scales(field(document, "scales", dict))
         memory = field(document, "memory", int) if version > 1 else 0
         if not 0 <= memory < max(len(scales["low"]), 1):
-            raise ShieldGymError("'memory' must count some of the inputs.")
+            raise ShieldGymError(f"'memory' is {memory}, but must be below the number of inputs.")
         return cls(
             algo=algo,
             seed=field(document, "seed", int),

@@ -1,4 +1,4 @@
-"""The yardstick: backward induction under the shield, on a lattice over the state."""
+"""Dynamic programming under the shield, on a lattice of states: a baseline for learned agents."""
 
 import math
 from dataclasses import replace
@@ -24,21 +24,18 @@ _MOST_SCORES = 12_000_000
 
 
 def lattice_for(experiment: Experiment, recipe: Recipe) -> Lattice:
-    """The lattice to plan on, or the reason that there is none."""
+    """The lattice to plan on. It raises if dynamic programming does not fit the experiment."""
     model = native_model(experiment.env)
     if model is None:
         raise ShieldGymError(
             "Dynamic programming needs a CompiledModel with no wrapper that changes it, and "
             f"{type(experiment.env.unwrapped).__name__} is not one. Use dqn or ppo."
         )
-    registers = [
-        *(experiment.shield.spec.memory if experiment.shield else ()),
-        experiment.safety.monitor,
-    ]
-    if registers[0] is not None:
+    memory = experiment.shield.spec.memory if experiment.shield else ()
+    if (register := memory[0] if memory else experiment.safety.monitor) is not None:
         raise ShieldGymError(
             "Dynamic programming (dp) plans on the state alone, and here the best action also "
-            f"depends on a memory: {registers[0].summary()}. Use dqn or ppo."
+            f"depends on a memory: {register.summary()}. Use dqn or ppo."
         )
     Lattice.over(model.variables, recipe["points"])  # This explains a variable with no range.
     # The best policy may leave the usual range, as the ball's does.
@@ -75,9 +72,7 @@ def solve(experiment: Experiment, recipe: Recipe, progress: bool) -> Table:
     live = count_allowed(masks) > 0
     stand_in = _nearest(live, lattice)
     draws = _noise_draws(model, recipe["samples"])
-    costs, transitions = _tabulate(
-        experiment, model, lattice, points[live], stand_in, draws, progress
-    )
+    costs, transitions = _tabulate(experiment, lattice, points[live], stand_in, draws, progress)
     barred = np.where(masks[live].T, 0.0, np.inf)
     horizon = _horizon(experiment, model, draws)
     kept = _kept_horizons(horizon, max(_MOST_SCORES // masks.size, 2))
@@ -100,13 +95,13 @@ def solve(experiment: Experiment, recipe: Recipe, progress: bool) -> Table:
 
 
 def _horizon(experiment: Experiment, model: CompiledModel, draws: Floats) -> int:
-    """The steps of an episode; their mean number, if a clock ends it."""
+    """The number of steps in an episode, or its mean if ``max_time`` ends the episode."""
     by_clock = model.max_time / np.mean(model.duration(draws))
     return max(math.ceil(min(experiment.max_steps, by_clock)), 1)
 
 
 def _kept_horizons(horizon: int, most: int) -> Ints:
-    """The steps to go that get a table: all, or else most densely near the end, where it counts."""
+    """The numbers of remaining steps that get a table. If not all fit, most are near the end."""
     if horizon <= most:
         return np.arange(1, horizon + 1)
     return np.unique(np.geomspace(1, horizon, most).round().astype(np.int64))
@@ -120,23 +115,22 @@ def _widened(variable: Variable, margin: float) -> Variable:
 
 
 def _allowed(experiment: Experiment, model: CompiledModel, points: Floats) -> Bools:
-    """The mask of each point. It is empty at one that is unsafe, or no state at all."""
+    """The mask of each point. It is empty if the point is unsafe, or outside the model's domain."""
     real = np.array(experiment.safety.of_states(points.T))
     if model.domain is not None:
         names = (variable.name for variable in model.variables)
         real &= model.condition(model.domain)(dict(zip(names, points.T, strict=True)))
-    everything = np.ones(len(model.action_names), bool)
-    masks: Bools = real[:, None] & (
-        everything if experiment.shield is None else experiment.shield.mask(points)
-    )
+    masks: Bools = real[:, None].repeat(len(model.action_names), axis=1)
+    if experiment.shield is not None:
+        masks &= experiment.shield.mask(points)
     return masks
 
 
 def _nearest(live: Bools, lattice: Lattice) -> Ints:
-    """For each point, the number among the live ones of the nearest.
+    """For each point, the index of the nearest point that allows an action, among all such points.
 
-    A run under the shield never reaches a dead point. Giving such a point a value of its own
-    would leak into its neighbours through the interpolation.
+    A run under the shield never reaches a point that allows nothing. If that had a value of its
+    own, interpolation would mix it into the values of its neighbours.
     """
     shape = tuple(lattice.shape.tolist())
     nearest: Any = ndimage.distance_transform_edt(
@@ -148,7 +142,6 @@ def _nearest(live: Bools, lattice: Lattice) -> Ints:
 
 def _tabulate(
     experiment: Experiment,
-    model: CompiledModel,
     lattice: Lattice,
     points: Floats,
     stand_in: Ints,
@@ -156,6 +149,7 @@ def _tabulate(
     progress: bool,
 ) -> tuple[Floats, Any]:
     """Expected costs ``(actions, n)``, and the matrix from (action, point) to the next point."""
+    model: Any = experiment.env.unwrapped
     n_actions = len(model.action_names)
     states, actions = np.tile(points, (n_actions, 1)), np.repeat(np.arange(n_actions), len(points))
     costs = np.zeros(len(states))
@@ -163,15 +157,10 @@ def _tabulate(
     with Progress("Simulating", draws.shape[1], progress) as bar:
         for noise in draws.T:
             steps = model.play(states, actions, np.repeat(noise[:, None], len(states), axis=1))
-            unsafe = steps.unsafe | breaks(
-                experiment.safety, steps.states, steps.rewards, steps.terminated
-            )
+            broken = breaks(experiment.safety, steps.states, steps.rewards, steps.terminated)
+            unsafe, ends = steps.unsafe | broken, steps.terminated
             # Under a shield, ending unsafely must not look like a way to save cost.
-            ends = (
-                steps.terminated | unsafe
-                if experiment.shield is None
-                else steps.terminated & ~unsafe
-            )
+            ends = ends | unsafe if experiment.shield is None else ends & ~unsafe
             indices, weights = lattice.corners(steps.states)
             entries = (weights * ~ends).T.ravel(), stand_in[indices.T.ravel()]
             starts = np.arange(len(states) + 1) * len(indices)

@@ -114,7 +114,7 @@ class MaskableDQN(DQN):
                 "leave out replay_buffer_class; n_steps works without it."
             )
         with warnings.catch_warnings():
-            # SB3 takes any other buffer to ignore n_steps. Ours gets it with each sample.
+            # SB3 warns that a custom buffer ignores n_steps, but ours is given it with each sample.
             warnings.filterwarnings("ignore", "`n_steps=.* is ignored")
             super()._setup_model()
 
@@ -207,6 +207,6 @@ class MaskableDQN(DQN):
         if exploration > 0:
             exploring = np.random.random((len(masks), 1)) < exploration
             values = np.where(exploring, np.random.random(masks.shape), values)
-        # A diverged network gives NaN or -inf, and must still lose to no masked action.
+        # Even if the network has diverged to NaN or -inf, a masked action must not win.
         columns: Ints = np.where(masks, np.nan_to_num(values), -np.inf).argmax(axis=1)
         return columns

@@ -54,7 +54,7 @@ class Record:
     seconds: float = 0.0
     cpu_seconds: float = 0.0
     best: int = 0
-    """Which of the checkpoints the stored agent is."""
+    """The index of the checkpoint that is the stored agent."""
     checkpoints: list[Checkpoint] = field(default_factory=list)
 
     @classmethod
@@ -63,7 +63,7 @@ class Record:
         checkpoints = [Checkpoint(**_numbers(Checkpoint, row)) for row in rows]
         record = cls(**_numbers(cls, document), checkpoints=checkpoints)
         if not 0 <= record.best < len(checkpoints):
-            raise ShieldGymError("'best' is not one of the checkpoints.")
+            raise ShieldGymError(f"'best' is {record.best}, which is not one of the checkpoints.")
         return record
 
 
@@ -137,7 +137,7 @@ def _numbered(label: str) -> Path:
     RUNS.mkdir(exist_ok=True)
     for number in itertools.count(1):
         try:
-            # Making it is the test, so that two runs started together never share a folder.
+            # mkdir fails if it exists, so two runs that start together never share a folder.
             (folder := RUNS / f"{label}-{number}").mkdir()
             break
         except FileExistsError:

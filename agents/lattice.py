@@ -16,7 +16,7 @@ from shieldgym.runtime.files import read_bytes
 from shieldgym.spec.variables import Variable
 
 _MOST_EXACT_VALUES = 64
-_LEAST_POINTS_AN_AXIS = 5
+_LEAST_POINTS_PER_AXIS = 5
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Lattice:
         exact = values <= (points if values.prod() <= points else _MOST_EXACT_VALUES)
         others = max(int((~exact).sum()), 1)
         each = math.floor((points / values[exact].prod()) ** (1 / others))
-        if each < (1 if exact.all() else _LEAST_POINTS_AN_AXIS):
+        if each < (1 if exact.all() else _LEAST_POINTS_PER_AXIS):
             raise ShieldGymError(
                 f"{points:,} points are too few for dynamic programming over {len(variables)} "
                 "variables. Raise them (--set points=N), or use dqn or ppo."

@@ -23,9 +23,12 @@ from shieldgym.rollouts.experiment import Experiment
 from shieldgym.runtime.files import replacing
 from shieldgym.runtime.progress import Progress
 
+_TOTALS = ("episodes", "unsafe_episodes", "replaced_actions")
+"""The counts that a `ShieldVecEnv` keeps and a `Record` stores."""
+
 
 class Stopwatch:
-    """Adds the wall and processor time of this sitting to those of a record's earlier ones."""
+    """Adds the wall and CPU time of this call of `train` to those that a record already has."""
 
     def __init__(self, record: Record) -> None:
         self._record = record
@@ -40,7 +43,7 @@ class Stopwatch:
 def plan(
     folder: Path, config: Config, record: Record, experiment: Experiment, progress: bool
 ) -> None:
-    """Make the yardstick. Its one checkpoint is the whole run."""
+    """Run dynamic programming, and store its policy as the run's only checkpoint."""
     watch = Stopwatch(record)
     table = solve(experiment, config.recipe, progress)
     agent = Agent(config, table, experiment.env, experiment.choices)
@@ -51,7 +54,7 @@ def plan(
 
 
 class Learning(BaseCallback):
-    """One sitting of DQN or PPO: from where the record stands, to the recipe's last step."""
+    """Trains DQN or PPO, from the step that the record has reached to the recipe's last step."""
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class Learning(BaseCallback):
             self._restore()
 
     def run(self, progress: bool) -> None:
-        """Whatever stops it, the folder then holds the best agent and the point to go on from."""
+        """Train. However this ends, the folder then holds the best agent and the latest one."""
         record, learner = self._record, self._learner
         left = self._config.recipe["steps"] - record.steps
         board = TensorBoardOutputFormat(str(self._folder / "tensorboard"))
@@ -131,11 +134,9 @@ class Learning(BaseCallback):
             _write(self._folder / files.BEST, self._unsaved_best)
             self._unsaved_best = None
         _write(self._folder / files.LAST, weights or self._serialised())
-        record.steps, record.episodes = self._learner.num_timesteps, venv.episodes
-        record.unsafe_episodes, record.replaced_actions = (
-            venv.unsafe_episodes,
-            venv.replaced_actions,
-        )
+        record.steps = self._learner.num_timesteps
+        for name in _TOTALS:
+            setattr(record, name, getattr(venv, name))
         self._watch.read()
         files.write_record(self._folder, record)
         write_csv(self._folder, record)
@@ -146,20 +147,13 @@ class Learning(BaseCallback):
         return file.getvalue()
 
     def _restore(self) -> None:
-        record, learner, venv, path = (
-            self._record,
-            self._learner,
-            self._venv,
-            self._folder / files.LAST,
-        )
+        record, learner, path = self._record, self._learner, self._folder / files.LAST
         with reading(path):
             learner.policy.load_state_dict(read_weights(path, "policy"))
             learner.policy.optimizer.load_state_dict(read_weights(path, "policy.optimizer"))
-        learner.num_timesteps, venv.episodes = record.steps, record.episodes
-        venv.unsafe_episodes, venv.replaced_actions = (
-            record.unsafe_episodes,
-            record.replaced_actions,
-        )
+        learner.num_timesteps = record.steps
+        for name in _TOTALS:
+            setattr(self._venv, name, getattr(record, name))
         if isinstance(learner, MaskableDQN):
             # The replay buffer is not stored, and updates on a nearly empty one would undo much.
             learner.gradient_steps = 0

@@ -1,4 +1,4 @@
-"""From a recipe to a Stable-Baselines3 algorithm, and from its network to action scores."""
+"""Builds a Stable-Baselines3 algorithm from a recipe, and reads scores from its network."""
 
 import contextlib
 import io
@@ -30,7 +30,7 @@ _OURS |= {"layers", "activation", "ramps", "learning_rate", "final_learning_rate
 
 
 def make_learner(config: Config, venv: VecEnv, seed: int) -> Learner:
-    """A fresh algorithm. What the recipe does not use itself goes to its constructor."""
+    """A new algorithm. The settings that we do not use ourselves go to its constructor."""
     recipe = config.recipe
     kind = MaskableDQN if config.algo == "dqn" else MaskablePPO
     return kind(
@@ -65,7 +65,7 @@ def read_weights(path: Path, name: str) -> Any:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a damaged agent file raises into one line."""
+    """Turn any error from reading a damaged agent file into a `ShieldGymError`."""
     try:
         yield
     except ShieldGymError:
@@ -78,7 +78,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 class NetworkScores:
-    """How much a network likes each action: Q-values or logits."""
+    """A network's score for each action: its Q-values or its logits."""
 
     def __init__(self, policy: Any) -> None:
         if isinstance(policy, DQNPolicy):
@@ -95,7 +95,7 @@ class NetworkScores:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Small networks gain nothing from threads, and one thread makes a seed repeat exactly."""
+    """Run torch on one thread. Small networks are no slower, and a seed then repeats exactly."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

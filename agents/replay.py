@@ -24,7 +24,7 @@ class MaskedSamples(NamedTuple):
 
 
 class MaskedReplayBuffer(ReplayBuffer):
-    """Call `remember_masks` after each ``add``. Saved agents name this class, so it never moves."""
+    """Call `remember_masks` after each ``add``. Saved agents name this class: never move it."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         if kwargs.get("optimize_memory_usage"):
@@ -46,15 +46,15 @@ class MaskedReplayBuffer(ReplayBuffer):
         self.next_masks[row] = next_masks
         self.void[row] = void = ~terminated & ~next_masks.any(axis=1)
         if void.any():
-            # Any guess might bootstrap from a masked action. So the step becomes one of no
-            # length, back to its own state and action, and teaches nothing.
+            # A guessed mask might bootstrap from a forbidden action. So the step is rewritten to
+            # lead back to its own state and action, with no reward, and teaches nothing.
             self.next_masks[row, void, self.actions[row, void, 0]] = True
             before, after = _parts(self.observations), _parts(self.next_observations)
             for key in before:
                 after[key][row, void] = before[key][row, void]
 
     def cut(self) -> None:
-        """The environments were reset, so no return may run on into the next row."""
+        """End every episode here, after a reset, so that no return runs on into the next row."""
         self._open = np.zeros(self.n_envs, bool)
 
     def sample_masked(
@@ -92,14 +92,14 @@ class MaskedReplayBuffer(ReplayBuffer):
 
 
 class MaskedDictReplayBuffer(MaskedReplayBuffer, DictReplayBuffer):
-    """The same for ``Dict`` observations."""
+    """A `MaskedReplayBuffer` for ``Dict`` observations."""
 
 
 class MaskedHerReplayBuffer(MaskedReplayBuffer, HerReplayBuffer):
-    """Hindsight changes a step's goal and reward. What was safe after it stays as it was."""
+    """A masked buffer for hindsight replay, which changes goals and rewards but not masks."""
 
     def remember_masks(self, next_masks: Bools) -> None:
-        """A step whose next mask is not known keeps its goals, which hindsight draws on."""
+        """Complete the newest row. If its next mask is unknown, only its goals are used later."""
         row = self.pos - 1
         terminated = (self.dones[row] != 0) & (self.timeouts[row] == 0)
         self.next_masks[row], self.void[row] = next_masks, ~terminated & ~next_masks.any(axis=1)

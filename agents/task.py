@@ -18,15 +18,14 @@ from shieldgym.wrappers.single import ShieldWrapper, options_of
 
 
 def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Experiment:
-    """`Experiment.prepare`, except that learning may go ahead where nothing says what is unsafe."""
+    """Like `Experiment.prepare`, but it also accepts an environment with no safety rule."""
     core = require_env(env).unwrapped
     shielded = shield is not None or has_shield(env)
     if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
         options |= {"safe": _always, "state": _no_state, "variables": "s"}
     experiment = Experiment.prepare(env, None, shield, **options)
-    if experiment.direct and (
-        experiment.shield is None or env.action_space != experiment.choices.space
-    ):
+    fits = experiment.shield is not None and env.action_space == experiment.choices.space
+    if experiment.direct and not fits:
         raise ShieldGymError(
             f"A wrapper changes the action space from {core.action_space} to {env.action_space}. "
             "Leave it out: the agent picks among the environment's own actions."
@@ -39,7 +38,7 @@ def has_shield(env: Env) -> bool:
 
 
 def bare(env: Env) -> Env:
-    """The environment without an outermost `ShieldWrapper`, whose work a batch does itself."""
+    """The environment without an outermost `ShieldWrapper`, since a batch has its own guard."""
     return env.env if isinstance(env, ShieldWrapper) else env
 
 
@@ -97,7 +96,7 @@ class Futility:
 
 
 def count_allowed(masks: Bools) -> Any:
-    """Row sums. A product is much faster than ``sum`` along a short axis."""
+    """Count each mask's actions. A product is much faster than ``sum`` along a short axis."""
     return masks.view(np.uint8) @ np.ones(masks.shape[1], np.int32)
 
 

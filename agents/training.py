@@ -43,17 +43,17 @@ class Run:
     steps: int
     best_step: int
     validation_cost: float
-    """The best checkpoint's. Having chosen it, this flatters it; `evaluate` does not."""
+    """The cost of the best checkpoint. Being the best of many, it is biased low."""
     episodes: int
     unsafe_episodes: int | None
-    """During training. None if nothing says what is unsafe."""
+    """The unsafe episodes during training, or None if there is no safety rule."""
     replaced_actions: int
     seconds: float
     cpu_seconds: float
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, after the best agent so far was stored."""
+    """Raised for Ctrl-C, once the best agent so far has been stored."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(f"The best agent so far is in {run.folder}.")
@@ -162,7 +162,7 @@ def _configure(
     memory: int,
     options: dict[str, Any],
 ) -> Config:
-    """Check everything, before a folder is made."""
+    """Check every argument and build the configuration, before any folder is made."""
     if require_count("seed", seed, 0) >= 2**32:
         raise ShieldGymError(f"The seed must be below 2**32, not {quoted(seed)}.")
     if correct_only and (experiment.shield is None or algo == "dp"):

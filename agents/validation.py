@@ -1,4 +1,4 @@
-"""Judging checkpoints, on runs that `evaluate` never makes."""
+"""Validates checkpoints, on runs whose random streams `evaluate` never uses."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.statistics import mean_interval
 
 _VALIDATION = 7
-"""`evaluate` keys a batch by (seed, first run). With a third entry, no seed gives these runs."""
+"""A third entry for the random key. `evaluate` uses only the seed and the first run."""
 
 
 class Verdict(NamedTuple):
@@ -21,10 +21,8 @@ class Verdict(NamedTuple):
 
 
 def validate(experiment: Experiment, agent: Agent, runs: int, seed: int) -> Verdict:
-    """Every checkpoint of a run meets the same starts and noise, so that they compare well."""
-    experiment = replace(
-        experiment, policy=agent.act, observed=getattr(agent, "observed", None), extras=None
-    )
+    """Measure an agent. All checkpoints of a run get the same starts and noise."""
+    experiment = replace(experiment, policy=agent.act, observed=agent.observed, extras=None)
     costs, unsafe = np.zeros(runs), 0
     for first in range(0, runs, experiment.batch_size):
         key = (seed, first, _VALIDATION)
@@ -37,12 +35,12 @@ def validate(experiment: Experiment, agent: Agent, runs: int, seed: int) -> Verd
 
 
 def rank(checkpoint: Checkpoint, experiment: Experiment, runs: int) -> tuple[int, float]:
-    """Lower is better. Under a shield safety comes first; without one, only the reward counts.
+    """A key by which the best checkpoint sorts first. Under a shield, safety comes before cost.
 
-    A bound on risk holds for every agent. To prefer fewer failures there would reward not trying.
+    That is not so under a bound on risk, which holds for every agent. To prefer fewer failures
+    there would reward an agent for not trying.
     """
     strict = experiment.shield is not None and experiment.shield.risk is None
-    penalty = (
-        getattr(experiment.env.unwrapped, "unsafe_penalty", 0.0) * checkpoint.unsafe_runs / runs
-    )
-    return checkpoint.unsafe_runs if strict else 0, checkpoint.cost + penalty
+    penalty = getattr(experiment.env.unwrapped, "unsafe_penalty", 0.0)
+    cost = checkpoint.cost + penalty * checkpoint.unsafe_runs / runs
+    return checkpoint.unsafe_runs if strict else 0, cost

@@ -15,7 +15,6 @@ from shieldgym.agents.task import Futility, input_size, native_model, prepare, s
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.rollouts.episodes import is_native
-from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.plain_episodes import PlainEpisodes
 from shieldgym.rollouts.runs import Runs
 from shieldgym.rollouts.traces import picture
@@ -70,31 +69,22 @@ class ShieldVecEnv(VecEnv):
         max_steps: int | None = None,
         allow_mismatch: bool = False,
     ) -> None:
-        self._experiment: Experiment = prepare(
-            env,
-            shield,
-            safe=safe,
-            variables=variables,
-            actions=actions,
-            state=state,
-            max_steps=max_steps,
-            allow_mismatch=allow_mismatch,
+        options = {"safe": safe, "variables": variables, "actions": actions, "state": state}
+        experiment = prepare(
+            env, shield, max_steps=max_steps, allow_mismatch=allow_mismatch, **options
         )
-        choices, guarding = self._experiment.choices, self._experiment.shield
         wanted = shows_memory(env) if memory_in_observation is None else memory_in_observation
-        memory = memory_size(guarding) if wanted and not shows_memory(self._experiment.env) else 0
-        self._experiment = replace(self._experiment, observed=guarding if memory else None)
+        adds_memory = wanted and not shows_memory(experiment.env)
+        memory = memory_size(experiment.shield) if adds_memory else 0
+        self._experiment = replace(experiment, observed=experiment.shield if memory else None)
         self._correct_only = correct_only
         self._futility = Futility(native_model(env) if futile else None)
         self._runs: Runs | None = None
         self.episodes = self.unsafe_episodes = self.replaced_actions = 0
         self.render_mode = "rgb_array" if env.render_mode == "rgb_array" else None
-        super().__init__(
-            require_count("num_envs", num_envs),
-            *agent_spaces(
-                input_size(self._experiment.env.observation_space) + memory, len(choices.actions)
-            ),
-        )
+        inputs = input_size(experiment.env.observation_space) + memory
+        spaces = agent_spaces(inputs, len(experiment.choices.actions))
+        super().__init__(require_count("num_envs", num_envs), *spaces)
         self._offered = Choices(Actions.of(self.action_space), self.action_space)
         vars(self)["metadata"]["render_fps"] = env.metadata.get("render_fps") or 30
 
@@ -108,9 +98,8 @@ class ShieldVecEnv(VecEnv):
             self.close()
             seed = int(np.random.default_rng().integers(2**62)) if seed is None else seed
             key = seed, 0, _TRAINING
-            self._runs = self._experiment.runs(
-                self._experiment.start(self.num_envs, key), key, warns=True
-            )
+            episodes = self._experiment.start(self.num_envs, key)
+            self._runs = self._experiment.runs(episodes, key, warns=True)
         if any(options):
             self._runs.restart(np.array([*map(bool, options)]), options)
         self._lengths = np.zeros(self.num_envs, np.int64)

@@ -96,7 +96,10 @@ class BoostConverter(CompiledModel):
         super().__init__(*args, **kwargs)
         c = self.constants
         if min(c.period, c.L, c.C, c.least_load) <= 0 or c.most_load < c.least_load:
-            raise ShieldGymError("period, L, C and the loads must be positive, and in order.")
+            raise ShieldGymError(
+                f"period ({c.period}), L ({c.L}), C ({c.C}) and least_load ({c.least_load}) must "
+                f"be positive, and most_load ({c.most_load}) must be at least least_load."
+            )
         fastest = max(1 / math.sqrt(c.L * c.C), abs(c.RL) / c.L, 1 / (c.least_load * c.C))
         if fastest * c.period > MAX_TURN:
             raise ShieldGymError(

@@ -94,7 +94,8 @@ class BouncingBall(CompiledModel):
         if not 0 < c.gravity * c.period < 2 * c.least_rebound or c.period <= 0:
             raise ShieldGymError(
                 "The ball may bounce only once a period, so gravity * period must be positive "
-                "and below 2 * least_rebound. Shorten the period."
+                f"and below {2 * c.least_rebound:g}, twice least_rebound. It is "
+                f"{c.gravity * c.period:g}. Shorten the period."
             )
 
     @staticmethod

@@ -1,1 +1,1 @@
-"""The commands, one a file."""
+"""The commands, with a module for each."""

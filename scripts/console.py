@@ -121,7 +121,7 @@ def _say(level: str, message: object) -> None:
 
 
 def _printable(text: str) -> str:
-    """Names come from files, so they must not reach the terminal as control codes."""
+    """Escape control codes, since names from a file could hold some."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 

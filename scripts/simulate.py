@@ -100,7 +100,7 @@ def main(
 
 
 def _checked(paths: Sequence[Path]) -> dict[Path, str]:
-    """Each path's suffix."""
+    """Check that each path can be written, and return its suffix."""
     from shieldgym.runtime.files import check_writable
 
     for path in paths:
@@ -113,7 +113,7 @@ def _checked(paths: Sequence[Path]) -> dict[Path, str]:
 
 
 def _made_for_filming(env: "Env", environment: options.Environment) -> "Env":
-    """Some environments set up their renderer only when they are made."""
+    """Make the environment again, as some can only set up their renderer when they are made."""
     if "rgb_array" not in env.metadata.get("render_modes", ()):
         return env  # `simulate` says that it cannot be filmed.
     env.close()

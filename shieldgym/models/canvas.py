@@ -1,4 +1,4 @@
-"""What a model draws its state on. It uses Pillow, which is far quicker than a figure a frame."""
+"""The canvas that a model draws its state on. Pillow draws a frame far faster than matplotlib."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -33,10 +33,8 @@ class Canvas:
         self._pen.line([*map(_place, points)], colour, round(_FINE * width), "curve")
 
     def box(self, corner: Point, opposite: Point, colour: str) -> None:
-        (left, right), (top, bottom) = map(
-            sorted, zip(_place(corner), _place(opposite), strict=True)
-        )
-        self._pen.rectangle((left, top, right, bottom), colour)
+        across, down = zip(_place(corner), _place(opposite), strict=True)
+        self._pen.rectangle((min(across), min(down), max(across), max(down)), colour)
 
     def disc(self, centre: Point, radius: float, colour: str) -> None:
         (x, y), reach = _place(centre), _FINE * radius

@@ -54,13 +54,13 @@ class CompiledModel(gym.Env[Any, Any]):
     Constants: ClassVar[Any] = _NoConstants
     """A `NamedTuple` of numbers, or tuples of numbers, with defaults."""
     safe: str
-    """What must always hold. Its parts on the past or the action are for a shield to keep."""
+    """What must always hold. The model judges the state, and leaves the past to a shield."""
     goal: str | None = None
     """Where an episode ends well. A safe goal is absorbing."""
     domain: str | None = None
-    """Which vectors are states at all. Synthesis skips samples outside it."""
+    """A condition that every real state meets. Synthesis skips the samples that fail it."""
     futile: ClassVar[Mapping[str, str]] = {}
-    """For an action, where it only adds cost: another action has exactly the same effect."""
+    """For each action, a condition under which a cheaper action has exactly the same effect."""
     presets: ClassVar[Mapping[str, Preset]] = {}
     """Settings for synthesis, by name. ``"default"`` is used unless another is asked for."""
     transforms: ClassVar[Mapping[str, Transform]] = {}
@@ -81,7 +81,10 @@ class CompiledModel(gym.Env[Any, Any]):
         self.variables = declare(self.variables)
         self.disturbances: Sequence[Noise] = tuple(self.noise())
         if len(self.disturbances) > MAX_NOISE_VARIABLES:
-            raise ShieldGymError(f"A model has at most {MAX_NOISE_VARIABLES} noise variables.")
+            raise ShieldGymError(
+                f"{type(self).__name__} has {len(self.disturbances)} noise variables, and the "
+                f"limit is {MAX_NOISE_VARIABLES}. Merge some, or drop some."
+            )
         self.safe_condition = self._safe_states()
         self.goal_condition = None if self.goal is None else self.condition(self.goal)
         self.action_space = gym.spaces.Discrete(len(self.action_names))
@@ -94,7 +97,8 @@ class CompiledModel(gym.Env[Any, Any]):
 
     @staticmethod
     def dynamics(state: Any, action: int, noise: Any, c: Any) -> tuple[float, ...]:
-        """The next state as a tuple, from a tuple, an action's index, the noise and the constants.
+        """Compute the next state, as a tuple, from the state, an action's index, noise and
+        constants.
 
         It draws nothing itself. Read ``noise[i]`` only in the branch that needs it: synthesis
         then sweeps that noise only there.
@@ -128,9 +132,8 @@ class CompiledModel(gym.Env[Any, Any]):
 
     def starts(self, rng: np.random.Generator, count: int) -> Floats:
         """Draw ``(count, k)`` start states."""
-        return np.array([self._as_state(self.start(rng)) for _ in range(count)]).reshape(
-            count, len(self.variables)
-        )
+        states = [self._as_state(self.start(rng)) for _ in range(count)]
+        return np.reshape(states, (count, len(self.variables)))
 
     def play(self, states: Floats, actions: Ints, noise: Floats) -> Steps:
         """Step ``(N, k)`` states with ``(N,)`` actions and ``(m, N)`` noise. It changes nothing."""
@@ -140,7 +143,10 @@ class CompiledModel(gym.Env[Any, Any]):
         noise = np.require(noise, np.float64, ["C", "W"])
         shapes = (len(self.variables), len(costs)), (len(self.disturbances), len(costs))
         if (before.shape, noise.shape) != shapes or chosen.shape != costs.shape:
-            raise ShieldGymError("play takes (N, k) states, (N,) actions and (m, N) noise.")
+            raise ShieldGymError(
+                f"play takes (N, k) states, (N,) actions and (m, N) noise, with k={shapes[0][0]} "
+                f"and m={shapes[1][0]}, but got {states.shape}, {chosen.shape} and {noise.shape}."
+            )
         if chosen.size and chosen.view(np.uint64).max() >= len(self.action_names):
             raise self._bad_action(actions)
         self.kernels.play(before, chosen, noise, tuple(self.constants), after, costs)
@@ -270,7 +276,7 @@ def _float_fields(record: type) -> set[str]:
 
 
 def _like(default: Any, value: Any, name: str) -> Any:
-    """Give ``value`` the type of the default, so that one compiled kernel fits all constants."""
+    """Convert ``value`` to the default's type, so that one compiled kernel fits all constants."""
     if isinstance(default, tuple):
         if np.ndim(value) != np.ndim(default) or len(value) != len(default):
             raise ShieldGymError(f"{name} must be {len(default)} numbers, not {quoted(value)}.")

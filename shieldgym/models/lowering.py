@@ -149,7 +149,7 @@ def flatten(constants: Any) -> Floats | None:
 
 @intrinsic
 def unflatten(typing: Any, pointer: Any, like: Any) -> Any:
-    """Undo `flatten`, to the types of ``like``."""
+    """Undo `flatten`, giving each number the type that it has in ``like``."""
     like = types.unliteral(like)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -16,7 +16,7 @@ _programs: dict[str, Program] = {}
 
 
 def model_program(model: CompiledModel, with_reward: bool) -> Program:
-    """Without ``with_reward``, the reward is 0 and only the goal ends an episode."""
+    """The model's program. Without ``with_reward``, its reward is 0 and only the goal ends it."""
     if (code := cache_key(model.dynamics, model.cost, model.constants)) is None:
         return _read(model, with_reward)
     declared = model.variables, model.disturbances, model.action_names, model.goal, model.safe

@@ -14,7 +14,7 @@ _SWEPT_DEVIATIONS = 4.0
 
 
 class Bins(NamedTuple):
-    """Closed intervals of noise with their chances. What the chances lack of 1 is the tails."""
+    """Closed intervals of noise, with their probabilities. The rest, up to 1, is in the tails."""
 
     lows: Floats
     highs: Floats
@@ -133,7 +133,7 @@ class Choice:
         object.__setattr__(self, "values", tuple(sorted(values)))
 
     def __repr__(self) -> str:
-        """Checkpoints know a model by this text, so it names only weights that are given."""
+        """Leave out weights that were not given, since a checkpoint identifies a model by this."""
         weights = "" if self.weights is None else f", weights={self.weights!r}"
         return f"Choice(name={self.name!r}, values={self.values!r}{weights})"
 
@@ -166,7 +166,7 @@ Noise = Uniform | Normal | Choice
 
 
 def noise_at(noise: Sequence[Noise], shares: Floats) -> Floats:
-    """Turn ``(m, N)`` shares into values of ``m`` noise variables, in place."""
+    """Turn ``(m, N)`` quantiles, from 0 to 1, into values of ``m`` noise variables, in place."""
     for row, variable in zip(shares, noise, strict=True):
         row[:] = variable.at(row)
     return shares

@@ -28,7 +28,7 @@ from shieldgym.runtime.fingerprints import cache_key
 from shieldgym.runtime.function_copies import rebind
 from shieldgym.runtime.jit import c_function, inlined, kernel
 
-# The loops below are templates: each model gets copies in which these names are its own.
+# The loops below are templates. Each model gets copies, with these names bound to its own code.
 dynamics: Any = None
 cost: Any = None
 Constants: Any = None

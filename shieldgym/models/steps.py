@@ -1,4 +1,4 @@
-"""What a batch of episodes gives back from one step, and what can step one."""
+"""The result of one step in a batch of episodes, and the interface of a model that takes it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -13,12 +13,12 @@ class Steps(NamedTuple):
     """One step of N episodes."""
 
     states: Floats
-    """``(N, k)``: where each is afterwards."""
+    """The ``(N, k)`` states after the step."""
     costs: Floats
     rewards: Floats
     unsafe: Bools
     terminated: Bools
-    """Unsafe, or at a goal."""
+    """Whether the new state is unsafe or is a goal."""
     durations: Floats | float
 
 

@@ -133,7 +133,7 @@ def as_starts(given: Any, shape: tuple[int, ...]) -> Floats:
             raise ValueError
     except (TypeError, ValueError):
         raise ShieldGymError(
-            f"options['state'] must have shape {shape[1:]} or {shape}, not be {quoted(given)}."
+            f"options['state'] must have shape {shape[1:]} or {shape}, but it is {quoted(given)}."
         ) from None
     return np.broadcast_to(states, shape)
 

@@ -19,7 +19,7 @@ class Colouring(NamedTuple):
     legend: dict[str, str]
     """From a text to its colour."""
     scale: ScalarMappable | None
-    """With more sets than colours: the scale by the number of allowed actions."""
+    """A scale by the number of allowed actions, if there are more sets than colours."""
 
 
 def colouring(shield: PartitionShield, shown: Ints, beyond: Bools) -> Colouring:
@@ -59,7 +59,7 @@ def colouring(shield: PartitionShield, shown: Ints, beyond: Bools) -> Colouring:
 def colouring_by_action(
     shield: PartitionShield, labels: Ints, beyond: Bools
 ) -> tuple[Colouring, Ints]:
-    """For labels along one axis: a picture with a row an action, and its colours."""
+    """Colours and a picture for labels along one axis. The picture has a row per action."""
     outside = _outside(shield, beyond)
     legend = {"no": palette.DARK, "yes": palette.LIGHT}
     colours = np.array([to_rgb(colour) for colour in (legend | outside).values()])
@@ -76,12 +76,12 @@ def _outside(shield: PartitionShield, allowed: Bools) -> dict[str, str]:
 
 
 def _key(mask: Bools) -> int:
-    """A set of actions as a number, with a bit an action."""
+    """A set of actions as a number, with a bit per action."""
     return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
 
 
 def _colour_order(action_sets: Bools, shown: list[int]) -> list[int] | None:
-    """The widest family of sets that the palette covers: all, the shield's, or those shown."""
+    """The sets to colour: all that can exist, the shield's or those shown, as colours allow."""
     n_actions = action_sets.shape[1]
     if 2**n_actions - 2 <= len(palette.DISTINCT):
         return list(range(1, 2**n_actions - 1))

@@ -1,4 +1,4 @@
-"""Why actions are forbidden, drawn on the shield's map: a panel for each."""
+"""Draws an explanation on the shield's map, with a panel for each forbidden action."""
 
 from typing import Any
 
@@ -51,7 +51,7 @@ def _draw_refusal(
 ) -> None:
     def trace(states: list[list[float]], label: str, style: dict[str, Any]) -> None:
         points: list[Floats] = [project(shield.spec, np.array(states), s) for s in view.spans]
-        if len(points) == 1:  # The actions run up such a map, so a path sinks through one row.
+        if len(points) == 1:  # Actions are the rows here, so a path slopes within its row.
             column = shield.action_names.index(refusal.action) if refusal else 0
             points.append(column + np.linspace(0.3, -0.3, len(states)))
         lines.extend(ax.plot(*points, label=label, path_effects=_HALO, **style))

@@ -39,7 +39,7 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 
 def literal(text: str, limit: int = 70) -> str:
-    """Names come from files: keep them short, and out of matplotlib's formula syntax."""
+    """Shorten a name from a file, and escape it so that matplotlib reads no formula in it."""
     text = "".join(c if c.isprintable() else " " for c in text)
     return (text if len(text) <= limit else text[: limit - 3] + "...").replace("$", r"\$")
 

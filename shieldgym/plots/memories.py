@@ -1,4 +1,4 @@
-"""Which of a shield's memories a map is drawn for."""
+"""Reads the option ``memory``, which says at which value of its memory a shield is drawn."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ _MOST_LISTED = 12
 
 
 def chosen_memory(shield: PartitionShield, given: Memory) -> Floats:
-    """Numbers for the first few registers, or a monitor's state in words. The rest are at start."""
+    """Read a monitor's state in words, or numbers for the first few registers."""
     registers, memory = shield.spec.memory, shield.start_memory()
     if given is None:
         return memory

@@ -135,7 +135,7 @@ def _explain_colours(ax: Axes, scheme: Colouring, marks: list[Artist]) -> None:
         for text, colour in scheme.legend.items()
     ]
     if handles := [*patches, *marks]:
-        # Given apart, since matplotlib would drop a label that starts with an underscore.
+        # The texts are passed separately, or matplotlib would drop one that starts with "_".
         texts = [str(handle.get_label()) for handle in handles]
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0)}
         ax.legend(handles, texts, title="Allowed", alignment="left", frameon=False, **place)
@@ -154,7 +154,7 @@ def _outlines(leaves: Ints, across: Span, up: Span) -> list[Floats]:
 
 
 def _stretches(differs: Bools) -> Floats:
-    """Each unbroken stretch down a column, as its two ends on the pixel's far side."""
+    """Each unbroken run of true values down a column, as a segment along its right edge."""
     changes = np.diff(np.pad(differs.T, ((0, 0), (1, 1))).astype(np.int8))
     ends = np.argwhere(changes).reshape(-1, 2, 2).astype(np.float64)
     ends[..., 0] += 1
@@ -187,7 +187,7 @@ def _draw_runs(ax: Axes, spec: GridSpec, view: Slice, runs: Sequence[Trace]) -> 
 
 
 def _broken_at_wraps(points: Floats, spans: Sequence[Span]) -> Floats:
-    """A step around a periodic axis must not be drawn across the whole picture."""
+    """Break the line where it wraps around a periodic axis, or it would cross the picture."""
     halves = [(s.circle.high - s.circle.low) / 2 if s.circle else np.inf for s in spans]
     wraps = (np.abs(np.diff(points, axis=0)) > halves).any(axis=1)
     return np.insert(points, np.flatnonzero(wraps) + 1, np.nan, axis=0)

@@ -29,7 +29,7 @@ class Slice:
     """``spans`` run across and up the picture, and the other coordinates are ``fixed``."""
 
     shield: PartitionShield
-    """Its state is the coordinates of the cut: the grid's axes, or the environment's state."""
+    """The shield to look up. Its state is either the grid's axes or the environment's state."""
     spans: tuple[Span, ...]
     fixed: dict[str, float]
     ignored: tuple[str, ...]
@@ -80,7 +80,7 @@ def cut(
     limits: Limits = None,
     memory: Memory = None,
 ) -> Slice:
-    """Choose a slice. It is in the grid's coordinates, unless a name is only the state's."""
+    """Choose a slice. It is in the grid's coordinates, unless a name is not one of those."""
     held = chosen_memory(shield, memory)
     remembered = shield.masks_with(held)[-2], memory_in_words(shield, held)
     shield = snapshot(shield, held)
@@ -162,7 +162,7 @@ def _in_grid_coordinates(shield: PartitionShield) -> PartitionShield:
 
 
 def _finest(names: Sequence[str], spans: Mapping[str, Span]) -> list[str]:
-    """The two with most to show, in their own order: real before whole, then the most cells."""
+    """The two most detailed names, in order. Real variables win, and then the most cells."""
 
     def detail(name: str) -> tuple[bool, bool, int]:
         span = spans[name]
@@ -174,7 +174,7 @@ def _finest(names: Sequence[str], spans: Mapping[str, Span]) -> list[str]:
 
 
 def _with_something_to_see(view: Slice, free: Sequence[Span]) -> Slice:
-    """If the usual cut is of one colour, another that is not, by moving the ``free`` values."""
+    """If the slice has only one colour, move the ``free`` values to find one with more."""
     rng, tried = np.random.default_rng(0), view
     for _ in range(_TRIED_CUTS if free else 0):
         if np.ptp(tried.labels(thinning=8)):

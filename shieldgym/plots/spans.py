@@ -48,7 +48,7 @@ class Span:
         return np.floor(values + 0.5) if self.whole else values
 
     def usual(self) -> float:
-        """Where to cut unless told: at a location's first value, or else in the middle."""
+        """The default place to cut: a location's first value, or else the middle."""
         return 0.0 if self.labels else float(self.at(np.array([0.5]))[0])
 
     def between(self, low: float, high: float) -> "Span":
@@ -83,7 +83,7 @@ def _of_axis(shield: PartitionShield, axis: Axis, variable: Variable) -> Span:
         bounds = axis.low - shift, axis.high - shift
         circle = axis if axis.periodic else None
         return Span(axis.name, *bounds, axis.cells, axis.integer, variable.labels, circle)
-    # With no bounds, all that happens lies between the first threshold and the last.
+    # Without bounds, the shield changes only between its first threshold and its last.
     marks = np.array([axis.low, axis.high])
     if isinstance(shield, TreeShield):
         tested = shield.nodes.axis == shield.spec.grid.axes.index(axis)
@@ -95,7 +95,7 @@ def _of_axis(shield: PartitionShield, axis: Axis, variable: Variable) -> Span:
 
 
 def _of_variable(shield: PartitionShield, variable: Variable, on_grid: Mapping[str, Span]) -> Span:
-    """A variable that is not on the grid: its declared range, or what the grid maps back to."""
+    """The span of a variable off the grid: its declared range, or the inverse transform's."""
     span = Span(variable.name, 0.0, 1.0, 1, variable.discrete, variable.labels)
     low, high = variable.low, variable.high
     if low is not None and high is not None and -_HUGE < low < high < _HUGE:

@@ -24,7 +24,7 @@ def plot_traces(
     out: PathLike | None = None,
     show: str | Sequence[str] | None = None,
 ) -> Figure:
-    """Plot runs over time, a row a quantity, and save the figure if ``out`` is given.
+    """Plot runs over time, a row per quantity, and save the figure if ``out`` is given.
 
     A mapping from titles to runs gives a column each. ``show`` picks the rows among the
     variables, ``action`` and ``cost``, as in ``"p, v"``.
@@ -77,7 +77,7 @@ def _draw_row(panel: Axes, runs: Sequence[Trace], name: str) -> None:
             totals = np.append(0.0, np.cumsum(run.costs))
             panel.plot(run.times, totals, colour, lw=1, alpha=opacity)
         else:
-            # Marks, since a line between 1,200 decisions would fill the panel.
+            # These are marks, since a line between 1,200 decisions would fill the panel.
             panel.plot(run.times[:-1], run.actions, "|", color=colour, mew=0.8, alpha=opacity)
     if variable is not None:
         if ends := [(run.times[-1], run[name][-1]) for run in runs if run.unsafe]:

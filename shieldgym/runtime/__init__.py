@@ -1,1 +1,1 @@
-"""How work gets done: compilation, workers, progress and files."""
+"""Compilation, workers, progress and files. This package knows nothing of shields."""

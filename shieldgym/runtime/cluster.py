@@ -29,7 +29,7 @@ _own = threading.local()
 def connect(
     client: Any, packed: tuple[str, bytes], threaded: bool
 ) -> Iterator[tuple[Callable[[Any, Any], Any], int]]:
-    """Yield ``submit(function, task)`` and the cluster's threads, for a client or an address."""
+    """Connect to a Dask client or address. Yield ``submit(function, task)`` and the threads."""
     try:
         import distributed
     except ImportError:
@@ -47,7 +47,7 @@ def connect(
                 ) from error
             client = stack.enter_context(opened)
         _wait_for_workers(client)
-        # As a task's result the job can be rebuilt when its worker dies; scattered data cannot.
+        # Dask can rebuild a task's result when its worker dies, but not scattered data.
         job = client.submit(functools.partial(tuple, packed), key=f"shieldgym-job-{packed[0]}")
         if (theirs := _Remote(client, client.submit(_version, pure=False)).result()) != _version():
             raise ShieldGymError(
@@ -64,7 +64,7 @@ def connect(
 
 
 class _Remote:
-    """A Dask future that fails, and does not hang, when the cluster does."""
+    """A Dask future that raises an error, and does not hang, if the cluster fails."""
 
     def __init__(self, client: Any, future: Any) -> None:
         self._client, self._future = client, future
@@ -138,7 +138,7 @@ def _run_isolated(function: Callable[..., Any], packed: tuple[str, bytes], task:
     The other threads of a Dask worker share its `random`, so a seeded hook would not repeat there.
     A child also has its own GIL, and its crash does not take the worker down.
     """
-    for retry in (False, True):  # The first may meet a child that has just gone idle.
+    for retry in (False, True):  # The child may just have ended from being idle.
         child = getattr(_own, "child", None)
         if child is None or child.key != packed[0] or retry:
             if child is not None:

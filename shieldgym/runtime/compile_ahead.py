@@ -21,7 +21,7 @@ _MOST_SECONDS = 60
 
 @contextlib.contextmanager
 def compiling_ahead(rehearse: Callable[[], None]) -> Iterator[None]:
-    """If this block has to compile, the cache is cold: run ``rehearse`` meanwhile, and wait for it.
+    """If this block compiles anything, run ``rehearse`` in a second process, and wait for it.
 
     ``rehearse`` is a module's function, which calls the later kernels on a tiny input.
     """
@@ -44,7 +44,7 @@ def compiling_ahead(rehearse: Callable[[], None]) -> Iterator[None]:
 
 
 def _start(rehearse: Callable[[], None]) -> subprocess.Popen[bytes] | None:
-    # A frozen program's executable is the program, not Python.
+    # In a frozen program, `sys.executable` is the program itself, and cannot run our code.
     is_python = sys.executable and not getattr(sys, "frozen", False)
     if not is_python or not is_cached_on_disk() or count_workers(None) < 2:
         return None

@@ -1,4 +1,4 @@
-"""When numba is compiling, and for how long it has been. Loading from its cache does not count."""
+"""Measures the time that numba spends compiling. Loading from its cache does not count."""
 
 import contextlib
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 
 class CompileClock:
-    """numba compiles under one lock, so starts and ends nest, whichever thread they are on."""
+    """A stopwatch. numba compiles under one lock, so starts and ends nest across threads."""
 
     def __init__(self) -> None:
         self._depth, self._since, self._past = 0, 0.0, 0.0
@@ -21,7 +21,7 @@ class CompileClock:
         return self._past + (time.monotonic() - self._since if self.running else 0)
 
     def note(self, change: int) -> None:
-        """A function has started (1) or finished (-1) compiling."""
+        """Record that a function has started (1) or finished (-1) compiling."""
         self._past, self._since = self.seconds, time.monotonic()
         self._depth = max(self._depth + change, 0)
         for watcher in self._watchers[:]:

@@ -38,7 +38,10 @@ def read_bytes(path: PathLike) -> bytes:
         reason = getattr(error, "strerror", None) or error
         raise ShieldGymError(f"Cannot read {path}: {reason}. Check the path.") from None
     if size > MAX_FILE_BYTES:
-        raise ShieldGymError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
+        raise ShieldGymError(
+            f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB. Check that it is the "
+            "right file."
+        )
     if not chunks:
         raise ShieldGymError(f"{path} is empty. Write or copy it again.")
     return b"".join(chunks)
@@ -72,7 +75,9 @@ def parse_json(text: str, source: object) -> Any:
     except json.JSONDecodeError as error:
         cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
         cause = "it ends early, as if truncated" if cut else f"{error.msg}, line {error.lineno}"
-        raise ShieldGymError(f"{source} is not valid JSON: {cause}.") from None
+        raise ShieldGymError(
+            f"{source} is not valid JSON: {cause}. Copy or write it again."
+        ) from None
     except RecursionError:
         raise ShieldGymError(f"{source} is nested too deeply to read.") from None
     except ValueError:

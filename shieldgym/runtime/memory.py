@@ -1,4 +1,4 @@
-"""Sizes in bytes: typed, shown, and free on this machine."""
+"""Parses and formats sizes in bytes, and finds how much memory is free."""
 
 import functools
 import re
@@ -30,10 +30,10 @@ def format_size(size: float) -> str:
 
 @functools.cache
 def keep_freed_memory() -> None:
-    """Stop glibc from returning each batch's arrays to the system, only to fault them in again.
+    """Stop glibc from returning each batch's arrays to the system, only to ask for them again.
 
-    It keeps up to twice the largest block that has been freed, so free one just under its cap.
-    The block is never touched, and elsewhere this does nothing.
+    glibc keeps up to twice the largest block that has been freed, so this frees one just under its
+    cap. The block is never touched, and with another allocator this does nothing.
     """
     np.empty(2**25 - 2**16, np.uint8)
 

@@ -1,4 +1,4 @@
-"""A job as bytes, which a worker in another process unpacks once."""
+"""Pickles a job, so that a worker in another process has to unpickle it only once."""
 
 import hashlib
 import threading

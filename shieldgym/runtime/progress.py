@@ -13,11 +13,11 @@ COMPILING = "compiling, first use only"
 _QUIET_SECONDS = 0.5
 _LOG_SECONDS = 5.0
 _QUIET_COMPILE_SECONDS = 1.0
-# An estimate needs this many pieces of work, and then a share of it or a long time.
+# The time left is shown only after this many pieces, and a share of the work or a long time.
 _FEWEST_PIECES, _LEAST_SHARE, _LEAST_SECONDS, _AMPLE_SECONDS = 8, 0.05, 1.0, 15.0
 
 _open: list["Progress"] = []
-"""Those that may show something. Only the last one speaks of compiling."""
+"""The bars that are open, the innermost last. Only that one reports compilation."""
 _lock = threading.RLock()
 
 
@@ -57,7 +57,7 @@ class Progress:
         self._done, self._pieces, self._note = self._done + amount, self._pieces + 1, note
         if not self._show:
             return
-        # Until the first piece is done, workers start and load kernels, which sets no pace.
+        # The first piece includes starting workers and loading kernels, so it sets no pace.
         now = _working_time()
         self._first = self._first or (now, self._done)
         if now < self._next_line or self._pieces == 1:
@@ -76,9 +76,8 @@ class Progress:
         enough = done >= _LEAST_SHARE * self._total and seconds >= _LEAST_SECONDS
         known = self._pieces > _FEWEST_PIECES and done > 0 and (enough or seconds >= _AMPLE_SECONDS)
         left = seconds * (self._total - self._done) / done if known else 0
-        return f"{title}: {self._done / self._total:.0%}" + f", about {left:.0f} s left" * (
-            left >= 1
-        )
+        estimate = f", about {left:.0f} s left" if left >= 1 else ""
+        return f"{title}: {self._done / self._total:.0%}{estimate}"
 
     def _on_compile(self) -> None:
         with _lock:

@@ -1,4 +1,4 @@
-"""Runs ``function(job, task)`` for many tasks: here, on threads, on processes or on Dask.
+"""Runs ``function(job, task)`` for many tasks: in this thread, on threads, processes or Dask.
 
 Tasks are fixed by the job and results come in the tasks' order, so the choice never shows in
 the outcome.
@@ -95,13 +95,13 @@ class Workers:
             result = function(self._job, waiting.popleft())
             seconds = [*seconds[-1:], time.perf_counter() - started]
             yield result
-            # The lesser of two timings leaves out the first call's loading of kernels.
+            # The first call also loads kernels, so take the lesser of two timings.
             slow = len(seconds) > 1 and min(seconds) * len(waiting) > WORTH_PROCESSES_SECONDS
             if self.count > 1 and slow:
                 try:
                     self._start_processes()
                     return
-                except ShieldGymError:  # It cannot be sent anywhere, but it does run here.
+                except ShieldGymError:  # The job cannot be pickled, so it stays here.
                     self.count = 1
 
     def _start_processes(self) -> None:
@@ -121,7 +121,7 @@ class Workers:
 
         def shut_down() -> None:
             # loky prints a traceback if it is stopped with tasks that it has not queued yet.
-            # Its queue holds two a worker, so the last one gets there at once.
+            # Its queue holds two per worker, so the last one gets there at once.
             deadline = time.monotonic() + 1
             while (
                 any(not (f.running() or f.done()) for f in latest) and time.monotonic() < deadline

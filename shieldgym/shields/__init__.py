@@ -1,1 +1,1 @@
-"""The kinds of shield, their memory, and the guard that enforces one during a run."""
+"""The kinds of shield, their memory, their files, and what can be made from a shield."""

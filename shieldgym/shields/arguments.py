@@ -1,4 +1,4 @@
-"""The arguments of a synthesis that everything later needs too: `safe`, `simulate` and `state`.
+"""Keeps the arguments of `synthesize` that later calls need too: `safe`, `simulate`, `state`.
 
 A file records an expression or an attribute's name. Of a function it can only record that there
 was one; the function itself stays with the shield for as long as the process lasts.
@@ -13,7 +13,7 @@ from shieldgym.shields.spec import GridSpec
 
 
 def remember(spec: GridSpec, **arguments: Any) -> GridSpec:
-    """The spec, with the arguments in its provenance or, if they are functions, beside it."""
+    """A copy of the spec that records the arguments. Functions go beside its provenance."""
     functions = {name: value for name, value in arguments.items() if callable(value)}
     state = None if "state" in functions else arguments["state"]
     noted = spec.noting(functions=sorted(functions) or None, state=state)

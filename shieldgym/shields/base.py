@@ -183,7 +183,7 @@ class Shield(ABC):
         return {"kind": type(self).__name__}
 
     def describe(self) -> list[tuple[str, str]]:
-        """The same for people: a title and a text a row. The first row is titled "Shield"."""
+        """The same for people: a title and a text per row. The first row is titled "Shield"."""
         return [("Shield", type(self).__name__)]
 
     def as_states(self, state: ArrayLike) -> Floats:

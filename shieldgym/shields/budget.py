@@ -1,4 +1,4 @@
-"""A bound on risk: the registers that hold what risk is left to spend, and the step's number."""
+"""The registers of a shield that bounds risk: the risk left to spend, and the step's number."""
 
 from typing import Any
 
@@ -12,12 +12,13 @@ UNOPENED = -1
 
 
 class Budget(Register):
-    """A whole number of units from 0 to ``most``, each worth a chance of ``unit``.
+    """The risk left to spend, in whole units from 0 to ``most``. Each is a probability of ``unit``.
 
-    It is `UNOPENED` until the first step, and stands for ``openings[label]`` until then. Of the
-    label's actions, those are allowed whose ``prices[label, action]`` it can pay. A step leaves
-    ``floor((budget - price) * gains[label, action])``, kept within its range: runs that end need
-    no budget, so their share goes to those that go on. Outside the grid it does nothing.
+    Until the first step it is `UNOPENED`, which stands for ``openings[label]``. An action is
+    allowed only if the budget covers its price, ``prices[label, action]``. A step leaves
+    ``floor((budget - price) * gains[label, action])``, kept within its range. The gain is there
+    because runs that end need no budget, so their share goes to those that go on. Outside the grid
+    the budget forbids nothing, and does not change.
     """
 
     kind = "budget"
@@ -60,7 +61,7 @@ class Budget(Register):
         return np.where(labels < 0, values, np.minimum(np.maximum(left, 0.0), self.most))
 
     def features(self, values: Floats) -> Floats:
-        """Its size beside the greatest opening, which gives a half."""
+        """The budget, scaled so that the largest opening budget is 0.5."""
         full = max(int(self.openings.max()), 1)
         held = np.where(values == UNOPENED, full, values)
         return np.asarray(held / (held + full))[:, None]

@@ -1,4 +1,4 @@
-"""`convert`: write a shield in any known format, losing nothing in silence."""
+"""`convert` writes a shield in any known file format, and reports whatever that would lose."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -97,7 +97,7 @@ def _require_finite(grid: Grid) -> None:
 
 
 def _on_cells(tree: TreeShield, text: str | None, losses: list[str]) -> GridShield:
-    """The tree's answer in every cell. What that changes is added to ``losses``."""
+    """The tree as a grid shield. Any answers that this changes are described in ``losses``."""
     spec = tree.spec
     if text is not None:
         tree = with_bounds_tests(tree)

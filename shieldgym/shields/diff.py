@@ -13,7 +13,7 @@ from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.shields.budget import Clock
 from shieldgym.shields.compaction.compact import as_tree
-from shieldgym.shields.compaction.equivalence import Corner, overlay, rows_of
+from shieldgym.shields.compaction.equivalence import Corner, overlay
 from shieldgym.shields.compaction.explicit_bounds import with_bounds_tests
 from shieldgym.shields.fixed_memory import memory_in_words
 from shieldgym.shields.formats.load import as_partition
@@ -24,7 +24,7 @@ from shieldgym.shields.spec import GridSpec
 from shieldgym.shields.tree import Nodes, TreeShield
 
 _MAX_STEPS = 2**26
-_STEPS_A_PAIR = 2**9
+_STEPS_PER_PAIR = 2**9
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,11 @@ class Example:
 
 @dataclass(frozen=True)
 class Excess:
-    """Where one shield allows an action that the other forbids. False if that is nowhere."""
+    """Where one shield allows an action that the other forbids. It is falsy if that is nowhere."""
 
     boxes: int
     share: float
-    """Of the volume of the smallest box that holds both grids."""
+    """Their share of the volume of the smallest box that holds both grids."""
     outside: bool
     """Whether some of it lies beyond that box."""
     examples: tuple[Example, ...]
@@ -61,7 +61,7 @@ class Difference:
     first_allows_more: Excess
     second_allows_more: Excess
     notes: tuple[str, ...]
-    """How the two were matched, where that is not obvious."""
+    """How the variables and actions of the two were matched, where that is not obvious."""
     remember_differently: int = 0
     """The boxes in which both allow the same, but go on with different plans or budgets."""
 
@@ -97,7 +97,7 @@ def diff(first: Shield | PathLike, second: Shield | PathLike, *, examples: int =
     hull = [_extent(name, index, specs, nodes) for index, name in enumerate(names)]
     action_names = specs[0].actions.names, tuple(specs[1].actions.names[i] for i in order)
     tallies = [_Tally(names, hull, actions, examples) for actions in action_names]
-    effects, rows = _effects_of(trees, order), [rows_of(tree) for tree in nodes]
+    effects, rows = _effects_of(trees, order), [tree.rows() for tree in nodes]
     pairs, remembered = _paired_memories(*shields, order), 0
     registers = [[register.name for register in spec.memory] for spec in specs]
     for memories in pairs:
@@ -201,7 +201,7 @@ def _match_actions(first: GridSpec, second: GridSpec) -> tuple[list[int], list[s
 def _over(
     names: list[str], held: list[tuple[int, str]], side: int, whole: set[str], tree: TreeShield
 ) -> Nodes:
-    """The tree's nodes over ``names`` and ``held``, cutting only at whole values on ``whole``."""
+    """The nodes with axes numbered as in ``names`` and ``held``, and whole cuts on ``whole``."""
     own = tree.spec.grid.names
     places = {name: i for i, (s, name) in enumerate(held, len(names)) if s == side}
     place = np.array([*(places[n] if n in places else names.index(n) for n in own), -1])
@@ -227,7 +227,7 @@ def _extent(
 def _paired_memories(
     first: PartitionShield, second: PartitionShield, order: list[int]
 ) -> list[tuple[Floats, Floats]]:
-    """Each pair that monitors and clocks can reach. Every other register stays at its start.
+    """The pairs of memories that one run can give the shields. Only monitors and clocks move.
 
     ``order`` is the second shield's column for each of the first's actions. A run here is any
     sequence of actions and of values of the rules' conditions.
@@ -244,7 +244,7 @@ def _paired_memories(
     reached = [tuple(register.start for register in registers)]
     seen = set(reached)
     for memory in reached if registers else ():
-        if len(reached) * max(steps, _STEPS_A_PAIR) > _MAX_STEPS:
+        if len(reached) * max(steps, _STEPS_PER_PAIR) > _MAX_STEPS:
             raise ShieldGymError(
                 "Cannot compare the shields: their memories can be paired in too many ways. "
                 "Compare shields that were made for the same rule and horizon."

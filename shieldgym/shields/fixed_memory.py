@@ -1,4 +1,4 @@
-"""A shield with memory, as one that has none: what it allows while its memory has one value."""
+"""Turns a shield with memory into one without, by fixing its memory at one value."""
 
 from dataclasses import replace
 
@@ -12,7 +12,10 @@ from shieldgym.spec.grid import Grid
 
 
 def snapshot(shield: PartitionShield, memory: Floats) -> PartitionShield:
-    """It is exact within the grid's bounds. It can be shown or stored, but cannot guard a run."""
+    """What the shield allows at this memory, exactly so within the grid's bounds.
+
+    The result can be drawn or stored, but it cannot keep a run safe.
+    """
     spec = shield.spec
     if not spec.memory:
         return shield
@@ -36,7 +39,7 @@ def memory_in_words(shield: PartitionShield, memory: Floats) -> str:
 
 
 def _without_tests(nodes: Nodes, fixed: list[float | None]) -> Nodes:
-    """The tree over the axes that are not ``fixed``, whose tests are decided here."""
+    """The tree without the ``fixed`` axes. Each test of one is replaced by the branch it takes."""
     axis, threshold, low, high, _ = (column.tolist() for column in nodes)
     kept, lows = [0], []
     for place, node in enumerate(kept):

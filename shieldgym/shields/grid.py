@@ -38,7 +38,7 @@ class GridShield(PartitionShield):
 
     @property
     def edges(self) -> list[Floats]:
-        """The bounds of the cells, one array an axis."""
+        """The bounds of the cells, one array per axis."""
         return [axis.edges for axis in self.spec.grid.axes]
 
     def counts(self) -> dict[str, int]:
@@ -92,7 +92,7 @@ class GridShield(PartitionShield):
         return self._label_inside(state)
 
     def _label_inside(self, point: list[float]) -> int:
-        """Here the search also finds a point that is out of bounds, so `label` need not look."""
+        """The search also notices a point outside the bounds, which saves `label` a check."""
         cell = 0
         for column, edges, count in self._searches:
             index = bisect_right(edges, point[column])

@@ -1,6 +1,6 @@
 """Kernels that look up a batch of states.
 
-``points`` has a row a state, ``columns`` says which entry each axis reads, and ``axes`` is
+``points`` has a row per state, ``columns`` says which entry each axis reads, and ``axes`` is
 `Grid.table`. A state outside the bounds gets `OUTSIDE`, and one with a NaN gets `INVALID`.
 """
 
@@ -11,7 +11,7 @@ from shieldgym.runtime.jit import bare_kernel, spliced
 from shieldgym.shields.spec import INVALID, OUTSIDE
 
 _LANES = 256
-_ROWS_A_CALL, _ROWS_BY_NUMPY = 500, 10**6
+_ROWS_PER_CALL, _ROWS_BY_NUMPY = 500, 10**6
 _rows_so_far = 0
 
 
@@ -41,7 +41,7 @@ def _project(points: Floats, row: int, columns: Ints, axes: Floats, out: Floats,
 def _project_all(
     points: Floats, first: int, columns: Ints, axes: Floats, out: Floats, codes: Ints
 ) -> None:
-    """`_project` the states from ``first`` on. Most need no wrapping and no code, so no call."""
+    """Apply `_project` to the states from ``first`` on. Most are in bounds, and skip the call."""
     for lane in range(len(codes)):
         row, plain = first + lane, True
         for i in range(len(columns)):
@@ -55,9 +55,9 @@ def _project_all(
 
 
 def is_worth_compiling(rows: int) -> bool:
-    """Whether `find_cells` should take a batch. A check's few small ones are quicker by numpy."""
+    """Whether to use `find_cells`. For a few small batches, numpy is quicker than loading it."""
     global _rows_so_far
-    _rows_so_far += rows + _ROWS_A_CALL
+    _rows_so_far += rows + _ROWS_PER_CALL
     return _rows_so_far > _ROWS_BY_NUMPY or bool(getattr(_find_cells, "overloads", ()))
 
 
@@ -98,8 +98,8 @@ def find_leaves(
     at its leaf.
     """
     leaves = np.empty(len(points), np.int64)
-    room = np.zeros((_LANES, len(columns))), np.zeros((2, _LANES), np.uint32)
-    _find_leaves(points, columns, axes, tests, thresholds, *room, leaves)
+    scratch = np.zeros((_LANES, len(columns))), np.zeros((2, _LANES), np.uint32)
+    _find_leaves(points, columns, axes, tests, thresholds, *scratch, leaves)
     return leaves
 
 

@@ -1,4 +1,4 @@
-"""What a shield may remember within an episode: a few registers, each of one number.
+"""A shield's memory within an episode. It is a few registers, each of which holds one number.
 
 A register holds only rules. Its values belong to the run, as a row of ``(N, len(registers))``
 floats, so a shield stays immutable. Every method works on N runs at once.
@@ -20,7 +20,7 @@ class Step(NamedTuple):
     before: Floats
     """``(N, k)`` true states."""
     actions: Ints
-    """The mask's column of the action that ran."""
+    """The action that ran, as an index into the mask."""
     after: Floats
     reward: Floats
     terminated: Bools
@@ -54,11 +54,11 @@ class Register(ABC):
     """
 
     kind: ClassVar[str]
-    """What the file calls it."""
+    """Its name in a shield file."""
 
     @property
     def name(self) -> str:
-        """No variable has this name, since it is not an identifier."""
+        """Its name as an axis of the grid. No variable can have it, as it is not an identifier."""
         return f"@{self.kind}"
 
     @property
@@ -68,21 +68,21 @@ class Register(ABC):
 
     @property
     def reads(self) -> frozenset[str]:
-        """The fields of a `Step` that `advance` depends on. A run need not find out the others."""
+        """The fields of a `Step` that `advance` reads. The caller need not fill in the others."""
         return frozenset(Step._fields)
 
     @property
     def label_data(self) -> Any:
-        """An array with a row for each label, if labels with equal masks can differ here."""
+        """Its data for each label, as an array, or None if it treats all labels alike."""
         return None
 
     def describe_label(self, label: int, action: int) -> str:
-        """All that `label_data` says of an action that the label allows, exactly and in words."""
+        """Describe exactly what `label_data` holds for an action that the label allows."""
         return ""
 
     @abstractmethod
     def holds(self, values: Floats) -> Bools:
-        """Which numbers are values that it can have."""
+        """Whether each of the numbers is a valid value of this register."""
 
     def allow(self, values: Floats, labels: Ints, masks: Bools) -> Bools:
         """The allowed actions, given ``(N, n_actions)`` masks of the labels alone."""

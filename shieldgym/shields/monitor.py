@@ -17,12 +17,12 @@ _MOST_FEATURES = 32
 
 
 def before(name: str) -> str:
-    """What `Monitor.conditions` call a variable's value before the step."""
+    """The name by which `Monitor.conditions` read a variable's value before the step."""
     return f"@before {name}"
 
 
 class Monitor(Register):
-    """It is an axis of the grid, so each of its states has a map of its own."""
+    """The state of a rule's automaton. It is an axis of the grid, so masks can depend on it."""
 
     kind = "monitor"
 
@@ -64,7 +64,7 @@ class Monitor(Register):
         return letters
 
     def outcomes(self, values: Floats, step: Step) -> Ints:
-        """The next state of each run; or, below 0, which part of the rule its step breaks."""
+        """The next state of each run. If a step breaks part i of the rule, it is ``-1 - i``."""
         found: Ints = self.table[values.astype(np.intp), step.actions, self.letters(step)]
         return found
 

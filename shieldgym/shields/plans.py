@@ -14,13 +14,13 @@ NO_PLAN = 0
 
 
 class Plans(Register):
-    """Plan p takes ``actions[p]``, and goes on as the earlier plan ``rests[p]``.
+    """The recovery plan that a run is following, by its number.
 
-    Plan 0 is the empty one, whose action is -1. A label that allows an action a promises that a,
-    followed by the plan ``follow_ups[label, a]``, is safe from the whole cell and ends in a cell
-    that allows something. So a run may go on with the plan that it holds, or start one of its
-    present cell's, and one of the two is always possible. Where the label does not allow the
-    action, its follow-up is -1.
+    Plan p takes ``actions[p]``, and continues as the earlier plan ``rests[p]``. Plan 0 is empty,
+    and its action is -1. If a label allows an action a, then a followed by the plan
+    ``follow_ups[label, a]`` is safe from the whole cell, and ends in a cell that allows something.
+    So a run can always either continue its plan, or start one from its present cell. Where the
+    label does not allow the action, the follow-up is -1.
     """
 
     kind = "plans"

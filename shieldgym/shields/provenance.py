@@ -1,4 +1,4 @@
-"""How a shield was made. Inside it is a record; users and files see it as a mapping."""
+"""The record of how a shield was made. Users and files see it as a mapping."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ class Provenance:
     model: Json | None = None
     """The ``name`` and ``parameters`` of the environment."""
     simulator: str | None = None
-    """The way in."""
+    """How the environment was stepped, such as by a hook, a table or a traced step."""
     batched: bool | None = None
     functions: Sequence[str] | None = None
     """Which of ``safe``, ``simulate`` and ``state`` were functions, which a file cannot hold."""
@@ -60,6 +60,6 @@ class Provenance:
 
 
 def _json_types(hint: Any) -> tuple[type, ...]:
-    """What a file must hold for a field of type ``A | B | None``."""
+    """The JSON types that a file may hold for a field of type ``A | B | None``."""
     origins = [get_origin(option) or option for option in get_args(hint)[:-1]]
     return tuple(list if origin is Sequence else origin for origin in origins)

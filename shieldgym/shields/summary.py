@@ -1,4 +1,4 @@
-"""A shield in words and figures."""
+"""Describes a shield, for `shieldgym info` and for the reports of other commands."""
 
 import re
 from typing import Any
@@ -70,7 +70,7 @@ def summarize(shield: Shield) -> dict[str, Any]:
 
 
 def summary_rows(shield: Shield) -> list[tuple[str, str]]:
-    """The same facts for people: a label and a value a row."""
+    """The facts about a shield, as rows of a title and a text."""
     facts, rows = summarize(shield), shield.describe()
     omitted = f" (omitted: {', '.join(facts['omitted'])})" if facts.get("omitted") else ""
     place = sum(title in ("Shield", "") for title, _ in rows)

@@ -14,6 +14,8 @@ from shieldgym.shields.spec import GridSpec
 
 MAX_DEPTH = 100_000
 
+Rows = list[tuple[int, float, int, int, int]]
+
 
 class Nodes(NamedTuple):
     """A tree as parallel arrays. Node 0 is the root, and children come after their parent.
@@ -27,6 +29,10 @@ class Nodes(NamedTuple):
     low: Ints
     high: Ints
     label: Ints
+
+    def rows(self) -> Rows:
+        """A tuple of Python numbers for each node, which a Python loop reads fastest."""
+        return list(zip(*(column.tolist() for column in self), strict=True))
 
 
 class TreeShield(PartitionShield):
@@ -98,13 +104,13 @@ class TreeShield(PartitionShield):
         return label
 
     @cached_property
-    def _descent(self) -> list[tuple[int, float, int, int, int]]:
+    def _descent(self) -> Rows:
         """`_rows`, with each axis as its place among the coordinates."""
         return [(self.spec.columns[row[0]], *row[1:]) for row in self._rows]
 
     @cached_property
-    def _rows(self) -> list[tuple[int, float, int, int, int]]:
-        return list(zip(*(array.tolist() for array in self.nodes), strict=True))
+    def _rows(self) -> Rows:
+        return self.nodes.rows()
 
     @cached_property
     def _tests(self) -> Ints:

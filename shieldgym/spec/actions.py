@@ -31,10 +31,14 @@ class Actions:
         _check_count(len(self.values))
         if len(self.names) != len(self.values):
             raise ShieldGymError(
-                f"There are {len(self.names)} action names for {len(self.values)} actions."
+                f"There are {len(self.names)} action names for {len(self.values)} actions. "
+                "Give one name for each."
             )
         if len(set(self.values)) < len(self.values) or len(set(map(len, self.values))) > 1:
-            raise ShieldGymError("The actions must all differ, and all have the same size.")
+            raise ShieldGymError(
+                "The actions must all differ, and all have the same size, but they are "
+                f"{quoted(self.values)}."
+            )
 
     @classmethod
     def named(cls, names: Sequence[str], start: int = 0) -> "Actions":
@@ -94,7 +98,7 @@ class Actions:
 
     @classmethod
     def open(cls) -> "Actions":
-        """Stands for all the actions of a `Box`, in runs where no shield needs a finite set."""
+        """A placeholder for all the actions of a `Box`, for runs that need no finite set."""
         return cls(("continuous",), ((),), "box")
 
     @property

@@ -155,7 +155,7 @@ class Expression:
 
     @property
     def _reads_as_implication(self) -> bool:
-        """Elsewhere it is written with ``or``, which release 1 reads too."""
+        """Whether to write ``implies``. A plain rule keeps ``or``, which all releases read."""
         return self.op == "or" and self.value == 1 and self.needs_monitor
 
 

@@ -44,7 +44,7 @@ class Axis:
             if self.cells > 1 or self.periodic or self.integer or self.granularity != span:
                 raise self._error("has an infinite range. Give finite bounds")
             return
-        # This margin keeps the edges distinct and a guessed cell within one of the true one.
+        # With this margin the edges are distinct, and a division finds the cell to within one.
         if not self.granularity > max(abs(self.low), abs(self.high), 1e-200) * 2.0**-44:
             raise self._error("has cells too narrow for float64. Use fewer, or shift the variable")
         if not abs(self.cells * self.granularity - span) <= self.granularity / 8:
@@ -115,7 +115,7 @@ class Grid:
 
     @cached_property
     def table(self) -> Floats:
-        """For kernels, a row an axis: low, high, granularity, cells, periodic, integer."""
+        """A row per axis for kernels: low, high, granularity, cells, periodic and integer."""
         rows = [(a.low, a.high, a.granularity, a.cells, a.periodic, a.integer) for a in self.axes]
         return np.array(rows, dtype=np.float64)
 

@@ -57,7 +57,7 @@ class Parser:
         return self.storable(self._as_number(self.expression()))
 
     def storable(self, expression: Expression) -> Expression:
-        """Refuse what a shield file could hold but not read back."""
+        """Refuse an expression whose text is too long to be read back from a shield file."""
         if len(str(expression)) > MAX_LENGTH:
             raise self._tokens.error(f"written out, it is over {MAX_LENGTH:,} characters.")
         return expression
@@ -82,7 +82,7 @@ class Parser:
         return left
 
     def _continued(self, left: Expression) -> Expression:
-        """Where a richer language reads what binds more loosely than ``or``."""
+        """A hook for the parser of rules, to read operators that bind more loosely than ``or``."""
         return left
 
     def as_condition(self, expression: Expression) -> Expression:

@@ -1,4 +1,4 @@
-"""Cuts typed text into tokens, forgiving what editors and PDFs do to it."""
+"""Splits text into tokens. It accepts the look-alike characters that editors and PDFs insert."""
 
 import re
 import unicodedata

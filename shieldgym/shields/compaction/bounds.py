@@ -1,4 +1,4 @@
-"""The paper's bounds matrix M, which takes a tree to index space and back."""
+"""The paper's bounds matrix M, which turns a tree's thresholds into indices, and back."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class BoundsMatrix:
         return cls(rows)
 
     def to_tree(self, nodes: Nodes) -> Tree:
-        """The tree in index space, less the tests that decide nothing."""
+        """The tree with indices for thresholds, and without the tests that decide nothing."""
         values = nodes.label.copy()
         for index, row in enumerate(self.rows):
             tests = nodes.axis == index

@@ -1,4 +1,4 @@
-"""CAAP as a whole: expand regions, build a tree of them, and repeat until it stops paying."""
+"""The paper's CAAP: expand regions, build a tree of them, and repeat while the tree shrinks."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,11 @@ from shieldgym.shields.compaction.greedy_tree import balanced_cut, grow
 from shieldgym.shields.compaction.partitions import Indices, Regions, Tree
 
 SIGNIFICANT = 0.005
-"""An application pays if it removes this share of the leaves."""
+"""CAAP is applied again if it has just removed at least this share of the leaves."""
 
 
 class Coarsened(NamedTuple):
-    """The smallest tree and the coarsest partitioning of any application, and how many ran."""
+    """The smallest tree and the fewest regions that CAAP found, and how often it was applied."""
 
     tree: Tree
     regions: Regions
@@ -34,13 +34,13 @@ def caap(source: Ints | Tree, shape: Indices, seed: int, progress: bool = False)
     while True:
         with Progress(f"CAAP, application {applications}", len(regions.label), progress) as bar:
             tree = grow(regions, balanced_cut, bar, may_give_up=smallest is not None)
-        paid = tree is not None and (
+        shrank = tree is not None and (
             smallest is None or tree.n_leaves <= (1 - SIGNIFICANT) * smallest.n_leaves
         )
         if tree is not None and (smallest is None or tree.n_leaves <= smallest.n_leaves):
             smallest = tree
         assert smallest is not None
-        if not paid:
+        if not shrank:
             return Coarsened(smallest, coarsest, applications)
         regions, applications = expand_leaves(smallest, shape, rng), applications + 1
         if len(regions.label) < len(coarsest.label):

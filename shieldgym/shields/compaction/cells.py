@@ -11,7 +11,7 @@ from shieldgym.runtime.jit import branching_kernel, piece, spliced
 from shieldgym.runtime.progress import Progress
 from shieldgym.shields.compaction.partitions import Indices, Regions, indices
 
-_REGIONS_A_CALL = 1024
+_REGIONS_PER_CALL = 1024
 
 
 def expand_cells(labels: Ints, rng: np.random.Generator, progress: bool = False) -> Regions:
@@ -19,13 +19,15 @@ def expand_cells(labels: Ints, rng: np.random.Generator, progress: bool = False)
     shape = indices(labels.shape)
     strides = np.append(np.cumprod(shape[:0:-1], dtype=np.int64)[::-1], 1)
     flat = labels.reshape(-1)
-    flat.flags.writeable = False  # Whatever the caller's array is, one compiled version serves.
+    flat.flags.writeable = False  # So one compiled version fits any array.
     fixed = np.zeros(len(flat), np.bool_)
-    batches, cell, room = [], 0, np.zeros((3, len(shape)), np.int64)
+    batches, cell, scratch = [], 0, np.zeros((3, len(shape)), np.int64)
     with Progress("Merging cells", len(flat), progress) as bar:
         while cell < len(flat):
-            low, high = np.empty((2, _REGIONS_A_CALL, len(shape)), np.int32)
-            count, reached = _expand_from(cell, flat, fixed, shape, strides, rng, low, high, room)
+            low, high = np.empty((2, _REGIONS_PER_CALL, len(shape)), np.int32)
+            count, reached = _expand_from(
+                cell, flat, fixed, shape, strides, rng, low, high, scratch
+            )
             batches.append((low[:count], high[:count], indices(flat[low[:count] @ strides])))
             bar.advance(reached - cell)
             cell = reached
@@ -42,11 +44,11 @@ def _expand_from(
     rng: np.random.Generator,
     lows: Indices,
     highs: Indices,
-    room: Ints,
+    scratch: Ints,
 ) -> tuple[int, int]:
-    """Fill ``lows`` and ``highs`` with regions, lowest first; return their count and next cell."""
+    """Fill ``lows`` and ``highs`` with regions. Return their count, and the cell to go on from."""
     k = len(shape)
-    extent, open_axes, counter = room[0], room[1], room[2]
+    extent, open_axes, counter = scratch[0], scratch[1], scratch[2]
     count = 0
     while cell < len(labels) and count < len(lows):
         if fixed[cell]:

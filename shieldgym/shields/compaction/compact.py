@@ -1,4 +1,4 @@
-"""`compact`: from any shield to a small, exactly equivalent tree."""
+"""`compact` turns a grid or a tree into a small, exactly equivalent tree."""
 
 import contextlib
 from numbers import Real
@@ -70,7 +70,7 @@ def compact(
 
 
 def as_tree(shield: PartitionShield, method: str = "best", progress: bool = False) -> TreeShield:
-    """A tree as it is, or a grid compacted."""
+    """Return a tree unchanged, or compact a grid."""
     if isinstance(shield, TreeShield):
         return shield
     return compact(shield, method=method, progress=progress)

@@ -26,9 +26,12 @@ MAX_CORNERS = 1 << 22
 
 
 class Corners(NamedTuple):
-    """One sorted integer a corner. From the lowest bit up: its weight plus ZERO_WEIGHT, then its
-    *fields*, which are its bound on each of ``axes`` and its label. Field f starts at ``shifts[f]``
-    and ends where the next starts."""
+    """The corners, each packed into an integer, and sorted.
+
+    From the lowest bit up, a corner holds its weight plus `ZERO_WEIGHT` and then its *fields*: its
+    bound on each of ``axes``, and its label. Field f takes the bits from ``shifts[f]`` to
+    ``shifts[f + 1]``.
+    """
 
     packed: Packed
     shifts: Packed

@@ -9,14 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from shieldgym.shields.grid import GridShield
-from shieldgym.shields.tree import Nodes, TreeShield
+from shieldgym.shields.tree import Rows, TreeShield
 
 Corner = list[float]
-Rows = list[tuple[int, float, int, int, int]]
-
-
-def rows_of(nodes: Nodes) -> Rows:
-    return list(zip(*(column.tolist() for column in nodes), strict=True))
 
 
 def overlay(
@@ -68,5 +63,5 @@ def agree(source: GridShield | TreeShield, tree: TreeShield) -> bool:
                 return False
         return True
     lows, highs = tree.spec.grid.table[:, :2].T.tolist()
-    boxes = overlay(rows_of(source.nodes), rows_of(tree.nodes), lows, highs)
+    boxes = overlay(source.nodes.rows(), tree.nodes.rows(), lows, highs)
     return all(theirs[other] == ours[label] for _, _, other, label in boxes)

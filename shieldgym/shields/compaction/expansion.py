@@ -17,7 +17,7 @@ LEGAL = 0
 
 
 class Partitioning(NamedTuple):
-    """A tree's nodes with their boxes, and what the fixed regions have left of each leaf."""
+    """A tree's nodes with their boxes, and the part of each leaf that is in no fixed region."""
 
     axis: Indices
     label: Indices
@@ -42,25 +42,26 @@ def expand_leaves(tree: Tree, shape: Indices, rng: np.random.Generator) -> Regio
     """Cover the space with at most as many regions as the tree has leaves."""
     low, high = np.empty((2, tree.n_leaves, len(shape)), np.int32)
     label = np.empty(tree.n_leaves, np.int32)
-    # Lexicographic order as one float. Where it runs out of digits, only the order suffers.
+    # A corner's place in lexicographic order is one float. If it lacks the digits, regions are
+    # expanded in another order, which is still correct.
     significance = np.cumprod(1.0 / shape, dtype=np.float64)
     part, leaves = partitioning_of(tree, shape), np.flatnonzero(tree.axis == LEAF)
     heights = np.cumsum(part.low[leaves] * significance, axis=1)[:, -1]  # In `_height`'s order.
-    order, room = heights.argsort(kind="stable"), np.empty((2, len(shape)), np.int32)
+    order, scratch = heights.argsort(kind="stable"), np.empty((2, len(shape)), np.int32)
     regions = Regions(low, high, label)
-    count = _caap(part, significance, heights[order], leaves[order], rng, regions, room)
+    count = _caap(part, significance, heights[order], leaves[order], rng, regions, scratch)
     return Regions(low[:count], high[:count], label[:count])
 
 
 @spliced
 def _has_other_actions(part: Partitioning, leaf: int, label: int) -> bool:
-    """Rule 1: all of a region has one action set."""
+    """Check rule 1: the whole of a region has one action set."""
     return bool(part.label[leaf] != label)
 
 
 @spliced
 def _overlaps_fixed(part: Partitioning, leaf: int, low: Indices, high: Indices) -> bool:
-    """Rule 2: a region takes nothing of a leaf that a fixed region has taken."""
+    """Check rule 2: a region does not overlap the part of a leaf that is already fixed."""
     for axis in range(len(low)):
         if max(low[axis], part.low[leaf, axis]) < part.rest_low[leaf, axis]:
             return True
@@ -71,7 +72,7 @@ def _overlaps_fixed(part: Partitioning, leaf: int, low: Indices, high: Indices) 
 
 @spliced
 def _cuts_in_two(part: Partitioning, leaf: int, low: Indices, high: Indices) -> bool:
-    """Rule 3: what a region leaves of a leaf is a box or nothing, so sticks out on one side."""
+    """Check rule 3: what remains of a leaf must be one box, so it sticks out on one side only."""
     sides = 0
     for axis in range(len(low)):
         sides += part.rest_low[leaf, axis] < low[axis]
@@ -156,11 +157,11 @@ def expand(
     low: Indices,
     high: Indices,
     rng: np.random.Generator,
-    room: Indices,
+    scratch: Indices,
 ) -> None:
     """Raise ``high`` one bound at a time, in random dimensions, until all are exhausted."""
     k = len(low)
-    slab, open_axes = room[0], room[1]
+    slab, open_axes = scratch[0], scratch[1]
     for axis in range(k):
         slab[axis], open_axes[axis] = low[axis], axis
     # Steps along one axis that stay within the leaves already met need no new look at the tree.
@@ -188,7 +189,7 @@ def expand(
 
 @spliced
 def fix(part: Partitioning, first: int, low: Indices, high: Indices) -> None:
-    """Add a legal region to the new partitioning: take it out of the rests that it meets."""
+    """Add a legal region to the new partitioning, and remove it from the leaves that it meets."""
     top = _enclosing(part, first, high)
     leaf = _next_leaf(part, top, part.end[top], low, high)
     while leaf < part.end[top]:
@@ -213,7 +214,7 @@ def _height(part: Partitioning, leaf: int, significance: Floats) -> float:
 
 @spliced
 def _sink(heights: Floats, leaves: Ints, size: int, height: float, leaf: int) -> None:
-    """Put a leaf in the place of a heap's top, and let it sink. Equal heights go by leaf."""
+    """Replace the top of a heap with a leaf, and sift it down. Ties go by the leaf's number."""
     place, child = 0, 1
     while child < size:
         right = child + (child + 1 < size)
@@ -238,7 +239,7 @@ def _caap(
     unexplored: Ints,
     rng: np.random.Generator,
     regions: Regions,
-    room: Indices,
+    scratch: Indices,
 ) -> int:
     """Algorithm 1: expand and fix the lowest unexplored region until the space is covered.
 
@@ -251,13 +252,13 @@ def _caap(
         if covered:
             size -= 1
             height, leaf = heights[size], unexplored[size]
-        if covered or height > heights[0]:  # It is gone, or has lost its lower part since.
+        if covered or height > heights[0]:  # The leaf has shrunk or gone since it was queued.
             _sink(heights, unexplored, size, height, leaf)
             continue
         low, high = regions.low[count], regions.high[count]
         for axis in range(len(low)):
             low[axis], high[axis] = part.rest_low[leaf, axis], part.rest_high[leaf, axis]
-        expand(part, leaf, low, high, rng, room)
+        expand(part, leaf, low, high, rng, scratch)
         fix(part, leaf, low, high)
         regions.label[count] = part.label[leaf]
         count += 1

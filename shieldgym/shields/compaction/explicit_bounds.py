@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from shieldgym.shields.tree import Nodes, TreeShield
+from shieldgym.shields.tree import Nodes, Rows, TreeShield
 from shieldgym.spec.grid import Axis, Grid
 
 
 def with_bounds_tests(tree: TreeShield) -> TreeShield:
     """An equivalent tree over an unbounded space. Periodic axes stay as they are.
 
-    A bound gets no test if every leaf along it already says what holds outside. A memory may
-    tell any label from the outside, so there the outside gets a new one, which is the last.
+    A bound gets no test if every leaf along it already allows what the outside does. In a shield
+    with memory, labels with equal masks may still differ, so the outside gets a new last label.
     """
     axes, outside = tree.spec.grid.axes, tree.masks[-2]
     like_outside = (tree.action_sets == outside).all(axis=1) & (not tree.spec.memory)
@@ -35,7 +35,7 @@ def with_bounds_tests(tree: TreeShield) -> TreeShield:
     action_sets, label = tree.action_sets, int(like_outside.argmax())
     if tests and not like_outside.any():
         action_sets, label = np.vstack([action_sets, outside]), len(action_sets)
-    rows: list[tuple[int, float, int, int, int]] = []
+    rows: Rows = []
     for index, bound, outside_is_low in tests:
         leaf, rest = len(rows) + 1, len(rows) + 2
         low, high = (leaf, rest) if outside_is_low else (rest, leaf)

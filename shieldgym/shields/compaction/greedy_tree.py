@@ -1,5 +1,7 @@
-"""From regions to a decision tree: cut the space in two, again and again, until each piece has
-one label. The methods differ only in who chooses the cuts."""
+"""Builds a decision tree from regions, by cutting in two until each piece has one label.
+
+The methods of compaction differ only in how they choose the cuts.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,7 +32,7 @@ class Piece(NamedTuple):
     columns: Indices
 
     def placed(self, tree: Tree) -> Tree:
-        """A tree for this piece, with its cuts in the whole matrix."""
+        """Convert a tree's cuts from this piece's own matrix to the whole matrix."""
         inner, values = tree.axis != LEAF, tree.value.copy()
         values[inner] = self.columns[tree.axis[inner], values[inner]]
         return tree._replace(value=values)

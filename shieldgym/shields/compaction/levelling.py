@@ -1,7 +1,7 @@
-"""The same leaves under a shallower tree, so that a look-up makes fewer tests.
+"""Rebuilds a tree with the same leaves and less depth, so that a look-up makes fewer tests.
 
-Some cut of a tree's leaves splits none of them, and that stays so on both sides of any such cut.
-So they may be taken in any order, and the most even go first.
+Among a tree's leaves there is always a cut that splits none of them, and the same holds on both
+sides of any such cut. So these cuts can be made in any order, and the most even go first.
 """
 
 from shieldgym.arrays import Ints
@@ -24,7 +24,7 @@ def _even_clean_cut(piece: Piece) -> Cut:
 
 @branching_kernel()
 def _most_even(low: Indices, high: Indices, shape: Indices, columns: Indices, tallies: Ints) -> Cut:
-    """Even in leaves bounds the longest path, and even in volume shortens the usual one."""
+    """The cut that best balances leaves, for the longest path, and volume, for the usual one."""
     best, least_gap = (0, 0), 1.0
     for axis in range(len(shape)):
         size = shape[axis]

@@ -22,16 +22,16 @@ _MAX_PENDING = 512
 _MAX_PASSES = 128
 
 
-class Taste(NamedTuple):
-    """What decides between cuts that add about as few corners."""
+class Scoring(NamedTuple):
+    """The weights that decide between cuts which add about equally few corners."""
 
     cut_cost: float = 0.1
     """Leaves charged for any cut, which favours those that have many corners on them."""
     evenness: float = 0.5
 
 
-class Survey(NamedTuple):
-    """Room for what is known of one piece, once its equal neighbouring slices are merged."""
+class Workspace(NamedTuple):
+    """Working arrays that describe one piece, after its equal neighbouring slices are merged."""
 
     shifts: Packed
     orders: Packed  # [field]: the corners, sorted with that field last.
@@ -39,36 +39,36 @@ class Survey(NamedTuple):
     bounds: Packed  # [field, i]: where merged slice i starts.
     scores: Floats  # [axis, i]: of the cut before merged slice i; lower is better.
     tallies: Packed
-    taste: Taste
+    scoring: Scoring
 
 
-def _room_for(corners: Corners, capacity: int, taste: Taste) -> Survey:
+def _workspace_for(corners: Corners, capacity: int, scoring: Scoring) -> Workspace:
     fields, width = len(corners.shifts) - 1, 1 << int(np.diff(corners.shifts).max())
-    return Survey(
+    return Workspace(
         corners.shifts,
         np.empty((fields, capacity), np.int64),
         np.empty(fields, np.int64),
         np.empty((fields, width), np.int64),
         np.full((fields - 1, width), np.inf),
         np.empty((max(fields, 3), width), np.int64),
-        taste,
+        scoring,
     )
 
 
 class Lookahead:
-    """One piece: where it really changes, and which of its cuts is best."""
+    """Finds the bounds at which a piece changes, and the best of its cuts."""
 
-    def __init__(self, corners: Corners, taste: Taste) -> None:
+    def __init__(self, corners: Corners, scoring: Scoring) -> None:
         self._corners = corners
-        self._survey = _room_for(corners, len(corners.packed), taste)
-        self._count = _merge_slices(self._survey, corners.packed, 0)[0]
-        self.shape: list[int] = self._survey.shape[:-1].tolist()
+        self._workspace = _workspace_for(corners, len(corners.packed), scoring)
+        self._count = _merge_slices(self._workspace, corners.packed, 0)[0]
+        self.shape: list[int] = self._workspace.shape[:-1].tolist()
         self.work = 0
         """How many corners the greedy trees have handled."""
 
     def bounds(self) -> list[Ints]:
         """The bounds of the merged slices along each of the corners' axes."""
-        return [self._survey.bounds[field, : size + 1] for field, size in enumerate(self.shape)]
+        return [self._workspace.bounds[field, : size + 1] for field, size in enumerate(self.shape)]
 
     def fewest_leaves(self) -> int:
         """A lower bound: no cut removes a corner, and a leaf has 2^k of them."""
@@ -77,19 +77,19 @@ class Lookahead:
 
     def best_cut(self, width: int, memo: Packed) -> tuple[int, int]:
         """Of the ``width`` cuts with the best scores, the one with the smallest greedy tree."""
-        survey, count = self._survey, self._count
-        field, cut = _score_cuts(survey, count, 0)
+        workspace, count = self._workspace, self._count
+        field, cut = _score_cuts(workspace, count, 0)
         if width > 1 and math.prod(self.shape) > max(self.shape):
-            scores = survey.scores.reshape(-1)
+            scores = workspace.scores.reshape(-1)
             ranked = np.argsort(scores, kind="stable")[: min(width, sum(self.shape))]
-            fields, cuts = np.divmod(ranked[scores[ranked] < np.inf], survey.scores.shape[1])
-            scratch = _room_for(self._corners, 2 * count, survey.taste)
+            fields, cuts = np.divmod(ranked[scores[ranked] < np.inf], workspace.scores.shape[1])
+            scratch = _workspace_for(self._corners, 2 * count, workspace.scoring)
             arena, pending = np.empty(12 * count, np.int64), np.empty((_MAX_PENDING, 3), np.int64)
             best, self.work = _try_cuts(
-                survey.orders, count, fields, cuts, scratch, arena, pending, memo
+                workspace.orders, count, fields, cuts, scratch, arena, pending, memo
             )
             field, cut = fields[best], cuts[best]
-        return int(self._corners.axes[field]), int(survey.bounds[field, cut])
+        return int(self._corners.axes[field]), int(workspace.bounds[field, cut])
 
 
 @piece
@@ -98,11 +98,13 @@ def _mask(shifts: Packed, field: int) -> int:
 
 
 @bare_kernel()
-def _merge_slices(survey: Survey, corners: Packed, last: int) -> tuple[int, int]:
-    """Renumber each field by the values in use, into ``orders[last]``, and drop the axes along
-    which nothing changes. Returns the corners left and a hash of them, which is the same
-    wherever, and with whichever labels in the same order, the pattern appears."""
-    shifts, orders, shape, bounds, _, rank, _ = survey
+def _merge_slices(workspace: Workspace, corners: Packed, last: int) -> tuple[int, int]:
+    """Renumber each field by the values in use, and drop the axes along which nothing changes.
+
+    The result goes to ``orders[last]``. This returns the number of corners left, and their hash.
+    Two pieces with the same pattern of labels have the same hash, wherever they lie.
+    """
+    shifts, orders, shape, bounds, _, rank, _ = workspace
     k, merged = len(shape) - 1, orders[last]
     any_bits = flat_bits = 0
     for index in range(len(corners)):
@@ -138,9 +140,9 @@ def _merge_slices(survey: Survey, corners: Packed, last: int) -> tuple[int, int]
 
 
 @bare_kernel()
-def _score_cuts(survey: Survey, count: int, last: int) -> tuple[int, int]:
+def _score_cuts(workspace: Workspace, count: int, last: int) -> tuple[int, int]:
     """Fill the other orders and the scores; return the best cut as (field, merged bound)."""
-    shifts, orders, shape, _, scores, tallies, taste = survey
+    shifts, orders, shape, _, scores, tallies, scoring = workspace
     k, per_leaf = len(shape) - 1, 1
     for field in range(k):
         per_leaf <<= shape[field] > 1
@@ -167,8 +169,8 @@ def _score_cuts(survey: Survey, count: int, last: int) -> tuple[int, int]:
         for cut in range(1, n_values - 1 if field < k else 0):
             added = 2 * section + section_change[cut] - on_cut[cut]
             share = (below + section) / (total + added)
-            score = (added + taste.cut_cost * per_leaf) / on_cut[cut]
-            score *= 1 + taste.evenness * abs(1 - 2 * share)
+            score = (added + scoring.cut_cost * per_leaf) / on_cut[cut]
+            score *= 1 + scoring.evenness * abs(1 - 2 * share)
             scores[field, cut] = score
             if score < best_score:
                 best, best_score = (field, cut), score
@@ -219,7 +221,7 @@ def _try_cuts(
     count: int,
     fields: Packed,
     cuts: Packed,
-    survey: Survey,
+    workspace: Workspace,
     arena: Packed,
     pending: Packed,
     memo: Packed,
@@ -235,18 +237,18 @@ def _try_cuts(
     for candidate in range(len(cuts)):
         field, cut = fields[candidate], cuts[candidate]
         corners = orders[field, :count]
-        gap = abs(count - 2 * _count_below(corners, survey.shifts, field, cut))
+        gap = abs(count - 2 * _count_below(corners, workspace.shifts, field, cut))
         top = start = leaves = work = 0
         while leaves <= fewest:
             work += len(corners)
             full = top + 2 >= _MAX_PENDING or start + 3 * len(corners) > len(arena)
             if full or work > _MAX_PASSES * count:
-                leaves = _GIVEN_UP  # So lopsided a tree would take quadratic time.
+                leaves = _GIVEN_UP  # Such an uneven tree would take quadratic time.
                 break
             # The smaller side goes on top and is counted first, which keeps the arena small.
-            mostly_above = 2 * _count_below(corners, survey.shifts, field, cut) < len(corners)
+            mostly_above = 2 * _count_below(corners, workspace.shifts, field, cut) < len(corners)
             for upper in (mostly_above, not mostly_above):
-                size = _side(corners, survey.shifts, field, cut, upper, arena[start:])
+                size = _side(corners, workspace.shifts, field, cut, upper, arena[start:])
                 pending[top, 0], pending[top, 1], pending[top, 2] = start, size, field
                 top, start = top + 1, start + size
             size = 0
@@ -257,16 +259,16 @@ def _try_cuts(
                     slot = start >> 20 & len(memo) - 1
                     memo[slot, 0], memo[slot, 1] = start, leaves - pending[top, 1]
                     continue
-                size, key = _merge_slices(survey, arena[start : start + pending[top, 1]], field)
-                known = _known_leaves(survey.shape, memo, key)
+                size, key = _merge_slices(workspace, arena[start : start + pending[top, 1]], field)
+                known = _known_leaves(workspace.shape, memo, key)
                 if known:
                     leaves, size = leaves + known, 0
             if not size:
                 break
             pending[top, 0], pending[top, 1], pending[top, 2] = key, leaves, _FINISHED
             top += 1
-            field, cut = _score_cuts(survey, size, field)
-            corners = survey.orders[field, :size]
+            field, cut = _score_cuts(workspace, size, field)
+            corners = workspace.orders[field, :size]
         # Of equally good cuts, the most even keeps the tree shallow.
         if leaves < fewest or (leaves == fewest < _GIVEN_UP and gap < least_gap):
             best, fewest, least_gap = candidate, leaves, gap
@@ -276,7 +278,7 @@ def _try_cuts(
 
 @spliced
 def _known_leaves(shape: Packed, memo: Packed, key: int) -> int:
-    """The leaves of a piece that was met before or changes along one axis at most, else 0."""
+    """The number of leaves, if the piece is in the memo or varies along one axis. Else 0."""
     cells = longest = 1
     for field in range(len(shape) - 1):
         cells, longest = cells * shape[field], max(longest, shape[field])

@@ -79,7 +79,7 @@ def _enter_cells(
 
 @bare_kernel()
 def _fill(table: Indices, strides: Ints, shape: Indices, start: Ints, stop: Ints) -> None:
-    """``start`` and ``stop`` are the first box, and go on through all the others."""
+    """Fill the table. ``start`` and ``stop`` hold the first box, and then each box in turn."""
     k = len(shape)
     for box in range(len(table)):
         fewest = len(table) + 1

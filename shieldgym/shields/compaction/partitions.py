@@ -23,8 +23,10 @@ class Regions(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """A tree in preorder: the low child of a node is the next node, its high child follows that
-    child's subtree, and ``end`` is the first node after a node's own subtree.
+    """A tree whose nodes are listed in preorder.
+
+    A node's low child comes next, and its high child follows that child's subtree. ``end`` is the
+    first node after a node's own subtree.
 
     ``value`` is the cut of an inner node (low means p < cut) and the label of a leaf.
     """

@@ -8,7 +8,7 @@ from shieldgym.runtime.progress import Progress
 from shieldgym.shields.compaction.caap import Coarsened
 from shieldgym.shields.compaction.corners import corners_of
 from shieldgym.shields.compaction.greedy_tree import Cut, Piece, balanced_cut, grow, whole
-from shieldgym.shields.compaction.lookahead import Lookahead, Taste
+from shieldgym.shields.compaction.lookahead import Lookahead, Scoring
 from shieldgym.shields.compaction.minimal import minimal_tree, steps_needed
 from shieldgym.shields.compaction.partitions import (
     LEAF,
@@ -20,31 +20,31 @@ from shieldgym.shields.compaction.partitions import (
     tree_from_preorder,
 )
 
-# What an effort of 1 buys. Budgets count steps and never seconds, so that a result repeats.
+# These are the budgets at an effort of 1. They count steps, not seconds, so that results repeat.
 _CUTS_TRIED = 32
 _CORNERS_AT_FULL_WIDTH = 64_000
-_EXACT_STEPS_A_CUT_TRIED = 30_000
+_EXACT_STEPS_PER_CUT = 30_000
 _EXACT_STEPS_FOR_PROOF = 300_000_000
-_PASSES_A_CUT_TRIED = 100
+_PASSES_PER_CUT = 100
 _REVISIONS = 2
 _FEWEST_LEAVES_REVISED = 32
 
 
 class _Search:
-    """A `Chooser` that tries ``width`` cuts a piece, and solves small pieces exactly."""
+    """A `Chooser` that tries ``width`` cuts per piece, and solves small pieces exactly."""
 
-    def __init__(self, width: int, taste: Taste, size: int) -> None:
-        self._width, self._taste = width, taste
-        # Only a spiral or the like uses this up; the search then goes on without lookahead.
-        self._work_left = _PASSES_A_CUT_TRIED * width * size
+    def __init__(self, width: int, scoring: Scoring, size: int) -> None:
+        self._width, self._scoring = width, scoring
+        # Only shapes such as a spiral use this up. The search then goes on without lookahead.
+        self._work_left = _PASSES_PER_CUT * width * size
         self._memo = np.zeros((1 << min((width * size).bit_length(), 19), 2), np.int64)
 
     def __call__(self, piece: Piece) -> Cut | Tree:
         corners = corners_of(piece)
         if corners is None:
             return balanced_cut(piece)
-        lookahead = Lookahead(corners, self._taste)
-        if steps_needed(lookahead.shape) <= self._width * _EXACT_STEPS_A_CUT_TRIED:
+        lookahead = Lookahead(corners, self._scoring)
+        if steps_needed(lookahead.shape) <= self._width * _EXACT_STEPS_PER_CUT:
             return minimal_tree(piece, corners.axes, lookahead.bounds())
         cut = lookahead.best_cut(self._width if self._work_left > 0 else 1, self._memo)
         self._work_left -= lookahead.work
@@ -52,11 +52,11 @@ class _Search:
 
 
 def best_tree(start: Coarsened, effort: float, seed: int, progress: bool) -> tuple[Tree, bool]:
-    """A tree no larger than CAAP's, and whether it is proven that none has fewer leaves."""
+    """A tree no larger than CAAP's, and whether it is proven to have the fewest leaves."""
     tree, regions, piece = start.tree, start.regions, whole(start.regions)
     n_regions, fewest = len(piece.label), len(np.unique(piece.label))
     if fewest > 1 and (corners := corners_of(piece)) is not None:
-        lookahead = Lookahead(corners, Taste())
+        lookahead = Lookahead(corners, Scoring())
         fewest = max(fewest, lookahead.fewest_leaves())
         if steps_needed(lookahead.shape) <= effort * _EXACT_STEPS_FOR_PROOF:
             return piece.placed(minimal_tree(piece, corners.axes, lookahead.bounds())), True
@@ -67,17 +67,17 @@ def best_tree(start: Coarsened, effort: float, seed: int, progress: bool) -> tup
     rng = np.random.default_rng(seed)
     with Progress("Searching for a smaller tree", (1 + revisions) * n_regions, progress) as bar:
         if tree.n_leaves > fewest:
-            found = grow(regions, _Search(width, Taste(), size), bar, may_give_up=True)
+            found = grow(regions, _Search(width, Scoring(), size), bar, may_give_up=True)
             if found is None:
                 return tree, False
             tree = min(found, tree, key=lambda candidate: candidate.n_leaves)
         for revision in range(revisions):
             if tree.n_leaves == fewest:
                 break
-            taste = Taste(10 ** rng.uniform(-2, 0), rng.uniform(0, 1.5))
+            scoring = Scoring(10 ** rng.uniform(-2, 0), rng.uniform(0, 1.5))
             sizes = max((tree.n_leaves // _FEWEST_LEAVES_REVISED).bit_length() // 2, 1)
             limit = tree.n_leaves >> 2 * ((revision + 1) % sizes)
-            search = _Search(width, taste, size)
+            search = _Search(width, scoring, size)
             tree = _revised(tree, regions.high.max(axis=0), limit, search, bar)
     return tree, tree.n_leaves == fewest
 
@@ -88,13 +88,13 @@ def rehearse() -> None:
     piece = Piece(low, low + 1, indices([0, 1, 1, 0]), indices([2, 2]), bounds)
     corners = corners_of(piece)
     assert corners is not None
-    lookahead = Lookahead(corners, Taste())
+    lookahead = Lookahead(corners, Scoring())
     lookahead.best_cut(2, np.zeros((2, 2), np.int64))
     minimal_tree(piece, corners.axes, lookahead.bounds())
 
 
 def _revised(tree: Tree, shape: Indices, limit: int, search: _Search, bar: Progress) -> Tree:
-    """Grow each subtree of up to ``limit`` leaves afresh, keeping the old one unless it loses."""
+    """Grow each subtree of up to ``limit`` leaves again, and keep the new one if it is smaller."""
     low, high = node_boxes(tree, shape)
     axes, values, node = [], [], 0
     while node < len(tree.axis):

@@ -290,7 +290,7 @@ def _descent(tables: Tables, shared: bool, name: str) -> list[str]:
 def _memory_functions(
     spec: GridSpec, code: MemoryCode, letter: list[str], name: str, row_bytes: int
 ) -> str:
-    """``letter`` is the statements that set the monitor's letter."""
+    """The interface of a shield with memory. ``letter`` is the code that sets that variable."""
     registers = list(enumerate(code.registers))
     checks = [
         f"if ({test}) return false;"

@@ -1,4 +1,4 @@
-"""The words in exported files. Names come from a shield's file, so none is trusted."""
+"""The comments in exported code. Names come from a shield's file, so they are all escaped."""
 
 import re
 import textwrap
@@ -39,7 +39,7 @@ def preamble(tree: TreeShield) -> list[str]:
 
 
 def caveats(spec: GridSpec) -> list[str]:
-    """What to know of formulas that call the maths library."""
+    """Warnings about the formulas that call the maths library."""
     return [
         f"The {what} uses {', '.join(program.inexact)}, whose last bit varies between maths "
         "libraries, so a state within rounding of a threshold may land on its other side."

@@ -29,8 +29,7 @@ def dot_graph(tree: TreeShield) -> str:
         "  ordering=out;",
         "  node [shape=box];",
     ]
-    rows = zip(*(column.tolist() for column in tree.nodes), strict=True)
-    for node, (axis, threshold, low, high, label) in enumerate(rows):
+    for node, (axis, threshold, low, high, label) in enumerate(tree.nodes.rows()):
         if axis >= 0:
             lines.append(f"  n{node} [label={_label(_test(spec, axis, threshold))}];")
             lines.append(f"  n{node} -> n{low} [label=yes];")

@@ -28,18 +28,18 @@ class Language(NamedTuple):
     both: str
     either: str
     whole: str
-    """A number that is whole and not negative, or is cut to be, as an index."""
+    """Converts a number that is not negative to an index, rounding it down."""
 
 
 class RegisterCode(NamedTuple):
     least: int
     most: int
-    """Its values are the whole numbers from ``least`` to this."""
+    """The register's values are the whole numbers from ``least`` to ``most``."""
     allow: str | None
-    """Whether ``action`` is allowed, given whether it is ``on`` so far."""
+    """An expression for whether ``action`` is allowed. ``on`` says whether it is so far."""
     advance: str
     after_jump: str | None = None
-    """A statement."""
+    """The statement to run after the state was set from outside, if there is one."""
 
 
 class MemoryCode:
@@ -109,7 +109,7 @@ class MemoryCode:
         )
 
     def _by_row(self, by_label: NDArray[Any], beyond: int) -> NDArray[Any]:
-        """A register's data for each row, and ``beyond`` for the two rows that are not cells'."""
+        """A register's data for each row. The rows for NaN and for the outside get ``beyond``."""
         rows: NDArray[Any] = by_label[np.maximum(self._tables.labels, 0)]
         rows[self._tables.labels < 0] = beyond
         return rows

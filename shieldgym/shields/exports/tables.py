@@ -1,4 +1,4 @@
-"""A tree as the tables that exported code walks, and its formulas as single steps."""
+"""Lays a tree out as the tables that exported code reads, and its formulas as single steps."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -15,8 +15,10 @@ _LIBRARY_DEPENDENT = frozenset({"**", "atan2", "cos", "exp", "log", "sin", "tan"
 
 
 class Tables(NamedTuple):
-    """A row an inner node, the root first. Leaves take no room: a child that is past the last
-    row is ``len(axis)`` plus a row of ``masks``."""
+    """The tree, with a row for each inner node and the root first.
+
+    Leaves have no row. A child of ``len(axis) + i`` stands for row i of ``masks``.
+    """
 
     axis: Ints
     threshold: Floats
@@ -37,7 +39,7 @@ def tables_of(tree: TreeShield) -> Tables:
     nodes = tree.nodes
     inner = nodes.axis >= 0
     used, row = np.unique(np.append(nodes.label[~inner], [-2, -1]), return_inverse=True)
-    if not tree.spec.memory:  # A memory tells labels apart that allow the same actions.
+    if not tree.spec.memory:  # With memory, labels with equal masks can differ.
         _, first, same = np.unique(tree.masks[used], True, True, axis=0)
         used, row = used[first], same.reshape(-1)[row]
     code = np.cumsum(inner) - 1
@@ -57,7 +59,7 @@ class Step(NamedTuple):
 
 
 class FormulaSteps:
-    """Formulas, one rounding a step, so that no language can regroup them.
+    """Formulas split into single operations, so that no compiler can regroup their rounding.
 
     ``entries`` has the code that reads each variable.
     """
@@ -111,7 +113,7 @@ def coordinates_of(spec: GridSpec, transform: FormulaSteps) -> list[str]:
 
 
 def conditions_of(spec: GridSpec) -> FormulaSteps:
-    """The bits of the letter that a monitor reads, if there is one."""
+    """The conditions that make up the letter of the shield's monitor, if it has one."""
     monitors = [register for register in spec.memory if isinstance(register, Monitor)]
     entries = entries_of("successor", spec.names) | entries_of("state", map(before, spec.names))
     entries |= {ACTION: "taken", "reward": "reward", "terminated": "ended"}

@@ -1,4 +1,4 @@
-"""What the two foreign formats share: names, the map from ids to action sets, and losses."""
+"""What the formats of other tools share: names, ids of action sets, and what they cannot hold."""
 
 import re
 import warnings
@@ -14,7 +14,7 @@ from shieldgym.shields.spec import GridSpec
 from shieldgym.spec.actions import MAX_ACTIONS, Actions
 
 OUR_KEY = "shieldgym"
-"""Under this key, a foreign file that we write keeps what its format has no place for."""
+"""When we write another tool's file, what its format has no place for goes under this key."""
 
 
 class IdMap(NamedTuple):
@@ -25,7 +25,7 @@ class IdMap(NamedTuple):
 
 
 def read_id_map(entries: dict[Any, Any]) -> IdMap:
-    """Check a map from ids to one bool an action. Ids with equal sets share a label."""
+    """Check a map from each id to a bool for each action. Ids with equal sets share a label."""
     labels: dict[tuple[bool, ...], int] = {}
     label_of = {}
     for key, entry in entries.items():
@@ -86,7 +86,7 @@ def recorded_outside(document: dict[str, Any]) -> str | None:
 
 
 def warn(message: str) -> None:
-    """Say what was assumed or left out."""
+    """Warn of something that was assumed or left out."""
     warnings.warn(message, ShieldGymWarning, stacklevel=4)
 
 
@@ -102,7 +102,7 @@ def accept_losses(losses: list[str], lossy: bool, tool: str) -> None:
 
 
 def losses_of(spec: GridSpec) -> list[str]:
-    """What neither format can say. Whoever reads the file would have to apply it themselves."""
+    """Describe each part of the spec that neither format can hold."""
     losses = [
         f"the transform {axis.name} = {spec.transform.forward[axis.name]}"
         for axis in spec.grid.axes
@@ -123,6 +123,6 @@ def losses_of(spec: GridSpec) -> list[str]:
 
 
 def state_names(spec: GridSpec) -> list[str]:
-    """The state that a foreign file is about: the shield's own, or its grid's if transformed."""
+    """The variables to write: the shield's own, or those of its grid if it has a transform."""
     own = set(spec.grid.names) <= set(spec.names)
     return list(spec.names if own else spec.grid.names)

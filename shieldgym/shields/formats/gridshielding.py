@@ -1,4 +1,4 @@
-"""GridShielding.jl's zip: ``grid.npy`` with an id a cell, and ``meta.json``."""
+"""GridShielding.jl's zip, which holds ``meta.json``, and an id for each cell in ``grid.npy``."""
 
 import contextlib
 import io
@@ -119,7 +119,7 @@ def write(shield: GridShield, path: PathLike) -> None:
 
 
 def _env_id(model: Json) -> str:
-    """stratetrees' loader needs one: the model's latest id in Gymnasium, or else its name."""
+    """The model's latest Gymnasium id, or else its name. stratetrees' loader needs this key."""
     name, parameters = str(model.get("name", "unknown")), model.get("parameters")
     known = parameters if isinstance(parameters, dict) else {}
     fitting = [
@@ -182,7 +182,7 @@ def _layout(file: IO[bytes], size: int) -> _Layout:
 
 
 def _labels(file: IO[bytes], layout: _Layout, ids: foreign.IdMap) -> Ints:
-    """Unpack in chunks: the file has eight bytes a cell where the shield needs one."""
+    """Unpack the labels in chunks, since the file takes eight times the memory of the shield."""
     labels = np.empty(math.prod(layout.shape), label_type(len(ids.action_sets)))
     for start in range(0, len(labels), _CHUNK_CELLS):
         count = min(_CHUNK_CELLS, len(labels) - start)
@@ -216,7 +216,7 @@ def _grid(meta: dict[str, Any], shape: tuple[int, ...]) -> Grid:
 
 
 def _axis(name: str, low: float, high: float, cells: int, width: float, binary: bool) -> Axis:
-    """The array decides the number of cells; ``high`` may be up to a cell off."""
+    """An axis whose number of cells comes from the array, so ``high`` may be up to a cell off."""
     if not width > 0:
         raise ShieldGymError(f"The granularity of {quoted(name)} must be positive, not {width}.")
     if low < high and cells:

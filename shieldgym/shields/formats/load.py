@@ -1,4 +1,4 @@
-"""Opening a shield file of any known format, which is told from its content."""
+"""Opens a shield file of any known format. The content decides which, and not the name."""
 
 import contextlib
 import os
@@ -30,7 +30,7 @@ def load(
     ``outside`` is given.
 
     ``action_sets`` says what the ids in a tree's leaves mean: the zip that the tree was made from,
-    or a map from each id to a bool an action (a dict, a list, JSON text or a JSON file), or
+    or a map from each id to a bool per action (a dict, a list, JSON text or a JSON file), or
     ``"single"`` (the default) if a leaf names the one action that it allows.
     """
     if not isinstance(path, str | os.PathLike):
@@ -47,7 +47,7 @@ def load(
 
 
 def as_shield(shield: Shield | PathLike) -> Shield:
-    """Take a shield or its path. A spec's JSON gives the content of its file instead."""
+    """Return a shield as it is, or load it from a path."""
     if isinstance(shield, dict) and native.is_native(shield):
         with _naming("the shield in the spec"):
             return native.from_document(shield)
@@ -103,7 +103,7 @@ def _naming(source: object) -> Iterator[None]:
 
 
 def _id_map(given: ActionSets | None) -> tuple[foreign.IdMap | str | None, Grid | None]:
-    """What the option ``action_sets`` says, and the grid if it is a zip."""
+    """Read the option ``action_sets``. If it names a zip, also return the zip's grid."""
     if given is None or (isinstance(given, str) and given == stratetrees.SINGLE):
         return given, None
     entries: object = given
@@ -123,5 +123,5 @@ def _id_map(given: ActionSets | None) -> tuple[foreign.IdMap | str | None, Grid 
         if isinstance(entries, list | tuple):
             entries = dict(enumerate(entries))
         if not isinstance(entries, Mapping):
-            raise ShieldGymError(f"They must map each id to a list of bools: {quoted(entries)}.")
+            raise ShieldGymError(f"Map each id to a list of bools, not as in {quoted(entries)}.")
         return foreign.read_id_map(dict(entries)), None

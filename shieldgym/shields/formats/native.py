@@ -11,7 +11,7 @@ from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
 from shieldgym.shields.file import FORMAT, VERSION, canonical, checksum
 from shieldgym.shields.formats.fields import field, items, optional, typed
-from shieldgym.shields.formats.registers import check_registers, read_register
+from shieldgym.shields.formats.registers import Owner, check_registers, read_register
 from shieldgym.shields.grid import GridShield, label_type
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.provenance import Provenance
@@ -32,7 +32,7 @@ def is_native(document: object) -> bool:
 
 
 def from_document(document: dict[str, Any]) -> PartitionShield:
-    """Check and read a shield. The checksum comes last, so that a fault is named if it can be."""
+    """Check and read a shield. The checksum is checked last, as other errors are more specific."""
     version = field(document, "version", int)
     if version > VERSION:
         raise ShieldGymError(
@@ -101,7 +101,9 @@ def _spec(document: dict[str, Any], actions: Actions, action_sets: Bools) -> Gri
         transform = Transform(*texts).bind(variables)
     safe = optional(document, "safe", str)
     records = field(document, "memory", list) if document["version"] > 1 else []
-    memory = tuple(read_register(record, variables, actions, action_sets) for record in records)
+    memory = tuple(
+        read_register(record, Owner(variables, actions, action_sets)) for record in records
+    )
     grid = Grid(tuple(map(_axis, field(document, "axes", list))))
     check_registers(memory, grid)
     return GridSpec(

@@ -1,7 +1,7 @@
 """Reads and checks the registers of a shield's memory, from our own file."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,17 @@ from shieldgym.spec.rules.parser import parse_rule
 from shieldgym.spec.variables import Variable
 
 
-def read_register(
-    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
-) -> Register:
+class Owner(NamedTuple):
+    """The parts of a shield that its registers are checked against."""
+
+    variables: tuple[Variable, ...]
+    actions: Actions
+    action_sets: Bools
+
+
+def read_register(record: object, owner: Owner) -> Register:
     kind = require_choice("kind of memory", field(record, "kind", str), _READERS)
-    return _READERS[kind](record, variables, actions, action_sets)
+    return _READERS[kind](record, owner)
 
 
 def check_registers(memory: tuple[Register, ...], grid: Grid) -> None:
@@ -53,12 +59,11 @@ def _table(record: object, key: str, kind: type, shape: tuple[int, ...]) -> Any:
 
 def _check_range(key: str, values: Ints, least: Any, end: Any) -> None:
     if ((values < least) | (values >= end)).any():
-        raise ShieldGymError(f"The memory's {key!r} has a bad index.")
+        raise ShieldGymError(f"The memory's {key!r} has a bad index, which refers to nothing.")
 
 
-def _plans(
-    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
-) -> Register:
+def _plans(record: object, owner: Owner) -> Register:
+    _, actions, action_sets = owner
     firsts, rests = (np.array(items(record, key, int), np.int64) for key in ("actions", "rests"))
     if len(firsts) != len(rests) or firsts[:1].tolist() != [-1] or rests[0]:
         raise ShieldGymError("The plans must each have an action and a rest, the empty plan first.")
@@ -69,9 +74,8 @@ def _plans(
     return Plans(firsts, rests, follow_ups, actions.names)
 
 
-def _monitor(
-    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
-) -> Register:
+def _monitor(record: object, owner: Owner) -> Register:
+    variables, actions, _ = owner
     texts, parts, words = (items(record, key, str) for key in ("atoms", "parts", "words"))
     if len(texts) > MAX_ATOMS or not 1 <= len(words) <= MAX_STATES:
         raise ShieldGymError(
@@ -88,29 +92,25 @@ def _monitor(
     return Monitor(automaton, [variable.name for variable in variables])
 
 
-def _budget(
-    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
-) -> Register:
+def _budget(record: object, owner: Owner) -> Register:
     most, unit = field(record, "most", int), field(record, "unit", float)
     openings = np.array(items(record, "openings", int), np.int64)
-    prices = _table(record, "prices", int, action_sets.shape)
-    gains = _table(record, "gains", float, action_sets.shape)
+    prices = _table(record, "prices", int, owner.action_sets.shape)
+    gains = _table(record, "gains", float, owner.action_sets.shape)
     if not (0 <= most < 2**31 and 0 <= unit <= 1 and ((gains >= 0) & (gains < 2**31)).all()):
         raise ShieldGymError("The budget's 'most', 'unit' or 'gains' are out of range.")
-    if len(openings) != len(action_sets) or ((openings < 0) | (openings > most)).any():
+    if len(openings) != len(owner.action_sets) or ((openings < 0) | (openings > most)).any():
         raise ShieldGymError(f"The budget needs an opening from 0 to {most} for each action set.")
     if ((prices <= -(2**31)) | (prices >= 2**31)).any():
         raise ShieldGymError("The budget's 'prices' are out of range.")
     return Budget(openings, prices, gains, most, unit)
 
 
-def _clock(
-    record: object, variables: tuple[Variable, ...], actions: Actions, action_sets: Bools
-) -> Register:
+def _clock(record: object, owner: Owner) -> Register:
     return Clock(require_count("The clock's period", field(record, "period", int)))
 
 
-_READERS: dict[str, Callable[..., Register]] = {
+_READERS: dict[str, Callable[[object, Owner], Register]] = {
     "plans": _plans,
     "monitor": _monitor,
     "budget": _budget,

@@ -122,7 +122,7 @@ def write(tree: TreeShield, path: PathLike) -> None:
         foreign.OUR_KEY: ours,
     }
     names = [json.dumps(name) for name in spec.grid.names]
-    rows = list(zip(*(column.tolist() for column in tree.nodes), strict=True))
+    rows = tree.nodes.rows()
     parts = [json.dumps(head).removesuffix("}"), ', "root": ']
     pending: list[int | str] = ["}\n", 0]
     while pending:

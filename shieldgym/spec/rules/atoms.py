@@ -1,4 +1,4 @@
-"""The conditions on one step that a rule reads, its *atoms*, and the *letters* that they spell.
+"""The *atoms* of a rule, which are its conditions on one step, and the *letters* that they form.
 
 A step's letter has bit i set if atom i holds.
 """
@@ -18,7 +18,7 @@ _MAX_CASES = 2**14
 
 
 def operands(node: Expression) -> list[Expression]:
-    """The conditions under a node. In a chain of ``and`` or ``or``, those on the state are one."""
+    """The conditions under a node. In ``and`` and ``or``, those on the state count as one."""
     if node.op not in ("and", "or"):
         return [arg for arg in node.args if arg.is_condition]
 
@@ -47,12 +47,12 @@ def inner_first(node: Expression) -> Iterator[Expression]:
 
 
 def is_atom(node: Expression) -> bool:
-    """What reads the action alone needs no bit, since the monitor is told the action."""
+    """Whether a node needs a bit in the letter. A test of only the action does not."""
     return (is_leaf(node) or node.op == "changed") and bool(node.names - {ACTION})
 
 
 def spellable(atoms: Sequence[Expression]) -> tuple[Ints, Ints]:
-    """The letters that a step may spell, and for every letter the place of the nearest of those.
+    """The letters that can occur, and for every letter the index of the nearest of those.
 
     No step has both ``x > 90`` and ``x < 10``, and a monitor needs no states for one that has.
     Only comparisons of the same term with numbers are known to be related.
@@ -86,7 +86,7 @@ def _tests(node: Expression) -> list[Expression]:
 
 
 def _term_and_bound(test: Expression) -> tuple[Expression, float]:
-    """What it compares with which number. Any other test is a term itself."""
+    """The term and the number that a test compares. Any other test counts as a term itself."""
     for term, bound in (test.args, test.args[::-1]) if test.op in COMPARISONS else ():
         if bound.op == "number" and term.names:
             return term, bound.value

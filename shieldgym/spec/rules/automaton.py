@@ -1,7 +1,7 @@
-"""Compiles a rule over time to its smallest deterministic monitor.
+"""Compiles a rule over time to its smallest deterministic automaton, the rule's *monitor*.
 
-The mixes of counters that some run reaches are the states, and Moore's algorithm then merges
-those that no future can tell apart.
+Each combination of the operators' counters that a run can reach is a state. Moore's algorithm then
+merges the states that no sequence of steps can tell apart.
 """
 
 import math
@@ -18,10 +18,10 @@ from shieldgym.spec.rules.counters import Counters
 
 MAX_STATES = 1024
 MAX_ENTRIES = 2**22
-"""In a table: states times actions times letters."""
+"""The most entries in a table, which has states times actions times letters."""
 _MAX_EXPLORED = 64 * MAX_STATES
 _MAX_VALUES = 2**25
-"""Counters stepped in all."""
+"""The most values of counters to compute while exploring."""
 
 
 class Automaton(NamedTuple):
@@ -37,7 +37,7 @@ class Automaton(NamedTuple):
 
 
 def split_rule(rule: Expression) -> tuple[Expression, Expression | None]:
-    """The part that one step's result decides alone, and the part that needs a monitor, if any."""
+    """Split a rule into what can be judged from one step alone, and what needs a monitor."""
     if not rule.needs_monitor:
         return rule, None
     parts = rule.conjuncts()
@@ -108,7 +108,7 @@ def _merge(table: Ints) -> Ints:
 
 
 def _merged_row(rows: Ints, classes: Ints, parts: list[Expression], names: dict[str, int]) -> Ints:
-    """The row of states that merge. Where they break different parts, it blames those together."""
+    """The one row of states that merge. If they break different parts, it names all of those."""
     row: Ints = classes[np.maximum(rows[0], 0)]
     numbers: dict[frozenset[int], int] = {}
     for column in np.flatnonzero(rows[0] < 0):
@@ -121,7 +121,7 @@ def _merged_row(rows: Ints, classes: Ints, parts: list[Expression], names: dict[
 
 
 def _words(counters: Counters, members: list[Ints]) -> tuple[str, ...]:
-    """For each state, what all its mixes of counters share; or one of them, if that is unclear."""
+    """Describe each state by what its members share, or by its first if that is ambiguous."""
 
     def facts(mixes: Ints) -> str:
         shared = np.flatnonzero((mixes == mixes[0]).all(axis=0) & (mixes[0] > 0))

@@ -90,7 +90,7 @@ class _RuleParser(Parser):
         return replace(self._action_called(name), name=f"{mark}{name}{mark}")
 
     def _is_action(self, sign: int, word: int) -> bool:
-        """Whether the tokens so far ahead are a comparison, and the word for the action."""
+        """Whether the tokens at these offsets are a comparison sign and the word ``action``."""
         peek = self._tokens.peek
         return (
             bool(self._actions) and peek(sign).text in COMPARISONS and peek(word).text == "action"
@@ -208,7 +208,7 @@ class _RuleParser(Parser):
         return subject
 
     def _future(self) -> ShieldGymError:
-        """It shows the past-time form of each operator in the text."""
+        """The error for a future-time formula. It gives the past-time form of each operator."""
         words = set(re.findall(r"\w+|\[\]|<>", self._tokens.text.replace("[ ]", "[]"))) - self._own
         forms = [
             form

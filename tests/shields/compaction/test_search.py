@@ -9,7 +9,7 @@ from shieldgym import compact
 from shieldgym.shields.compaction.cells import expand_cells
 from shieldgym.shields.compaction.corners import WEIGHT_BITS, ZERO_WEIGHT, corners_of
 from shieldgym.shields.compaction.greedy_tree import whole
-from shieldgym.shields.compaction.lookahead import Lookahead, Taste
+from shieldgym.shields.compaction.lookahead import Lookahead, Scoring
 from tests.shields.compaction.samples import grid_shield, random_labels
 
 SHAPES = [(9,), (6, 7), (4, 3, 4), (3, 2, 3, 2)]
@@ -47,8 +47,8 @@ def ranked_cuts(labels, last=0):
         for cut in range(1, flat.shape[field]):
             if on_cut := weights.take(cut, field).sum():
                 sides = [np.abs(naive_corners(s)).sum() for s in np.split(flat, [cut], field)]
-                score = (sum(sides) - weights.sum() + Taste().cut_cost * 2 ** len(axes)) / on_cut
-                score *= 1 + Taste().evenness * abs(1 - 2 * (sides[0] / sum(sides)))
+                score = (sum(sides) - weights.sum() + Scoring().cut_cost * 2 ** len(axes)) / on_cut
+                score *= 1 + Scoring().evenness * abs(1 - 2 * (sides[0] / sum(sides)))
                 scored.append((score, (axis - last) % labels.ndim, cut, axis))
     return [(axis, cut) for _, _, cut, axis in sorted(scored)]
 
@@ -72,7 +72,7 @@ def test_a_tree_called_minimal_is(shape):
         tree, fewest = compact(grid_shield(labels)), fewest_leaves(labels)
         assert tree.provenance["compaction"]["minimal"]
         assert tree.n_leaves == fewest
-        assert Lookahead(corners_of(piece), Taste()).fewest_leaves() <= fewest
+        assert Lookahead(corners_of(piece), Scoring()).fewest_leaves() <= fewest
 
 
 def test_a_tree_that_is_not_minimal_is_not_called_so():
@@ -103,7 +103,7 @@ def test_corners_are_the_mixed_differences(shape):
 def test_lookahead_takes_the_cut_with_the_smallest_greedy_tree(shape, width):
     for labels, piece in mixed_pieces(shape):
         no_memory = np.zeros((1, 2), np.int64)
-        axis, cut = Lookahead(corners_of(piece), Taste()).best_cut(width, no_memory)
+        axis, cut = Lookahead(corners_of(piece), Scoring()).best_cut(width, no_memory)
         chosen, candidates = (axis, piece.columns[axis, cut]), ranked_cuts(labels)[:width]
         assert chosen in candidates
         assert greedy_leaves(labels, *chosen) == min(greedy_leaves(labels, *c) for c in candidates)
