@@ -1,4 +1,4 @@
-"""What the default recipes learn, against the paper and the yardstick.
+"""What the default recipes learn, against the paper and dynamic programming.
 
     python -m benchmarks.learning [MODEL ...] [--algos dqn ppo dp] [--seeds N] [--out DIR]
 
@@ -63,19 +63,19 @@ def costs(model: str, algos: Sequence[str], ball_seeds: int, out: Path) -> None:
     grid = shieldgym.synthesize(make_env(model), preset=PRESETS.get(model), progress=False)
     shield = shieldgym.compact(grid)
     print(f"{model}: the shield is {shield.provenance['method']}", flush=True)
-    is_ball, yardstick = model == "bouncing_ball", None
+    is_ball, baseline = model == "bouncing_ball", None
     for algo in sorted(algos, key=ALGORITHMS.index):
         seeds = range(ball_seeds) if is_ball and algo != "dp" else [0]
         outcomes = [learn(model, shield, algo, seed, out) for seed in seeds]
         found, title = [outcome.evaluation.cost_mean for outcome in outcomes], f"{model} {algo}"
         if algo == "dp":
-            yardstick = statistics.median(found)
+            baseline = statistics.median(found)
             continue
         if is_ball:
             show(f"{title}: cost", found, "at most 34.0, and none above 34.6")
             show(f"{title}: CPU seconds", [o.run.cpu_seconds for o in outcomes], "at most 180")
-        elif yardstick is not None:
-            show(f"{title}: % above the yardstick", [100 * (found[0] / yardstick - 1)], "at most 3")
+        elif baseline is not None:
+            show(f"{title}: % above dp", [100 * (found[0] / baseline - 1)], "at most 3")
         unsafe = sum(outcome.run.unsafe_episodes for outcome in outcomes)
         show(f"{title}: unsafe training episodes", [unsafe], "0")
 

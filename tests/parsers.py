@@ -9,7 +9,7 @@ import numpy as np
 from shieldgym import ShieldGymError, Transform, Variable, synthesize
 from shieldgym.shields.formats import native
 from shieldgym.shields.formats.load import from_bytes
-from shieldgym.shields.formats.registers import read_register
+from shieldgym.shields.formats.registers import Owner, read_register
 from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.summary import summary_rows
@@ -78,7 +78,7 @@ def rule(text):
         stored,
         Monitor(compile_rule(again, ACTIONS), list(VALUES)),
         read_register(
-            {"kind": "monitor", **stored.record()}, VARIABLES, Actions.named(ACTIONS), None
+            {"kind": "monitor", **stored.record()}, Owner(VARIABLES, Actions.named(ACTIONS), None)
         ),
     ]
     states = np.column_stack(list(VALUES.values()))

@@ -70,7 +70,7 @@ def test_any_gymnasium_environment_with_its_arguments(cli):
     assert json.loads(result.out)["unsafe_runs"] == 0
 
 
-def test_the_yardstick(cli, tank):
+def test_dynamic_programming(cli, tank):
     assert "cost 195 in validation" in cli("train", *tank, "--algo", "dp", "--out", "best").out
     assert cli("simulate", *tank, "--agent", "best", "--out", "run.csv").code == 0
 
