@@ -7,7 +7,7 @@ A *kernel* is called from Python, releases the GIL, and is cached on disk. `inli
 import functools
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn, TypeVar, cast
@@ -54,12 +54,19 @@ def is_cached_on_disk() -> bool:
     return not _uncached
 
 
-def kernel(function: Function, kind: str = "kernel", cache: bool = True) -> Function:
-    """Compile a kernel that calls only functions of its own file. Others need `kernel_using`.
+def kernel(
+    function: Function, kind: str = "kernel", cache: bool = True, using: Sequence[ModuleType] = ()
+) -> Function:
+    """Compile a kernel. ``using`` lists the other modules whose compiled functions it calls.
 
     If the install is read-only, numba caches in the user's cache folder. If that is read-only too,
     each process compiles afresh.
     """
+    # numba misses edits to other files, and crashes on a stale index that names a class which is
+    # gone. So the name of the cached code holds a hash of every file that it is made from.
+    files = [function.__code__.co_filename, *(module.__file__ for module in using)]
+    sources = b"".join(Path(file).read_bytes() for file in files if file and Path(file).is_file())
+    function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:16]
     try:
         return _njit(function, kind, nogil=True, cache=cache)
     except RuntimeError:
@@ -68,18 +75,8 @@ def kernel(function: Function, kind: str = "kernel", cache: bool = True) -> Func
 
 
 def kernel_using(*modules: ModuleType, kind: str = "kernel") -> Callable[[Function], Function]:
-    """Compile a kernel that calls functions of other ``modules``.
-
-    numba checks only a kernel's own file for edits, so a hash of the others goes into its name.
-    """
-    sources = b"".join(Path(str(module.__file__)).read_bytes() for module in modules)
-
-    def compile_(function: Function) -> Function:
-        if modules:
-            function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:16]
-        return kernel(function, kind)
-
-    return compile_
+    """A decorator for a kernel that calls compiled functions of other ``modules``."""
+    return lambda function: kernel(function, kind, using=modules)
 
 
 def bare_kernel(*modules: ModuleType) -> Callable[[Function], Function]:

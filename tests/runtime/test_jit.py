@@ -1,4 +1,4 @@
-"""Kernels still compile when numba's private classes change."""
+"""Kernels still compile when numba's private classes change, or our own do."""
 
 import importlib
 import sys
@@ -56,3 +56,25 @@ def test_options_that_are_gone(changed):
         patch.setattr(cpu, "CPUTargetOptions", object)
         assert list(jit._lean_options()["piece"]) == ["pipeline_class"]
     assert sum_of_squares() == "_BareCode"
+
+
+KERNEL = """
+from typing import NamedTuple
+from shieldgym.runtime.jit import bare_kernel
+
+class {0}(NamedTuple):
+    x: int
+
+@bare_kernel()
+def twice(record):
+    return 2 * record.x
+"""
+
+
+def test_a_cache_that_names_a_class_which_is_gone(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("Old", "Renamed"):
+        (tmp_path / "doubling.py").write_text(KERNEL.format(name))
+        module = importlib.import_module("doubling")
+        assert module.twice(getattr(module, name)(4)) == 8
+        del sys.modules["doubling"]
