@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from shieldgym.adapters.identity import identify
-from shieldgym.adapters.layers import Env, require_env
+from shieldgym.adapters.layers import Env
 from shieldgym.agents import folder as files
 from shieldgym.agents.config import Config
 from shieldgym.agents.lattice import Table
@@ -23,6 +23,7 @@ from shieldgym.agents.task import (
 )
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.rollouts.experiment import as_gymnasium
 from shieldgym.rollouts.view import View
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
@@ -128,7 +129,8 @@ def load_agent(folder: PathLike, env: Env) -> Agent:
     """
     path = Path(folder).expanduser()
     config = files.read_config(path)
-    check_env(config, require_env(env), path)
+    env = as_gymnasium(env, None)
+    check_env(config, env, path)
     stored = path / (files.TABLE if config.algo == "dp" else files.BEST)
     if not stored.exists():
         raise ShieldGymError(f"{path} has no {stored.name} yet. Go on with `train --resume`.")

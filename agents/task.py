@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from shieldgym.adapters.layers import Env, require_env
+from shieldgym.adapters.layers import Env
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, unknown
 from shieldgym.models.compiled import CompiledModel
@@ -19,7 +19,7 @@ from shieldgym.wrappers.single import ShieldWrapper, options_of
 
 def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Experiment:
     """Like `Experiment.prepare`, but it also accepts an environment with no safety rule."""
-    core = require_env(env).unwrapped
+    core = env.unwrapped
     shielded = shield is not None or has_shield(env)
     if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
         options |= {"safe": _always, "state": _no_state, "variables": "s"}

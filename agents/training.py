@@ -8,7 +8,7 @@ from typing import Any
 
 from shieldgym.adapters.env_names import short_name
 from shieldgym.adapters.identity import identify
-from shieldgym.adapters.layers import Env, require_env
+from shieldgym.adapters.layers import Env
 from shieldgym.adapters.safety import SafeOption
 from shieldgym.adapters.state import StateSource
 from shieldgym.adapters.variables import Names
@@ -23,9 +23,10 @@ from shieldgym.agents.scaling import measure_scales
 from shieldgym.agents.task import has_shield, judges_safety, prepare, shows_memory
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
-from shieldgym.rollouts.experiment import Experiment, warn_of_moving_statistics
+from shieldgym.rollouts.experiment import Experiment, as_gymnasium, warn_of_moving_statistics
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
+from shieldgym.shields.formats.load import as_shield
 from shieldgym.wrappers.observations import memory_size
 
 _STORED = ("safe", "variables", "actions", "state", "max_steps", "allow_mismatch")
@@ -103,7 +104,8 @@ def train(
     options = {"safe": safe, "variables": variables, "actions": actions, "state": state}
     options |= {"max_steps": max_steps, "allow_mismatch": allow_mismatch or None}
     options = {name: value for name, value in options.items() if value is not None}
-    label, earlier = _label(require_env(env)), None
+    env = as_gymnasium(env, None if shield is None else as_shield(shield))
+    label, earlier = _label(env), None
     if algo is not None:
         require_choice("algorithm", algo, ALGORITHMS)
     if resume:

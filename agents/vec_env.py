@@ -15,11 +15,13 @@ from shieldgym.agents.task import Futility, input_size, native_model, prepare, s
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.rollouts.episodes import is_native
+from shieldgym.rollouts.experiment import as_gymnasium
 from shieldgym.rollouts.plain_episodes import PlainEpisodes
 from shieldgym.rollouts.runs import Runs
 from shieldgym.rollouts.traces import picture
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
+from shieldgym.shields.formats.load import as_shield
 from shieldgym.spec.actions import Actions
 from shieldgym.wrappers.choices import Choices
 from shieldgym.wrappers.observations import flat_space, memory_size, network_inputs
@@ -69,6 +71,8 @@ class ShieldVecEnv(VecEnv):
         max_steps: int | None = None,
         allow_mismatch: bool = False,
     ) -> None:
+        shield = None if shield is None else as_shield(shield)
+        env = as_gymnasium(env, shield)
         options = {"safe": safe, "variables": variables, "actions": actions, "state": state}
         experiment = prepare(
             env, shield, max_steps=max_steps, allow_mismatch=allow_mismatch, **options

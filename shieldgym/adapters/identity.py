@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from shieldgym.adapters.foreign import ForeignEnv, original
+from shieldgym.adapters.layers import Env, require_env
 from shieldgym.adapters.table import has_table
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.models.compiled import CompiledModel
@@ -25,7 +27,7 @@ _REMEDY = "Synthesise a shield for it, or pass allow_mismatch=True (--allow-mism
 
 def identify(core: Any) -> dict[str, Any]:
     """The name and parameters of an unwrapped environment, as JSON data."""
-    core = _model(core)
+    adapted, core = isinstance(core, ForeignEnv), original(_model(core))
     if isinstance(core, CompiledModel):
         parameters = core.constants._asdict()
     else:
@@ -40,7 +42,14 @@ def identify(core: Any) -> dict[str, Any]:
     plain = {key: _as_json(value) for key, value in parameters.items() if key not in _NOT_PHYSICS}
     # Gymnasium's own vector forms are named like CartPoleVectorEnv.
     name = type(core).__name__.replace("VectorEnv", "Env")
-    return {"name": name, "parameters": {k: v for k, v in plain.items() if v is not ...}}
+    parameters = {key: value for key, value in plain.items() if value is not ...}
+    return {"name": name, "parameters": parameters, **({"adapted": True} if adapted else {})}
+
+
+def adapted_for(env: object, shield: Shield | None) -> Env:
+    """`require_env`, with the adapter that the shield was made with. Nothing is stepped."""
+    made_for = (shield.spec.provenance.model if shield else None) or {}
+    return require_env(env, foreign=made_for.get("adapted") is True)
 
 
 def check_fit(shield: Shield, core: Any, space: spaces.Space[Any], allow_mismatch: bool) -> Actions:
@@ -104,7 +113,7 @@ def _arguments(core: Any) -> dict[str, Any]:
     parameters = inspect.signature(type(core).__init__).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
     if getattr(core, "spec", None) is not None:
-        return {**defaults, **core.spec.kwargs}
+        return {**defaults, **getattr(core.spec, "kwargs", {})}
     # An attribute may hold a processed form of its argument, so only plain numbers are compared;
     # and not those that change as an episode goes on.
     methods = [m for kind in type(core).__mro__ for n, m in vars(kind).items() if n != "__init__"]

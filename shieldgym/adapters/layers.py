@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import gymnasium as gym
 
+from shieldgym.adapters.foreign import ForeignEnv, adapted, is_foreign, looks_like_an_environment
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.models.compiled import CompiledModel
 
@@ -20,13 +21,21 @@ _RESHAPERS |= {"NormalizeReward"}
 _LIBRARIES = ("gymnasium", "stable_baselines3", "shieldgym")
 
 
-def require_env(env: object) -> Env:
-    """Return ``env`` if it is a single Gymnasium environment."""
-    if not isinstance(env, gym.Env):
+def require_env(env: object, foreign: bool = False) -> Env:
+    """One environment with Gymnasium's interface. One that has another is adapted.
+
+    ``foreign`` says that it has another, where only a step would show that.
+    """
+    if isinstance(env, gym.Env):
+        core = env.unwrapped
+        if isinstance(core, ForeignEnv) or not (foreign or is_foreign(core)):
+            return env
+    elif not looks_like_an_environment(env):
         raise ShieldGymError(
-            f"Expected one Gymnasium environment, as gym.make returns, not {quoted(env)}."
+            f"Expected one Gymnasium environment, as gym.make returns, not {quoted(env)}. Any "
+            "object with `reset`, `step` and `action_space` will do too."
         )
-    return env
+    return adapted(env)
 
 
 def layers(env: Env) -> Iterator[Env]:

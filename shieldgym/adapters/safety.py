@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from shieldgym.adapters.layers import constants_of
+from shieldgym.adapters.state_names import nearest_numbers
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
 from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
 from shieldgym.spec.expression import Expression, all_of
-from shieldgym.spec.parser import STEP_VARIABLES
+from shieldgym.spec.parser import STEP_VARIABLES, UnknownVariable
 from shieldgym.spec.rules.automaton import compile_rule, split_rule
 from shieldgym.spec.rules.info import is_info
 from shieldgym.spec.rules.parser import misleading_index, parse_rule
@@ -85,7 +86,10 @@ class Safety:
                 f"Say what must always hold in {type(core).__name__}, as an expression or a "
                 f"function of the state: safe='abs({variables[0].name}) < 1' (--safe)."
             )
-        parsed = parse_rule(rule, variables, action_names, constants_of(core))
+        try:
+            parsed = parse_rule(rule, variables, action_names, constants_of(core))
+        except UnknownVariable as error:
+            raise ShieldGymError(f"{error}{nearest_numbers(error.name, core)}") from None
         if (index := misleading_index(parsed, action_names)) is not None:
             warnings.warn(
                 f"The rule compares `action` with {index}, which is an index from 0. For the "

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.adapters import generators
+from shieldgym.adapters.foreign import ForeignEnv
 from shieldgym.adapters.hook import Hook, HookSimulator
-from shieldgym.adapters.layers import Env, constants_of, layers
+from shieldgym.adapters.layers import Env, constants_of, layers, require_env
 from shieldgym.adapters.matrix import has_matrix
 from shieldgym.adapters.private_copy import private_copy
 from shieldgym.adapters.safety import SafeOption
@@ -16,7 +18,6 @@ from shieldgym.adapters.simulator import CompiledSimulator, Simulator
 from shieldgym.adapters.state import (
     StateSetter,
     StateSource,
-    state_attribute,
     state_names,
 )
 from shieldgym.adapters.state_search import find_state
@@ -30,9 +31,8 @@ from shieldgym.adapters.variables import (
 )
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
 from shieldgym.models.compiled import CompiledModel
-from shieldgym.spec.actions import Actions
+from shieldgym.spec.actions import Actions, example_actions
 from shieldgym.spec.parser import parse_condition
-from shieldgym.spec.variables import declare
 
 _HOOKS = ("simulate_from_batch", "simulate_from")
 
@@ -50,6 +50,8 @@ class ModelOptions:
     safe: SafeOption = None
     traced: bool = True
     """Whether a plain model is read as a program, where that can be done."""
+    complete: bool = True
+    """Whether ``state`` is all that a step depends on, as far as is known."""
 
 
 def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
@@ -63,19 +65,32 @@ def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False)
     return simulator
 
 
+def adapted_by_trial(env: object) -> Env:
+    """`require_env`, where a step of a copy may show that the environment needs the adapter."""
+    checked = require_env(env)
+    core = checked.unwrapped
+    is_known = type(core).__module__.startswith("gymnasium.envs.")
+    if is_known or find_hook(checked)[1] or isinstance(core, CompiledModel | ForeignEnv):
+        return checked
+    try:
+        twin: Any = private_copy(core)
+        with generators.seeded(generators.find_generators(twin), [0]):
+            start = twin.reset(seed=0)
+            result = twin.step(example_actions(twin.action_space)[0])
+    except Exception:  # Whatever needs a step reports that.
+        return checked
+    return require_env(checked, foreign=len(result) != 5 or not isinstance(start, tuple))
+
+
 def with_state(env: Env, options: ModelOptions) -> ModelOptions:
-    """With the attributes that hold the state, if there is no other way in and they are found."""
+    """With the state found and named, unless a hook, a table or a compiled model settles that."""
     core: Any = env.unwrapped
-    said = options.state is not None or options.simulate is not None or find_hook(env)[1]
-    if said or isinstance(core, CompiledModel) or state_attribute(core) or has_table(core):
+    modelled_apart = options.simulate is not None or find_hook(env)[1]
+    if isinstance(core, CompiledModel) or has_table(core) or (modelled_apart and not options.state):
         return options
-    twin = private_copy(core)
-    if draw_starts(twin, None, 1).size or has_table(twin):
-        return options
-    actions = Actions.of(core.action_space, options.actions).for_env(core.action_space)
-    given = getattr(core, "variables", None) if options.variables is None else options.variables
-    names = [] if given is None else [variable.name for variable in declare(given)]
-    return replace(options, state=tuple(find_state(core, actions, options.safe, names)) or None)
+    found = find_state(core, options.state, options.variables, options.safe, options.actions)
+    variables = found.variables or options.variables
+    return replace(options, state=found.source, variables=variables, complete=found.complete)
 
 
 def find_hook(env: Env) -> tuple[Any, str | None]:
@@ -118,7 +133,7 @@ def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
         return HookSimulator(twin, getattr(twin, hook), hook == _HOOKS[0], *about)
     if has_table(twin):
         return TableSimulator(twin, *about)
-    if not (names := state_names(twin, options.state)):
+    if not (names := state_names(twin, options.state)) or not options.complete:
         raise ShieldGymError(
             f"{type(core).__name__} has no simulate_from(state, action), and no state that can be "
             "set: `state`, `s`, or attributes named as in state=('x', 'v'). A function can only "

@@ -1,6 +1,8 @@
 """Reads and sets an environment's true state."""
 
+import collections
 import contextlib
+import copy
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -8,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.adapters.foreign import original
+from shieldgym.adapters.paths import assign, is_numbers, reader, value_at
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
 
 StateSource = str | Sequence[str] | Callable[[Any], Any] | None
-"""Attributes of the unwrapped environment, or a function of it. None tries ``state`` and ``s``."""
+"""Paths into the unwrapped environment, or a function of it. None tries ``state`` and ``s``."""
 
 
 def state_attribute(core: object) -> str | None:
@@ -45,8 +49,12 @@ def state_reader(core: object, source: StateSource) -> Callable[[Any], Any]:
         read = source
     else:
         names = state_names(core, source) or ["state"]
-        read = operator.attrgetter(*names)
-        read = read if len(names) == 1 else functools.partial(_joined, read)
+        if len(names) == 1:
+            read = reader(names[0])
+        elif any("[" in name for name in names):
+            read = functools.partial(_joined, functools.partial(_values_at, names))
+        else:
+            read = functools.partial(_joined, operator.attrgetter(*names))
     try:
         read(core)
     except Exception as error:
@@ -57,8 +65,15 @@ def state_reader(core: object, source: StateSource) -> Callable[[Any], Any]:
     return read
 
 
+def _values_at(paths: Sequence[str], core: Any) -> list[Any]:
+    return [value_at(path, core) for path in paths]
+
+
 def _joined(read: Callable[[Any], Any], core: Any) -> Floats:
-    return np.concatenate([as_state(part) for part in read(core)])
+    numbers: list[float] = []
+    for part in read(core):
+        numbers += (part,) if isinstance(part, float | int) else as_state(part).tolist()
+    return np.array(numbers, np.float64)
 
 
 def as_state(value: Any) -> Floats:
@@ -89,12 +104,12 @@ class StateSetter:
         self.names = list(names)
         self._slots, first = [], 0
         for name in names:
-            example = operator.attrgetter(name)(core)
-            owner, _, attribute = name.rpartition(".")
+            example = value_at(name, core)
+            example = copy.copy(example) if is_numbers(example) else example
             part = slice(first, first := first + np.size(example))
-            self._slots.append((owner, attribute, part, example))
+            self._slots.append((name, part, example))
         self._flat = len(names) > 1 or np.ndim(self._slots[0][-1]) == 1
-        self._fresh = {k: v for k, v in vars(core).items() if isinstance(v, int | float | None)}
+        self._fresh = {k: v for k, v in self._own().items() if isinstance(v, int | float | None)}
         self._fresh.pop("_np_random_seed", None)
 
     def __call__(self, state: Floats, action: Any) -> tuple[Any, float, bool]:
@@ -104,21 +119,23 @@ class StateSetter:
         successor = self._read(core)
         return (successor if self._flat else np.ravel(successor)), reward, terminated
 
+    def _own(self) -> dict[str, Any]:
+        return getattr(original(self.core), "__dict__", {})
+
     def values(self, state: Floats) -> list[Any]:
         """What `set` puts in each attribute."""
-        return [_like(example, state[part]) for _, _, part, example in self._slots]
+        return [_like(example, state[part]) for _, part, example in self._slots]
 
     def set(self, state: Floats) -> None:
         core = self.core
         # Step counters and "already ended" flags go back to what reset left.
-        vars(core).update(self._fresh)
-        for owner, attribute, part, example in self._slots:
+        self._own().update(self._fresh)
+        for name, part, example in self._slots:
             try:
-                holder = operator.attrgetter(owner)(core) if owner else core
-                setattr(holder, attribute, _like(example, state[part]))
+                assign(name, core, _like(example, state[part]))
             except Exception as error:
                 raise CannotSetState(
-                    f"Cannot set `{f'{owner}.{attribute}'.lstrip('.')}` to {state[part].tolist()} "
+                    f"Cannot set `{name}` to {state[part].tolist()} "
                     f"({type(error).__name__}: {error}). Name attributes that can be set in "
                     "state=, or pass simulate= with a function that sets the state and steps."
                 ) from error
@@ -133,9 +150,11 @@ def _like(example: Any, values: Floats) -> Any:
     if isinstance(example, np.ndarray):
         whole = example.dtype.kind in "iub" and not (values % 1).any()
         return (values.astype(example.dtype) if whole else values).reshape(example.shape)
-    if isinstance(example, tuple | list):
+    if isinstance(example, tuple | list | collections.deque):
         parts = np.split(values, np.cumsum([np.size(entry) for entry in example])[:-1])
         entries = list(map(_like, example, parts))
+        if isinstance(example, collections.deque):
+            return collections.deque(entries, example.maxlen)
         return getattr(example, "_make", type(example))(entries)
     if np.ndim(example):  # A library's own vector, such as Box2D's or pygame's.
         return type(example)(*values.tolist())

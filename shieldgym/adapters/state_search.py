@@ -1,140 +1,237 @@
-"""Finds the attributes that hold the state, in an environment that has no ``state`` or ``s``.
+"""Finds an environment's state, wherever it is kept, and names its numbers.
 
-They are the numbers that vary, and that make a difference to what the agent sees later.
+The state is the numbers that the rule names, and those that vary and make a difference to what the
+agent sees later, or to what the rule reads.
 """
 
 import contextlib
 import copy
-import operator
 import re
-import warnings
 from collections.abc import Iterator, Sequence
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from shieldgym.adapters import generators
+from shieldgym.adapters.foreign import original
+from shieldgym.adapters.layers import reset
+from shieldgym.adapters.paths import MOST_NUMBERS, assign, is_numbers, numbers_within, value_at
 from shieldgym.adapters.private_copy import private_copy
-from shieldgym.adapters.state import as_state
+from shieldgym.adapters.state import StateSource, as_state, state_attribute, state_names
+from shieldgym.adapters.state_names import references, resolve, variables_at
 from shieldgym.arrays import Floats
-from shieldgym.tracing.forms import form_of
-from shieldgym.tracing.sandbox import attributes, is_own_class
+from shieldgym.spec.actions import example_actions
+from shieldgym.spec.variables import Variable, declare
 
 _EPISODES, _STEPS, _TRIALS = 6, 30, 24
-_MOST_NUMBERS = 12
+_MOST_TRIED = 40
+"""Each value that varies costs a step in each trial."""
+_NUMBERED_UP_TO = 12
+_OUTPUT = ""
+"""Stands for what a step returns, among the paths."""
 
 Values = dict[str, Any]
+Moment = tuple[Values, Floats]
+"""The numbers in an environment, and its observation."""
 
 
-def find_state(core: Any, actions: Sequence[Any], safe: object, names: Sequence[str]) -> list[str]:
-    """The attributes, or none if they cannot be told. ``names`` are the variables, if given."""
-    twin = private_copy(core)
-    words = set(re.findall(r"\w+", safe)) if isinstance(safe, str) else set()
-    with (
-        generators.seeded(generators.find_generators(twin), [0]),
-        warnings.catch_warnings(action="ignore"),
-        contextlib.suppress(Exception),  # The caller asks for `state` then.
-    ):
-        runs = [list(_episode(twin, actions, seed)) for seed in range(_EPISODES)]
-        moments = [moment for run in runs for moment in run]
-        rows = {
-            name: np.array([as_state(values[name]) for values, _ in moments])
-            for name, first in moments[0][0].items()
-            if all(np.shape(values.get(name, [[]])) == np.shape(first) for values, _ in moments)
+class FoundState(NamedTuple):
+    source: StateSource
+    variables: Sequence[Variable] | None
+    """None leaves them to `variables_of`."""
+    complete: bool = True
+    """Whether setting these numbers decides the next step."""
+
+
+def find_state(core: Any, source: StateSource, given: Any, safe: object, picked: Any) -> FoundState:
+    """Complete what the user said of the state: its ``source``, and the variables ``given``."""
+    given = getattr(core, "variables", None) if given is None else given
+    declared = None if given is None else declare(given)
+    if callable(source) or (source is not None and declared):
+        return FoundState(source, declared)
+    twin: Any = private_copy(core)
+    with generators.seeded(generators.find_generators(twin), [0]):
+        reset(twin, 0)
+        if source is not None:
+            return FoundState(source, _named(state_names(twin, source), twin, safe))
+        usual, known = _usual_state(twin), _known_names(twin, declared)
+        wanted = references(safe, known)
+        numbers = numbers_within(original(twin)) if wanted else {}
+        named = [path for text in wanted if (path := resolve(text, original(twin), numbers))]
+        named = [path for path in dict.fromkeys(named) if path not in usual]
+        if usual and not named:
+            return FoundState(None, declared)
+        paths, complete = [*usual, *named], False
+        with contextlib.suppress(Exception):  # An environment that cannot step has only those.
+            actions = example_actions(twin.action_space, picked)
+            search = _Search(twin, actions, safe)
+            if declared and not usual and not named:
+                return FoundState(
+                    search.fitting([variable.name for variable in declared]), declared
+                )
+            paths, complete = search.state(paths)
+        reset(twin, 0)
+    if not usual:
+        named_as = declared or _named(paths, twin, safe, was_found=True)
+        return FoundState(tuple(paths) or None, named_as, complete)
+    rest = [path for path in paths if path not in usual]
+    first = declared or [Variable(f"s{i}") for i in range(np.size(value_at(usual[0], twin)))]
+    variables = *first, *variables_at(rest, twin, [variable.name for variable in first])
+    return FoundState((*usual, *rest), variables, complete)
+
+
+def _usual_state(twin: Any) -> list[str]:
+    """``state`` or ``s``, unless it is a record, such as a dict, whose fields hold the numbers."""
+    name = state_attribute(twin)
+    try:
+        return [name] if name and np.array(getattr(twin, name), np.float64).size else []
+    except (TypeError, ValueError):
+        return []
+
+
+def _known_names(twin: Any, declared: Sequence[Variable] | None) -> set[str]:
+    names = {name for variable in declared or () for name in (variable.name, *variable.labels)}
+    actions = getattr(twin, "action_names", ())
+    return names | {*map(str, actions if isinstance(actions, list | tuple) else ())}
+
+
+def _named(
+    paths: Sequence[str], twin: Any, safe: object, was_found: bool = False
+) -> list[Variable] | None:
+    """The author's names; or None where the rule may use ``s0``, ``s1``, ... for a few numbers."""
+    try:
+        values = [value_at(path, twin) for path in paths]
+    except Exception:  # Reading the state reports it.
+        return None
+    if not paths or not all(map(is_numbers, values)) or paths in (["state"], ["s"]):
+        return None
+    variables = variables_at(paths, twin)
+    used = [text for text in references(safe, ()) if not re.fullmatch("s[0-9]*", text)]
+    is_plain = all(path.count(".") < 2 and "[" not in path for path in paths)
+    last_words = [path.rpartition(".")[2].lstrip("_") for path in paths]
+    if was_found and last_words == [variable.name for variable in variables]:
+        return [Variable(name) for name in last_words] if not used else variables
+    return variables if used or not is_plain or len(variables) > _NUMBERED_UP_TO else None
+
+
+class _Search:
+    """Plays random episodes of a private copy, and then mixes the values that it met."""
+
+    def __init__(self, twin: Any, actions: Sequence[Any], safe: object) -> None:
+        self._twin, self._actions, self._rule = twin, actions, safe if isinstance(safe, str) else ""
+        self._runs = [list(self._episode(seed)) for seed in range(_EPISODES)]
+        self._moments = [values for run in self._runs for values, _ in run]
+        self._rows = {
+            path: np.array([as_state(values[path]) for values in self._moments])
+            for path, first in self._moments[0].items()
+            if all(path in own and np.shape(own[path]) == np.shape(first) for own in self._moments)
         }
-        if names and all(name in rows and rows[name].shape[1] == 1 for name in names):
-            return list(names)
-        varying = [name for name, own in rows.items() if (own != own[0]).any()]
-        found = [name for name in varying if name.rpartition(".")[2].lstrip("_") in words]
-        effects = _effects(twin, actions, [values for values, _ in moments], varying)
+
+    def fitting(self, names: Sequence[str]) -> tuple[str, ...] | None:
+        """The paths of a state that has variables of these names, if one is found."""
+        if all(name in self._rows and self._rows[name].shape[1] == 1 for name in names):
+            return tuple(names)
+        words = set(re.findall(r"\w+", self._rule))
+        named = [p for p in self._varying() if p.rpartition(".")[2].lstrip("_") in words]
+        paths, complete = self.state(named)
+        near = [path for path in paths if path.count(".") < 2 and "[" not in path]
+        for own in (paths, near) if complete else ():
+            if sum(self._rows[path].shape[1] for path in own) == len(names):
+                return tuple(own)
+        return None
+
+    def state(self, named: Sequence[str]) -> tuple[list[str], bool]:
+        """The ``named`` paths with all that bears on them, and whether that is the whole state."""
+        varying, found = self._varying(), list(named)
+        effects = self._effects(varying) if len(varying) <= _MOST_TRIED else None
+        for _ in varying if effects else ():
+            wanted = {*found, _OUTPUT}
+            for path, own in (effects or {}).items():
+                idle = self._is_clock(path) and own <= {path, _OUTPUT}
+                found += [path] * bool(path not in found and own & wanted and not idle)
         if effects is None:
-            return []
-        for _ in varying:
-            wanted = {*found, ""}
-            for name in varying:
-                idle = _is_clock(runs, name) and effects[name] <= {name, ""}
-                found += [name] * bool(name not in found and effects[name] & wanted and not idle)
-        seen = np.array([observation for _, observation in moments])
-        found.sort(key=lambda name: (_column(rows[name][:, 0], seen), varying.index(name)))
-        size = sum(rows[name].shape[1] for name in found)
-        return found if size <= _MOST_NUMBERS and len(names) in (0, size) else []
-    return []
+            found += [path for path in varying if path not in found]
+        sizes = np.cumsum([np.size(value_at(path, self._twin)) for path in found])
+        kept = found[: max(len(named), int(sizes.searchsorted(MOST_NUMBERS, "right")))]
+        complete = effects is not None and kept == found and all(map(self._is_settable, named))
+        seen = np.array([observation for run in self._runs for _, observation in run])
+
+        def place(path: str) -> tuple[int, int]:
+            if path not in self._rows:
+                return seen.shape[1], len(self._rows)
+            return _column(self._rows[path][:, 0], seen), list(self._rows).index(path)
+
+        return sorted(kept, key=place), complete
+
+    def _varying(self) -> list[str]:
+        return [path for path, own in self._rows.items() if (own != own[0]).any()]
+
+    def _is_settable(self, path: str) -> bool:
+        try:
+            assign(path, self._twin, value_at(path, self._twin))
+        except Exception:
+            return False
+        return True
+
+    def _episode(self, seed: int) -> Iterator[Moment]:
+        twin, actions, rng = self._twin, self._actions, np.random.default_rng(seed)
+        observation = twin.reset(seed=seed)[0]
+        for _ in range(_STEPS):
+            yield copy.deepcopy(numbers_within(original(twin))), _flat(observation)
+            action = copy.copy(actions[int(rng.integers(len(actions)))])
+            observation, _, *ends, _ = twin.step(action)
+            if any(ends):
+                return
+
+    def _effects(self, paths: list[str]) -> dict[str, set[str]] | None:
+        """For each path, those that it bears on within a step.
+
+        None if the same values mostly give another observation: then the state is kept elsewhere.
+        """
+        rng, own = np.random.default_rng(0), generators.find_generators(self._twin)
+
+        def result(values: Values, trial: int) -> Values:
+            for path in paths:
+                assign(path, self._twin, copy.deepcopy(values[path]))
+            generators.reseed(own, [trial])
+            output = self._output(self._twin.step(copy.copy(self._actions[trial % n_actions])))
+            return {path: as_state(value_at(path, self._twin)) for path in paths} | {
+                _OUTPUT: output
+            }
+
+        effects: dict[str, set[str]] = {path: set() for path in paths}
+        repeated, n_actions = 0, len(self._actions)
+        for trial in range(_TRIALS):
+            one, other = (self._moments[i] for i in rng.integers(len(self._moments), size=2))
+            with contextlib.suppress(Exception):  # Something may refuse to be set.
+                usual = result(one, trial)
+                for path in paths:
+                    with contextlib.suppress(Exception):  # The mix may be no state at all.
+                        mixed = result(one | {path: other[path]}, trial)
+                        differing = (k for k in usual if not np.array_equal(usual[k], mixed[k]))
+                        effects[path].update(differing)
+                repeated += np.array_equal(usual[_OUTPUT], result(one, trial)[_OUTPUT])
+        return effects if 2 * repeated > _TRIALS else None
+
+    def _output(self, result: Sequence[Any]) -> Floats:
+        """The observation, and what else of a step the rule reads."""
+        observation, reward, terminated, _, info = result
+        read = [terminated] * ("terminated" in self._rule) + [reward] * ("reward" in self._rule)
+        read += [x for key, x in (info or {}).items() if "info" in self._rule and key in self._rule]
+        return _flat([observation, *read])
+
+    def _is_clock(self, path: str) -> bool:
+        rows = [np.array([as_state(values[path]) for values, _ in run]) for run in self._runs]
+        strides = np.concatenate([np.diff(own, axis=0) for own in rows])
+        return bool(strides.size and strides[0].all() and np.allclose(strides, strides[0]))
 
 
-def _numbers(holder: Any, prefix: str = "") -> Values:
-    """The attributes that hold a few numbers, down to those of an attribute."""
-    found: Values = {}
-    for name, value in attributes(holder).items():
-        if isinstance(value, dict | list | tuple) and len(value) > _MOST_NUMBERS:
-            continue  # It may be a whole table of transitions, and slow to look through.
-        form = form_of(value, truths_are_numbers=True)
-        if form.tags() <= {"number", "array", "sequence"} and name != "_np_random_seed":
-            if 0 < len(form.kinds()) <= _MOST_NUMBERS and all(
-                p.tag == "number" for p in form.parts
-            ):
-                found[prefix + name] = copy.copy(value)
-        elif prefix or isinstance(value, gym.Space | gym.envs.registration.EnvSpec):
-            continue
-        elif is_own_class(type(value)) or type(value) is SimpleNamespace:
-            found |= _numbers(value, f"{name}.")
-    return found
-
-
-def _flat(twin: Any, observation: Any) -> Floats:
-    if isinstance(twin.observation_space, gym.spaces.Dict | gym.spaces.Tuple):
-        parts = observation.values() if isinstance(observation, dict) else observation
-        return np.concatenate([as_state(part) for part in parts])
-    return as_state(observation)
-
-
-def _episode(twin: Any, actions: Sequence[Any], seed: int) -> Iterator[tuple[Values, Floats]]:
-    observation, rng = twin.reset(seed=seed)[0], np.random.default_rng(seed)
-    for _ in range(_STEPS):
-        yield _numbers(twin), _flat(twin, observation)
-        observation, _, *ends, _ = twin.step(copy.copy(actions[int(rng.integers(len(actions)))]))
-        if any(ends):
-            return
-
-
-def _effects(
-    twin: Any, actions: Sequence[Any], moments: list[Values], names: list[str]
-) -> dict[str, set[str]] | None:
-    """For each attribute, those that it bears on within a step. "" is the observation.
-
-    None if the same values mostly give another observation: then the state is kept elsewhere.
-    """
-    rng, own = np.random.default_rng(0), generators.find_generators(twin)
-
-    def result(values: Values, trial: int) -> Values:
-        for name in names:
-            owner, _, attribute = name.rpartition(".")
-            setattr(getattr(twin, owner) if owner else twin, attribute, copy.copy(values[name]))
-        generators.reseed(own, [trial])
-        observation = twin.step(copy.copy(actions[trial % len(actions)]))[0]
-        after = {name: as_state(operator.attrgetter(name)(twin)) for name in names}
-        return after | {"": _flat(twin, observation)}
-
-    effects: dict[str, set[str]] = {name: set() for name in names}
-    repeated = 0
-    for trial in range(_TRIALS):
-        one, other = (moments[i] for i in rng.integers(len(moments), size=2))
-        usual = result(one, trial)
-        for name in names:
-            with contextlib.suppress(Exception):  # The mix may be no state at all.
-                mixed = result(one | {name: other[name]}, trial)
-                effects[name] |= {
-                    key for key in usual if not np.array_equal(usual[key], mixed[key])
-                }
-        repeated += np.array_equal(usual[""], result(one, trial)[""])
-    return effects if 2 * repeated > _TRIALS else None
-
-
-def _is_clock(runs: list[list[tuple[Values, Floats]]], name: str) -> bool:
-    rows = [np.array([as_state(values[name]) for values, _ in run]) for run in runs]
-    strides = np.concatenate([np.diff(own, axis=0) for own in rows])
-    return bool(strides.size and strides[0].all() and np.allclose(strides, strides[0]))
+def _flat(value: Any) -> Floats:
+    """The numbers in an observation, however it is nested."""
+    if isinstance(value, dict | tuple | list):
+        parts = value.values() if isinstance(value, dict) else value
+        return np.concatenate([np.empty(0), *map(_flat, parts)])
+    return as_state(value) if np.asarray(value).dtype.kind in "biuf" else np.empty(0)
 
 
 def _column(values: Floats, observations: Floats) -> int:

@@ -12,11 +12,16 @@ import numpy as np
 from shieldgym.adapters import generators
 from shieldgym.adapters.environment import Environment, read_environment
 from shieldgym.adapters.hook import Hook, HookSimulator
-from shieldgym.adapters.layers import Env, require_env, reset
+from shieldgym.adapters.layers import Env, reset
 from shieldgym.adapters.private_copy import private_copy
 from shieldgym.adapters.safety import SafeOption, Safety
 from shieldgym.adapters.simulator import Simulator
-from shieldgym.adapters.simulator_choice import ModelOptions, find_hook, with_state
+from shieldgym.adapters.simulator_choice import (
+    ModelOptions,
+    adapted_by_trial,
+    find_hook,
+    with_state,
+)
 from shieldgym.adapters.state import StateSource, as_state, state_attribute, state_reader
 from shieldgym.adapters.variables import Names, name_state
 from shieldgym.arrays import Floats
@@ -53,12 +58,13 @@ def check_model(
     wrappers, and warns of what that finds. Passing is evidence, not proof. The arguments
     are those of `synthesize`, and the environment is left as it was.
     """
-    host, _ = find_hook(require_env(env))
+    env = adapted_by_trial(env)
+    host, _ = find_hook(env)
     options = with_state(
-        env, ModelOptions(variables, simulate, batched, actions, state, traced=False)
+        env, ModelOptions(variables, simulate, batched, actions, state, safe=safe, traced=False)
     )
     state = options.state
-    options = replace(options, variables=name_state(env, variables, state))
+    options = replace(options, variables=name_state(env, options.variables, state))
     environment = read_environment(env, options, Expression("truth", value=1.0))
     checker = _Checker(private_copy(host), environment.simulator, state, seed)
     faults = []

@@ -9,7 +9,7 @@ import numpy as np
 
 from shieldgym.adapters.environment import Environment, read_environment
 from shieldgym.adapters.hook import Hook
-from shieldgym.adapters.identity import check_fit
+from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env, require_env
 from shieldgym.adapters.safety import SafeOption
 from shieldgym.adapters.simulator_choice import ModelOptions
@@ -125,9 +125,10 @@ def pair_with_model(
     as_made: bool = False,
 ) -> tuple[ShieldAndModel, Environment]:
     """Read a shield's environment. It is stepped, unless ``as_made`` asks for the same trace."""
-    core = require_env(env).unwrapped
+    env = require_env(env)
     shield = as_partition(shield, "verify or explain")
-    spec = shield.spec
+    env = adapted_for(env, shield)
+    core, spec = env.unwrapped, shield.spec
     actions = check_fit(shield, core, core.action_space, allow_mismatch)
     if simulate is None:
         batched = spec.provenance.batched or batched

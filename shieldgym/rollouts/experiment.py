@@ -10,10 +10,11 @@ import gymnasium as gym
 import numpy as np
 
 from shieldgym.adapters.env_names import short_name
-from shieldgym.adapters.identity import check_fit
+from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env, layers, require_env
 from shieldgym.adapters.probes import warn_of_other_physics
 from shieldgym.adapters.safety import SafeOption, Safety
+from shieldgym.adapters.simulator_choice import ModelOptions, adapted_by_trial, with_state
 from shieldgym.adapters.state import StateSource
 from shieldgym.adapters.variables import Names, name_state
 from shieldgym.arrays import Ints
@@ -36,6 +37,7 @@ from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.guards import guard_for
 from shieldgym.wrappers.observations import ObservationExtras
 from shieldgym.wrappers.single import options_of
+from shieldgym.wrappers.step_recorder import is_bare
 
 DEFAULT_MAX_STEPS = 1000
 """The length of a run in an environment that has no time limit."""
@@ -77,11 +79,12 @@ class Experiment:
         allow_mismatch: bool = False,
     ) -> "Experiment":
         """Check the arguments of `evaluate`, and fill in what the shield or the model knows."""
-        core = require_env(env).unwrapped
+        env = require_env(env)
         if isinstance(policy, Shield):
             raise ShieldGymError("The second argument is the policy. Pass the shield as shield=.")
-        wrapper, wrapped = shield_layer(env), env
         shield = None if shield is None else as_shield(shield)
+        env = as_gymnasium(env, shield)
+        core, wrapper, wrapped = env.unwrapped, shield_layer(env), env
         enforcement, extras, joint = None, None, False
         if wrapper is not None:
             shield = wrapper.shield if shield is None or _same(shield, wrapper.shield) else shield
@@ -91,7 +94,12 @@ class Experiment:
             if wrapper is env:
                 env, (enforcement, extras) = wrapper.env, options_of(wrapper)
         if shield is None:
-            names, finite = name_state(env, variables, state, safe), _finite(env, policy, actions)
+            finite = _finite(env, policy, actions)
+            found = with_state(
+                env, ModelOptions(variables, actions=actions, state=state, safe=safe)
+            )
+            state = found.state
+            names = name_state(env, found.variables, state, safe)
             direct = finite.is_open or env.action_space != core.action_space
         else:
             names = shield.spec.variables
@@ -181,6 +189,12 @@ class Experiment:
         if is_native(self.env):
             return NativeEpisodes(self.env.unwrapped, count, key)
         return PlainEpisodes.lasting(self.env, count, key, self.choices, self.state)
+
+
+def as_gymnasium(env: object, shield: Shield | None) -> Env:
+    """With an adapter, if the shield was made with one, or if a step of a copy shows the need."""
+    checked = adapted_for(env, shield)
+    return adapted_by_trial(checked) if shield is None and is_bare(checked) else checked
 
 
 def warn_of_moving_statistics(env: Env) -> None:

@@ -70,7 +70,7 @@ def simulate(
     """
     runs, seed = require_count("runs", runs), require_count("seed", seed, 0)
     shield = None if shield is None else as_shield(shield)
-    if safe is None and not _has_property(require_env(env), shield):
+    if safe is None and not _has_property(env := require_env(env), shield):
         safe = "true"
     experiment = Experiment.prepare(
         env,

@@ -1,5 +1,7 @@
 """The finite set of actions that a shield speaks of, and what each means to the environment."""
 
+import contextlib
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -123,6 +125,15 @@ class Actions:
         if len(names) > 8:
             return f"{', '.join(names[:3])}, ..., {names[-1]} ({len(names)} of {len(self)})"
         return ", ".join(names) or "nothing"
+
+
+def example_actions(space: spaces.Space[Any], picked: Any = None) -> list[Any]:
+    """Actions to explore with: the listed ones, or else seeded samples of a large space."""
+    with contextlib.suppress(ShieldGymError):
+        return Actions.of(space, picked).for_env(space)
+    space = copy.deepcopy(space)
+    space.seed(0)
+    return [space.sample() for _ in range(16)]
 
 
 def _name(value: Sequence[float]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from shieldgym.errors import quoted, unknown
+from shieldgym.errors import ShieldGymError, quoted, unknown
 from shieldgym.spec.expression import BINDING, COMPARISONS, FUNCTIONS, Expression
 from shieldgym.spec.tokens import MAX_LENGTH, Tokens
 from shieldgym.spec.variables import Variable
@@ -15,6 +15,12 @@ MAX_POWER = 64
 
 STEP_VARIABLES = (Variable("reward", "real"), Variable("terminated", "integer"))
 _FUNCTION_SPELLINGS = {"arctan2": "atan2", "fabs": "abs", "minimum": "min", "maximum": "max"}
+
+
+class UnknownVariable(ShieldGymError):
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
 
 
 def parse_condition(
@@ -153,8 +159,42 @@ class Parser:
             return self._number(float(tokens.take().text))
         if tokens.peek().kind != "name":
             return self._other_operand()
+        if variable := self._variable_by_path():
+            return Expression("name", name=variable)
         name = tokens.take().text.rpartition(".")[2]
         return self._call(name) if tokens.accept("(") else self._name(name)
+
+    def _variable_by_path(self) -> str | None:
+        """Read ``plant.x``, ``_x`` or ``pos[0]``, whose words joined with ``_`` name a variable.
+
+        The variable's name may lack the first words. ``state[i]`` is the state's entry i.
+        """
+        peek, words, count = self._tokens.peek, list[str](), 0
+        while not count or peek(count).text in ("[", "."):
+            closes = count > 0 and peek(count).text == "["
+            count += count > 0
+            while True:
+                if peek(count).kind in ("name", "number"):
+                    words += [word.lstrip("_") for word in peek(count).text.split(".")]
+                elif peek(count).text not in ("]", ",", "'", '"'):
+                    return None
+                count += 1
+                if not closes or peek(count - 1).text == "]":
+                    break
+        last = peek().text.rpartition(".")[2]
+        if peek(count).text == "(" or words[0] == "info" or (words == [last] and count == 1):
+            return None
+        names = ["_".join(words[first:]) for first in range(len(words))]
+        if count == 1 and last in self._variables and names[0] not in self._variables:
+            names.insert(-1, last)
+        names += [name.removesuffix("_0") for name in names if count > 1]
+        own = [name for name, v in self._variables.items() if v not in STEP_VARIABLES]
+        if words[0] in ("state", "s") and len(words) == 2 and words[1].isdigit():
+            names += own[int(words[1]) :][:1]
+        found = next((name for name in names if name in self._variables), None)
+        for _ in range(count if found else 0):
+            self._tokens.take()
+        return found
 
     def _other_operand(self) -> Expression:
         raise self._tokens.unexpected("a number, a name or '('")
@@ -201,7 +241,8 @@ class Parser:
         if name in ("true", "True", "false", "False"):
             return Expression("truth", value=float(name.lower() == "true"))
         labels = [label for variable in self._variables.values() for label in variable.labels]
-        raise unknown("variable", name, [*self._variables, *labels, *self._constants])
+        error = unknown("variable", name, [*self._variables, *labels, *self._constants])
+        raise UnknownVariable(str(error), name)
 
     def _in_comparison(self) -> bool:
         return self._tokens.peek(-2).text in COMPARISONS or self._tokens.peek().text in COMPARISONS

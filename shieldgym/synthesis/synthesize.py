@@ -6,7 +6,7 @@ from shieldgym.adapters.environment import TransformOption
 from shieldgym.adapters.hook import Hook
 from shieldgym.adapters.layers import Env
 from shieldgym.adapters.safety import SafeOption
-from shieldgym.adapters.simulator_choice import ModelOptions
+from shieldgym.adapters.simulator_choice import ModelOptions, adapted_by_trial
 from shieldgym.adapters.state import StateSource
 from shieldgym.adapters.variables import Names
 from shieldgym.errors import require_count
@@ -97,6 +97,7 @@ def synthesize(
         max_memory: Refuse a job that needs more, as in ``"8GiB"``. The default is what is free.
         progress: Whether to show progress and estimates on standard error.
     """
+    env = adapted_by_trial(env)
     environment = read_model(
         env,
         ModelOptions(variables, simulate, batched, actions, state, domain, safe),

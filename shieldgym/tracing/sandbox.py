@@ -38,6 +38,7 @@ CONSTANTS += (Enum, type(...), type(ABSENT))  # type: ignore[assignment]
 _LIBRARIES = {"numpy", "scipy", "torch", "jax", "numba", "pygame", "matplotlib", "pandas", "mujoco"}
 _LIBRARIES |= {"Box2D", "shieldgym", *sys.stdlib_module_names}
 _GYMNASIUM = ("gymnasium.core", "gymnasium.logger", "gymnasium.error", "gymnasium.utils")
+_ADAPTER = "shieldgym.adapters.foreign"
 _HEAP_TYPE = 1 << 9
 
 
@@ -49,6 +50,8 @@ class Slot(NamedTuple):
 
 
 def is_library(module: str) -> bool:
+    if module == _ADAPTER:  # It stands between the user's step and the trace.
+        return False
     return module.partition(".")[0] in _LIBRARIES or module.startswith(_GYMNASIUM)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from shieldgym.adapters.identity import check_fit
+from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env, layers, require_env
 from shieldgym.adapters.probes import warn_of_other_physics
 from shieldgym.adapters.state import StateSource, as_state, state_reader
@@ -99,8 +99,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             _disable_deepcopy=True,
             **{name: True for name, wanted in shown.items() if wanted},
         )
-        gym.Wrapper.__init__(self, require_env(env))
+        env = require_env(env)
         self.shield = as_shield(shield)
+        gym.Wrapper.__init__(self, env := adapted_for(env, self.shield))
         self.state_source, self.allow_mismatch = recall(self.shield, "state", state), allow_mismatch
         self._core = env.unwrapped
         actions = check_fit(self.shield, self._core, env.action_space, allow_mismatch)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from shieldgym.adapters.foreign import five_values
 from shieldgym.adapters.layers import Env, layers
 from shieldgym.adapters.state import StateSource, as_state, state_reader
 from shieldgym.arrays import Bools, Floats, Ints
-from shieldgym.errors import ShieldGymError
 from shieldgym.shields.memory import Step
 from shieldgym.wrappers.choices import Choices
 from shieldgym.wrappers.memory import Rows, as_reward
@@ -108,7 +108,7 @@ class StepRecorder:
         # A step may change its action in place.
         before, asked = self._state(), action if type(action) is int else copy.deepcopy(action)
         result = self._real["step"](action)
-        ended = _terminated(result, self._layer)
+        ended = bool((result if len(result) == 5 else five_values(result, self._layer))[2])
         move = Move(before, asked, self._state(), result[1], ended, result[-1])
         (self.opening if self.was_reset else self.moves).append(move)
         return result
@@ -124,19 +124,6 @@ def recording(recorders: Sequence[StepRecorder]) -> Iterator[None]:
     finally:
         for recorder in recorders:
             recorder.__exit__()
-
-
-def _terminated(result: Sequence[Any], layer: Env) -> bool:
-    """Gymnasium's flag, also from safety-gymnasium's six values and from Gym's four."""
-    if len(result) == 4:
-        return bool(result[2]) and not result[3].get("TimeLimit.truncated", False)
-    flag = result[-3] if len(result) in (5, 6) else None
-    if len(result) != 5 and not isinstance(flag, bool | np.bool_):
-        raise ShieldGymError(
-            f"{type(layer).__name__}.step returns {len(result)} values, and it is not clear which "
-            "is `terminated`. Return Gymnasium's five, and put the others in the info."
-        )
-    return bool(flag)
 
 
 class Recorded(NamedTuple):

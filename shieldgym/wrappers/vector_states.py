@@ -1,8 +1,8 @@
 """Getting at the environments, and their true states, inside a Gymnasium vector environment."""
 
-import operator
 import pickle
 import warnings
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 
 from shieldgym.adapters.layers import Env, layers
+from shieldgym.adapters.paths import segments, value_at
 from shieldgym.adapters.state import StateSource, as_state, state_names, state_reader
 from shieldgym.adapters.sub_environments import as_in_workers, single_forms
 from shieldgym.arrays import Floats
@@ -111,7 +112,7 @@ class VectorStates:
                 "state='name', or put a ShieldWrapper on each environment."
             )
         state_reader(envs[0].unwrapped, self._source)
-        names = [name.partition(".")[0] for name in self._source]
+        names = [segments(name)[0].key for name in self._source]
         hidden = [
             (type(wrapper).__name__, name)
             for env in envs
@@ -130,9 +131,9 @@ class VectorStates:
             )
 
     def _fetch(self, name: str) -> list[Floats]:
-        first, _, rest = name.partition(".")
-        values = self._core.get_attr(first)
-        return [as_state(operator.attrgetter(rest)(value) if rest else value) for value in values]
+        first = segments(name)[0].key
+        holders = (SimpleNamespace(**{first: value}) for value in self._core.get_attr(first))
+        return [as_state(value_at(name, holder)) for holder in holders]
 
 
 def _states_of(cores: Any, source: StateSource) -> Floats:

@@ -1,7 +1,6 @@
 """A few real episodes, which show what changes in an environment and give steps to compare with."""
 
 import contextlib
-import operator
 import sys
 import warnings
 from collections import defaultdict
@@ -13,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from shieldgym.adapters import generators
+from shieldgym.adapters.paths import value_at
 from shieldgym.adapters.private_copy import private_copy
 from shieldgym.adapters.state import as_state
 from shieldgym.arrays import Floats
@@ -79,7 +79,7 @@ class Episodes:
 
     def _play(self, twin: Any, names: Sequence[str], actions: Sequence[Any], seed: int) -> None:
         def values() -> list[Any]:
-            return [operator.attrgetter(name)(twin.unwrapped) for name in names]
+            return [value_at(name, twin.unwrapped) for name in names]
 
         def state() -> Floats:
             return np.concatenate([as_state(value) for value in values()] or [np.empty(0)])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.adapters.hook import HookSimulator
+from shieldgym.adapters.paths import assign, value_at
 from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.declared_noise import declare
 from shieldgym.adapters.traced.random_draws import Draws
@@ -222,10 +223,9 @@ class Trace:
         setter: Any = self._stepped.hook
         core = sandbox.copy(setter.core)
         for name, value in zip(setter.names, values, strict=True):
-            owner, _, attribute = name.rpartition(".")
-            setattr(operator.attrgetter(owner)(core) if owner else core, attribute, value)
+            assign(name, core, value)
         _, *report, _ = sandbox.copy(setter.outer).step(sandbox.copy(action))
-        return [operator.attrgetter(name)(core) for name in setter.names], *report
+        return [value_at(name, core) for name in setter.names], *report
 
     def _call_hook(self, sandbox: Sandbox, values: list[Any], action: Any) -> Iterable[Any]:
         stepped, (state,) = self._stepped, values
