@@ -62,6 +62,9 @@ class Episodes(Protocol):
     def refresh(self) -> None:
         """Read the states again."""
 
+    def info_costs(self) -> Floats | None:
+        """The ``info["cost"]`` of each episode's last step, if any step reported one."""
+
     def infos(self) -> Sequence[dict[str, Any]]: ...
     def picture(self, index: int) -> Any:
         """An episode's present state in RGB."""
@@ -80,6 +83,7 @@ class NativeEpisodes:
 
     envs, reports_costs, first_reset = (), True, Recorded()
     _actions: Ints | None = None
+    _costs: Floats | None = None
 
     def __init__(self, model: Any, count: int, key: Sequence[int]) -> None:
         self._model: CompiledModel = model
@@ -99,7 +103,7 @@ class NativeEpisodes:
         steps = self._model.play(self.states, columns, noise)
         info = {"cost": steps.costs, "unsafe": steps.unsafe}
         step = Step(self.states, columns, steps.states, steps.rewards, steps.terminated, info)
-        self.states, self._actions = steps.states, columns
+        self.states, self._actions, self._costs = steps.states, columns, steps.costs
         self._times += steps.durations
         return Played(steps, self._times >= self._model.max_time, Recorded([(ALL, step)]))
 
@@ -117,6 +121,9 @@ class NativeEpisodes:
 
     def refresh(self) -> None:
         pass
+
+    def info_costs(self) -> Floats | None:
+        return self._costs
 
     def infos(self) -> Sequence[dict[str, Any]]:
         return ()

@@ -46,6 +46,13 @@ class Evaluation(GrownRecord):
     """What the reality check found when the shield was made, if that is recorded."""
     notes: list[str] = field(default_factory=list, hash=False)
     """Remarks on the runs, as sentences. The command adds those on its agent."""
+    steps: int | None = None
+    """In all of the runs. This and the following are None only in an earlier release's pickle."""
+    return_mean: float | None = None
+    return_interval: tuple[float, float] | None = None
+    info_cost_mean: float | None = None
+    """A run's sum of ``info["cost"]``. It is None too if no step reported that."""
+    info_cost_interval: tuple[float, float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -53,17 +60,25 @@ class Evaluation(GrownRecord):
     def __str__(self) -> str:
         level = f"{self.confidence * 100:g}%"
         low, high = (_probability(bound) for bound in self.unsafe_interval)
-        margin = self.cost_interval[1] - self.cost_mean
         lines = [
             f"Runs               {self.runs:,}, of at most {self.max_steps:,} steps",
             f"Unsafe runs        {self.unsafe_runs:,}; probability in [{low}, {high}] at {level}",
-            f"Cost               {self.cost_mean:.5g} +/- {margin:.2g} at {level}",
         ]
+        means = {
+            "Return": (self.return_mean, self.return_interval),
+            "Cost": (self.info_cost_mean, self.info_cost_interval),
+        }
+        if self.return_mean is None:
+            means["Cost"] = self.cost_mean, self.cost_interval
+        for title, (mean, interval) in means.items():
+            if mean is not None and interval is not None:
+                lines.append(f"{title:<19}{mean:.5g} +/- {interval[1] - mean:.2g} at {level}")
         if self.guarantee is not None:
             lines += [
                 f"Left the safe set  {self.left_safe_set_runs:,} runs",
                 f"Left the bounds    {self.left_bounds_runs:,} runs",
-                f"Replaced actions   {self.replaced_actions:,}",
+                f"Replaced actions   {self.replaced_actions:,}"
+                + (f", of {self.steps:,}" if self.steps else ""),
             ]
         lines.append(f"Shield             {self.guarantee or 'none'}")
         if self.risk is not None:
@@ -95,8 +110,8 @@ def evaluate(
     """Run a policy many times, in batches, and measure its safety and cost.
 
     The runs are those of the user's own loop, with all the wrappers. Every step of the unwrapped
-    environment is judged, and a run ends at its first unsafe one. The cost is ``info["cost"]`` for
-    a compiled model, and minus the reward otherwise.
+    environment is judged, and a run ends at its first unsafe one. It reports the return, and beside
+    it the sum of ``info["cost"]``, if the environment gives one.
 
     Args:
         env: The environment. It is copied, not stepped. A `ShieldWrapper` among its wrappers
@@ -143,7 +158,8 @@ def evaluate(
         for batch in pool.map(_total_up, batches):
             totals.append(batch)
             bar.advance(batch.shape[1])
-    costs, unsafe, lost, outside, replaced = np.hstack(totals)
+    costs, unsafe, lost, outside, replaced, steps, returns, reported = np.hstack(totals)
+    has_cost, reported = not np.isnan(reported).all(), np.nan_to_num(reported)
     unsafe_runs = int(np.count_nonzero(unsafe))
     used, notes = experiment.shield, []
     if used and used.horizon is not None and experiment.max_steps > used.horizon:
@@ -166,20 +182,32 @@ def evaluate(
         risk=used.risk if used else None,
         reality_check=reality(used) if used and used.spec.provenance.check else None,
         notes=notes,
+        steps=int(steps.sum()),
+        return_mean=float(returns.mean()),
+        return_interval=mean_interval(returns, confidence),
+        info_cost_mean=float(reported.mean()) if has_cost else None,
+        info_cost_interval=mean_interval(reported, confidence) if has_cost else None,
     )
 
 
 def _total_up(experiment: Experiment, batch: tuple[int, tuple[int, ...]]) -> Floats:
-    """For each run: its cost, and its unsafe, lost, out-of-bounds and replaced steps."""
+    """A column for each run, with the sums that `evaluate` unpacks. The last may be NaN."""
     count, key = batch
-    totals = np.zeros((5, count))
+    totals = np.zeros((8, count))
+    has_cost = False
     with experiment.open(count, key) as episodes:
         for tick in experiment.run(episodes, key):
             runs = slice(None) if len(tick.runs) == count else tick.runs
             totals[0, runs] += tick.costs
+            totals[5, runs] += 1
+            totals[6, runs] += tick.rewards
+            if (reported := episodes.info_costs()) is not None:
+                totals[7, runs] += reported
+                has_cost = True
             for row, flags in enumerate((tick.unsafe, tick.lost, tick.outside, tick.replaced), 1):
                 if flags.any():
                     totals[row, runs] += flags
+    totals[7] = totals[7] if has_cost else np.nan
     return totals
 
 

@@ -31,6 +31,7 @@ class PlainEpisodes:
 
     states: Floats
     first_reset = Recorded()
+    _costs: Floats | None = None
 
     def __init__(self, envs: list[Env], seeds: list[int], choices: Choices, state: StateSource):
         self.envs, self._choices = envs, choices
@@ -140,6 +141,9 @@ class PlainEpisodes:
     def refresh(self) -> None:
         self.states = np.array([as_state(self._read(env.unwrapped)) for env in self.envs])
 
+    def info_costs(self) -> Floats | None:
+        return self._costs
+
     def infos(self) -> Sequence[dict[str, Any]]:
         return self._infos
 
@@ -171,17 +175,26 @@ class PlainEpisodes:
             raise ShieldGymError(
                 f"{name}'s reward is a vector. Add a wrapper that makes one number of it."
             )
-        costs = 0.0 - rewards
         unsafe = np.array([info.get("unsafe", False) for info in self._infos], bool)
-        if self.reports_costs:
-            costs = np.array([info.get("cost", 0.0) for info in self._infos])
-            for index, recorder in enumerate(
-                recorders
-            ):  # A repeated action reports only its last step.
-                costs[index] += sum(move.info["cost"] for move in recorder.moves[:-1])
+        reported = [[_cost_in(info)] for info in self._infos]
+        for index, recorder in enumerate(
+            recorders
+        ):  # A repeated action reports only its last step.
+            reported[index] += [_cost_in(move.info) for move in recorder.moves[:-1]]
+            if self.reports_costs:
                 unsafe[index] |= any(move.info["unsafe"] for move in recorder.moves)
+        sums = np.array([(own[0] or 0.0) + sum(filter(None, own[1:])) for own in reported])
+        self._costs = None if all(own[0] is None for own in reported) else sums
+        costs = sums if self.reports_costs else 0.0 - rewards
         steps = Steps(self.states, costs, rewards, unsafe, np.array(terminated, bool), 1.0)
         return steps, np.array(truncated, bool)
+
+
+def _cost_in(info: dict[str, Any]) -> float | None:
+    cost = info.get("cost")
+    if isinstance(cost, np.ndarray | np.generic) and cost.size == 1:
+        cost = cost.item()
+    return float(cost) if isinstance(cost, float | int) else None
 
 
 def shield_layer(env: Env) -> ShieldWrapper | None:

@@ -292,9 +292,8 @@ def test_more_wrong_options(options):
 
 
 def test_an_old_style_reset():
-    old = type("Old", (HookedCart,), {"reset": lambda self: np.zeros(2)})()
-    with pytest.raises(ShieldGymError, match="must take `seed`"):
-        synthesize(old, **CART)
+    old = type("Old", (HookedCart,), {"reset": lambda self: HookedCart.reset(self, seed=0)[0]})()
+    assert synthesize(old, **CART).counts() == synthesize(HookedCart(), **CART).counts()
 
 
 class Guarded(gym.Env):

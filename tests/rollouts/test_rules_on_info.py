@@ -50,6 +50,16 @@ def test_a_run_ends_at_the_step_that_breaks_the_rule(rule, broken_at, wrap):
     assert parse_rule(str(parsed), X, ["a", "b"]) == parsed
 
 
+def test_the_cost_is_reported_beside_the_return():
+    result = shieldgym.evaluate(Counter(), safe="true", runs=3, max_steps=4, progress=False)
+    assert (result.steps, result.return_mean, result.info_cost_mean) == (12, 8, 1 + 2 + 3 + 4)
+    assert result.cost_mean == -8
+    assert "Return             8 +/- 0 at 99%\nCost               10 +/- 0" in str(result)
+    plain = shieldgym.evaluate(gym.make("CartPole-v1"), safe="true", runs=2, progress=False)
+    assert plain.info_cost_mean is None
+    assert "Cost" not in str(plain)
+
+
 def test_a_compiled_model_reports_its_cost():
     env = gym.make("shieldgym/WaterTank-v0")
     for run in shieldgym.simulate(env, safe='total(info["cost"]) <= 3', runs=20):
