@@ -171,5 +171,5 @@ def _blame(candidates: Candidates, own: Layout, working: Candidate, needs_plans:
                 side = "lower" if change == "low" else "upper"
                 causes.append(f"the {side} bound of {old.name} is too tight")
     causes += [f"the grid omits {e.axis.name}, which matters" for e in working.layout[len(own) :]]
-    listed = ", and ".join(causes) or "the cells lie badly"
+    listed = ", and ".join(causes) or "the edges of the cells fall in the wrong places"
     return f"{listed[0].upper()}{listed[1:]}. This grid holds every start: {working}."

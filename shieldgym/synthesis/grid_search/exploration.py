@@ -22,6 +22,8 @@ from shieldgym.synthesis.grid_search.limits import find_limits
 _MARGIN, _EARLY_SHARE = 0.1, 0.1
 _HINT_SPANS = 4
 """A declared range is cut off this many spans of the runs beyond their ends."""
+_NEGLIGIBLE = 0.005
+"""The share of its own size by which rounding may move a bound of the rule."""
 _MOST_WHOLE_VALUES = 4096
 _STRIDE_STATES = 128
 _RUNS, _SLOW_RUNS, _STEPS = 256, 48, 300
@@ -89,12 +91,15 @@ class Exploration:
             if low is not None and high is not None and low <= values.min() <= values.max() <= high:
                 least, most = max(least, low), min(most, high + 1)
         else:
-            # The first and the last cell should hold no unsafe state. But a value to which the
-            # step clips has to be inside, and an upper bound is not.
             step = unit_of(min(most - least, 10 * np.ptp(values)) or 1.0) / 10
-            least = round_to(least, step, np.ceil if by_rule[0] > by_step[0] else np.floor)
-            most = round_to(most + step, step, np.ceil) if by_step[1] <= by_rule[1] else most
-            most = round_to(most, step, np.floor)
+            if by_rule[0] > by_step[0]:
+                least = _rule_bound(least, step)
+            else:
+                least = round_to(least, step, np.floor)
+            if by_rule[1] < by_step[1]:
+                most = 0.0 - _rule_bound(-np.nextafter(most, np.inf), step)
+            else:  # A value to which the step clips has to be inside, and an upper bound is not.
+                most = round_to(most + step, step, np.ceil)
         starts = self._simulator.starts[:, row]
         inside = starts[(by_rule[0] <= starts) & (starts <= by_rule[1])]
         top = inside.max(initial=-np.inf)
@@ -142,6 +147,18 @@ class Exploration:
         if max(low, least) < min(high, most):
             return max(low, least), min(high, most)
         return low, high  # No state that the runs reach is safe.
+
+
+def _rule_bound(least: float, step: float) -> float:
+    """The least safe value, as a lower bound that is short to write and gives up almost nothing.
+
+    It is rounded inward, since a first cell that holds one unsafe state is lost as a whole. So
+    for ``x > 2`` it is just above 2.
+    """
+    short = round_to(least, step, np.ceil)
+    if 0 <= short - least <= _NEGLIGIBLE * abs(least) + 1e-300:
+        return short
+    return round_to(least + step / 2000, step / 1000, np.ceil)
 
 
 def _observed_ranges(space: object, visited: Floats) -> Sequence[tuple[float, float]]:

@@ -52,6 +52,23 @@ def test_whole_numbers_get_a_cell_each():
     assert shield.mask([[-2], [0], [2]]).sum(axis=1).tolist() == [2, 3, 2]
 
 
+class Queue(CompiledCart):
+    variables = (Variable.real("x", 0, 9000),)
+
+    @staticmethod
+    def dynamics(state, action, noise, c):
+        return (state[0] + 2.3 * (action - 1),)
+
+    def start(self, rng):
+        return (rng.uniform(1100, 8000),)
+
+
+@pytest.mark.parametrize(("low", "high"), [(2, 9000), (1000.5, 8888.5), (np.pi, 9000), (-3, 9000)])
+def test_a_bound_of_the_rule_is_not_rounded_far_inward(low, high):
+    shield = shieldgym.synthesize(Queue(), safe=f"{low} < x < {high}", **SMALL)
+    assert shield.mask([[low + 0.1], [high * 0.999]]).any(axis=1).all()
+
+
 def test_auto_replaces_a_preset(preset):
     found = shieldgym.synthesize(make_env("water_tank"), "auto")
     assert "grid_search" in found.provenance
