@@ -42,6 +42,25 @@ def cause_of(environment: Environment, runs: StepLog, row: int, seed: int) -> st
     return usual
 
 
+def wrapper_hiding_end(environment: Environment, runs: StepLog, row: int, seed: int) -> str:
+    """The wrapper that kept a step's ``terminated`` from the agent, as the start of a sentence."""
+    number = int(runs.run[row])
+    *earlier, action = runs.actions[runs.run.searchsorted(number) : row + 1].tolist()
+    with contextlib.suppress(Exception):  # The finding stands without the name.
+        player = Player(environment, seed)
+        with player.private():
+            player.replay(number, earlier)
+            stack = list(layers(player.env))
+            recorders = [player.recorder(layer) for layer in stack]
+            with recording(recorders):
+                player.step(action)
+        ends = [any(move.terminated for move in own.moves) for own in recorders]
+        for layer, outer, inner in zip(stack, ends, ends[1:], strict=False):
+            if inner and not outer:
+                return f"The wrapper {type(layer).__name__}"
+    return "A wrapper"
+
+
 def _wrapper(_: Environment, player: Player, number: int, earlier: list[int], action: int) -> str:
     player.replay(number, earlier)
     stack = list(layers(player.env))

@@ -1,5 +1,6 @@
 """Names the cause of runs that go wrong although the model's steps are right."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ _SURE = 1 - 1e-6
 class Finding(NamedTuple):
     kind: str
     """``differs``, ``omitted``, ``unsafe``, ``leak`` or ``error`` fail the check. ``useless``,
-    ``goal`` and ``starts`` do not."""
+    ``goal``, ``noise`` and ``starts`` do not."""
     message: str
 
 
@@ -28,37 +29,84 @@ def leaks_in(runs: StepLog, unsafe: Bools) -> Ints:
     return np.flatnonzero(runs.allowed & (unsafe | runs.stranded))
 
 
+def exits_in(problem: Problem, runs: StepLog) -> list[int]:
+    """The rows at which runs left the grid and went on: the soonest for each way out."""
+    leaves = runs.allowed[:-1] & runs.outside[1:] & (runs.run[:-1] == runs.run[1:])
+    rows = np.flatnonzero(leaves)
+    rows = rows[np.argsort(runs.times[rows], kind="stable")]
+    points = problem.spec.extend(runs.after[rows])[:, list(problem.spec.columns)]
+    low, high = problem.spec.grid.table[:, :2].T
+    sides = (points >= high) * 1 - (points < low)
+    return list(rows[np.unique(sides, axis=0, return_index=True)[1]].tolist())
+
+
 def failure_in(
-    problem: Problem, shield: PartitionShield, runs: StepLog, unsafe: Bools
+    problem: Problem,
+    shield: PartitionShield,
+    runs: StepLog,
+    unsafe: Bools,
+    hider_at: Callable[[int], str],
 ) -> Finding | None:
-    """A leak, or else a run that became unsafe by way of the outside."""
+    """What went wrong, with the cause that the log shows.
+
+    ``hider_at(row)`` names the wrapper that hid the end of the episode in that row.
+    """
+    past_end = runs.follows(runs.terminated) & shield.takes_ends_as_final
     if shield.risk is not None:
-        return _excess(shield.risk, runs, unsafe)
-    if len(leaks := leaks_in(runs, unsafe)):
-        row = leaks[unsafe[leaks].argmax()]
-        end = "breaks the rule" if unsafe[row] else "allows nothing"
-        return Finding(
-            "leak",
-            f"The shield leaks: {_step_words(problem, runs, row)}, which {end}. "
-            + _leak_remedy(problem, shield),
-        )
+        # Unless the user has called the outside safe, the bound counts leaving as a failure.
+        trusts_outside = (shield.spec.provenance.risk or {}).get("outside") == "safe"
+        astray = (runs.outside | runs.follows(runs.outside)) & trusts_outside
+        if not _exceeds(shield.risk, runs, unsafe):
+            return None
+        if _exceeds(shield.risk, runs, unsafe & ~past_end & ~astray):
+            return Finding(
+                "unsafe",
+                f"That is too many for a risk of {shield.risk:g}. The chances that the model gives "
+                "are not the environment's: correct them.",
+            )
+        unsafe = unsafe & (past_end | astray)
+    elif len(leaks := leaks_in(runs, unsafe)):
+        return _leak(problem, shield, runs, unsafe, leaks[unsafe[leaks].argmax()])
     if not unsafe.any():
         return None
     last = int(unsafe.argmax())
-    exits = np.flatnonzero(runs.allowed[:last] & (runs.run[:last] == runs.run[last]))
-    how = "A run began outside the grid"
-    state = runs.before[runs.run.searchsorted(runs.run[last])]
-    if len(exits):
-        how, state = (
-            f"One left the grid: {_step_words(problem, runs, exits[-1])}",
-            runs.after[exits[-1]],
+    own, end = np.arange(runs.run.searchsorted(runs.run[last]), last + 1), runs.after[last]
+    if past_end[last]:
+        row = own[runs.terminated[own].argmax()]
+        return Finding(
+            "unsafe",
+            f"{hider_at(row)} hides `terminated`: the environment ended a run in "
+            f"({problem.describe(runs.after[row])}), and it went on to ({problem.describe(end)}). "
+            "The shield takes an end as final, and covers no step after it. Remove that wrapper, "
+            "or synthesise for an environment that does not end there.",
         )
+    if not runs.outside[own].any() or shield.spec.outside != "safe":
+        message = "A run went on from a state in which the shield allows nothing, and reached"
+        return Finding("unsafe", f"{message} ({problem.describe(end)}).")
+    # This is the first step of the run's last stay outside the grid.
+    row = own[runs.outside[own] & ~np.append(False, runs.outside[own[:-1]])][-1]
+    how = "A run began outside the grid"
+    if row > own[0]:
+        how = f"One left the grid: {_step_words(problem, runs, row - 1)}"
     return Finding(
         "unsafe",
         f"{how}. There out_of_bounds='safe' allows everything, and it went on to "
-        f"({problem.describe(runs.after[last])}). {_bound_remedy(problem, state)}, or use "
+        f"({problem.describe(end)}). {_bound_remedy(problem, runs.before[row])}, or use "
         "out_of_bounds='unsafe'.",
     )
+
+
+def _leak(
+    problem: Problem, shield: PartitionShield, runs: StepLog, unsafe: Bools, row: int
+) -> Finding:
+    end = "breaks the rule" if unsafe[row] else "allows nothing"
+    if np.isnan(runs.after[row]).any():
+        end = "has a NaN"
+    elif not unsafe[row] and problem.spec.cells_at(runs.after[row][None])[0] < 0:
+        end = "is outside the grid"
+    remedy = _leak_remedy(problem, shield, runs.before[row])
+    step = _step_words(problem, runs, row)
+    return Finding("leak", f"The shield leaks: {step}, which {end}. {remedy}")
 
 
 def omission(
@@ -109,15 +157,10 @@ def _in_cells(problem: Problem, states: Floats, actions: Ints) -> tuple[Floats, 
     return places, problem.safety.of_steps(after, reward, ended)
 
 
-def _excess(bound: float, runs: StepLog, unsafe: Bools) -> Finding | None:
+def _exceeds(bound: float, runs: StepLog, unsafe: Bools) -> bool:
+    """Whether too many runs failed to be explained by chance."""
     failed, count = int(unsafe.sum()), len(np.unique(runs.run))
-    if failed <= bound * count or clopper_pearson(failed, count, _SURE)[0] <= bound:
-        return None
-    return Finding(
-        "unsafe",
-        f"That is too many for a risk of {bound:g}. The chances that the model gives are not the "
-        "environment's: correct them.",
-    )
+    return failed > bound * count and clopper_pearson(failed, count, _SURE)[0] > bound
 
 
 def _step_words(problem: Problem, runs: StepLog, row: int) -> str:
@@ -126,16 +169,21 @@ def _step_words(problem: Problem, runs: StepLog, row: int) -> str:
     return f"from ({before}), the allowed action {action} led to ({after})"
 
 
-def _leak_remedy(problem: Problem, shield: PartitionShield) -> str:
-    made, noise = shield.spec.provenance, problem.simulator.noise
+def _leak_remedy(problem: Problem, shield: PartitionShield, before: Floats) -> str:
+    """The cause of a leak from a state, and a remedy that is not already in force."""
+    made, simulator = shield.spec.provenance, problem.simulator
+    noise, domain = simulator.noise, simulator.domain
+    if domain is not None and not np.all(domain(simulator.named(before[:, None]))):
+        return f"The shield assumes the domain `{domain}`, which that state is not in. Widen it."
     if made.method in ("certified", "exact"):
         return "An assumption of the shield does not hold here: `shieldgym info` lists them."
     if any(isinstance(variable, Normal) for variable in noise or ()):
         return "No shield is safe against all of normal noise. Bound the chance with risk=."
+    refine = "a larger number for `refine`" if made.method == "refined" else "refine=True"
     if noise and (made.settings or {}).get("noise") == "random":
-        return "Random samples missed that outcome. Use noise='systematic', or refine=True."
+        return f"Random samples missed that outcome. Use noise='systematic', or {refine}."
     more = "samples or repeats" if noise is None else "samples"
-    return f"The samples missed that outcome. Use refine=True, or more {more}."
+    return f"The samples missed that outcome. Use {refine}, or more {more}."
 
 
 def _bound_remedy(problem: Problem, state: Floats) -> str:

@@ -27,7 +27,7 @@ from shieldgym.wrappers.step_recorder import StepRecorder
 
 _CURIOUS = 2.0
 """This policy takes the action that it has tried least in a state of whole numbers."""
-_LONGEST, _UNLIMITED, _SHORT = 2000, 1000, 60
+LONGEST, _UNLIMITED, _SHORT = 2000, 1000, 60
 _STEPS_ASTRAY = 50
 """How long a run goes on in states that allow nothing, to see whether it becomes unsafe."""
 
@@ -50,15 +50,15 @@ class Player:
     def reset(self, number: int) -> tuple[list[float], dict[str, Any]]:
         generators.reseed(self._generators, [self._seed, number])
         _, info = self.env.reset(seed=(self._seed * 7919 + number) % 2**31)
-        self._read = state_reader(self.core, self._source)
+        self._read, self._final = state_reader(self.core, self._source), list[float]()
         return self.state(), info
 
     def recorder(self, layer: Env) -> StepRecorder:
         return StepRecorder(layer, self._read)
 
     def state(self) -> list[float]:
-        values: list[float] = as_state(self._read(self.core)).tolist()
-        return values
+        """The present state; or the episode's last one, if a wrapper has begun another."""
+        return self._final or as_state(self._read(self.core)).tolist()
 
     def step(self, action: int) -> tuple[float, bool, bool, dict[str, Any]]:
         """The reward and the ending that the rule reads, whether the episode is over, and info."""
@@ -70,8 +70,10 @@ class Player:
             with self.recorder(self.host) as recorder:
                 result = self.env.step(value)
             reward, terminated = recorder.moves[-1][3:5] if recorder.moves else result[1:3]
+            if recorder.was_reset and recorder.moves:
+                self._final = recorder.moves[-1].after.tolist()
         reward = float(reward) if isinstance(reward, int | float) else as_reward(reward)
-        return reward, bool(terminated), bool(result[2] or result[3]), result[4]
+        return reward, bool(terminated), bool(result[2] or result[3] or self._final), result[4]
 
     def replay(self, number: int, actions: Sequence[int]) -> list[float]:
         self.reset(number)
@@ -119,12 +121,36 @@ class RealRuns:
                     break
         return StepLog.of(self._rows, self._size)
 
-    def _episode(self, number: int, policy: float) -> Iterator[tuple[Any, ...]]:
+    def excursions(self, runs: StepLog, exits: Sequence[int], budget: int) -> Iterator[StepLog]:
+        """Repeat runs up to the rows at which they left the grid, and hold one action from there.
+
+        Outside the grid no shield steps in, so a run may take long to come back, and come fast.
+        """
+        last = self._n_actions - 1
+        for held, row in itertools.product(dict.fromkeys([0, last, *range(last)]), exits):
+            number, rows = int(runs.run[row]), list[tuple[Any, ...]]()
+            opening = runs.actions[runs.run.searchsorted(number) : row + 1].tolist()
+            # An environment need not work far outside the grid.
+            with self._player.private(), contextlib.suppress(Exception):
+                episode = self._episode(number, HUGGING, opening, held)
+                rows += itertools.islice(episode, len(opening))
+                for step in itertools.islice(episode, LONGEST):
+                    rows.append(step)
+                    if StepLog(*step).allowed:  # It is back under the shield.
+                        break
+            yield StepLog.of(rows, self._size)
+            if (budget := budget - len(rows) - 1) <= 0:
+                return
+
+    def _episode(
+        self, number: int, policy: float, opening: Sequence[int] = (), favourite: int | None = None
+    ) -> Iterator[tuple[Any, ...]]:
         player, guard, self.last = self._player, self._guard, None
         state, info = player.reset(number)
         guard.start()
         over = self._look(state, info)
-        ranks, astray, stranded = self._ranking(number // 4), 0, over
+        ranks = self._ranking(number // 4 if favourite is None else favourite)
+        astray, stranded, given = 0, over, iter(opening)
         while not over and astray < _STEPS_ASTRAY:
             if policy == _CURIOUS:
                 key = tuple(x for x in state if x.is_integer())
@@ -132,7 +158,7 @@ class RealRuns:
                 ranks = sorted(self._ranking(), key=tries.__getitem__)
             elif self._rng.random() < policy:
                 ranks = self._ranking()
-            action = next(filter(guard.mask.item, ranks))
+            action = next(filter(guard.mask.item, [*itertools.islice(given, 1), *ranks]))
             if policy == _CURIOUS:
                 tries[action] += 1
             elif policy == STUBBORN and action != ranks[0]:
@@ -166,4 +192,4 @@ class RealRuns:
 
 def _time_limit(env: Env) -> int:
     limits = [x._max_episode_steps for x in layers(env) if isinstance(x, gym.wrappers.TimeLimit)]
-    return min(*limits, _LONGEST) if limits else _UNLIMITED
+    return min(*limits, LONGEST) if limits else _UNLIMITED

@@ -1,5 +1,6 @@
 """The reality check runs the user's environment under a shield, and compares it with the model."""
 
+import functools
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,14 +10,15 @@ import numpy as np
 from shieldgym.adapters.environment import Environment
 from shieldgym.adapters.layers import active_wrappers, is_own_model
 from shieldgym.arrays import Bools
-from shieldgym.checks.causes import cause_of
+from shieldgym.checks.causes import cause_of, wrapper_hiding_end
 from shieldgym.checks.comparison import Comparison
-from shieldgym.checks.failures import Finding, failure_in, leaks_in, omission
+from shieldgym.checks.failures import Finding, exits_in, failure_in, leaks_in, omission
 from shieldgym.checks.model_runs import model_runs
-from shieldgym.checks.real_runs import RealRuns
+from shieldgym.checks.real_runs import LONGEST, RealRuns
 from shieldgym.checks.step_log import StepLog, judged
 from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
+from shieldgym.rollouts.experiment import step_limit
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.spec.variables import describe_state
 
@@ -60,14 +62,7 @@ def check_reality(
     if _is_its_model(environment):
         if shield is None or problem is None:
             return Report(skipped="the environment is its own model")
-        made = shield.spec.provenance
-        closed = made.method in ("exact", "certified") and shield.spec.outside == "unsafe"
-        length = _PROVEN_LENGTH if closed else _MODEL_LENGTH
-        length = min(shield.horizon or length, _LONGEST) if steps or shield.risk else length
-        lanes = max(steps // length, 1) if steps else _LANES
-        played = model_runs(shield, problem, lanes, length, np.random.default_rng([seed, 2]))
-        runs, unsafe = judged(played, environment.safety)
-        return _report([_shield_fault(problem, shield, runs, unsafe)], runs, unsafe)
+        return _check_model(environment, problem, shield, seed, steps)
     if finding := _other_actions(environment):
         return Report([finding])
     with warnings.catch_warnings(action="ignore"):  # The user's own runs show those warnings.
@@ -79,6 +74,39 @@ def _is_its_model(environment: Environment) -> bool:
     return environment.simulator.way == "compiled" and is_own_model(environment.real)
 
 
+def _check_model(
+    environment: Environment,
+    problem: Problem,
+    shield: PartitionShield,
+    seed: int,
+    steps: int | None,
+) -> Report:
+    def run(count: int, length: int) -> tuple[StepLog, Bools]:
+        played = model_runs(shield, problem, count, length, np.random.default_rng([seed, 2]))
+        return judged(played, environment.safety)
+
+    made = shield.spec.provenance
+    closed = made.method in ("exact", "certified") and shield.spec.outside == "unsafe"
+    length = _PROVEN_LENGTH if closed else _MODEL_LENGTH
+    length = min(shield.horizon or length, _LONGEST) if steps or shield.risk else length
+    runs, unsafe = run(max(steps // length, 1) if steps else _LANES, length)
+    fault = _shield_fault(environment, problem, shield, runs, unsafe, seed)
+    # A run that was outside the grid for its whole second half may yet come back, too fast.
+    away = np.bincount(runs.run, runs.outside & (runs.times >= length // 2)) >= length / 2
+    longer = min(step_limit(environment.real) or LONGEST, LONGEST)
+    if not fault and _trusts_outside(shield) and away.any() and longer > length:
+        far, harmed = run(_LANES, longer)
+        if harmed.any():
+            runs, unsafe = far, harmed
+            fault = _shield_fault(environment, problem, shield, runs, unsafe, seed)
+    return _report(fault, runs, unsafe)
+
+
+def _trusts_outside(shield: PartitionShield) -> bool:
+    """Whether it promises "never" on the assumption that runs outside its grid stay safe."""
+    return shield.spec.outside == "safe" and shield.risk is None
+
+
 def _check_copy(
     environment: Environment,
     problem: Problem | None,
@@ -86,28 +114,40 @@ def _check_copy(
     seed: int,
     steps: int,
 ) -> Report:
-    simulator = environment.simulator
     try:
         player = RealRuns(environment, shield, seed)
-    except ShieldGymError as error:
-        message = f"The reality check could not run, so only the model was checked. {error}"
+    except ShieldGymError as refusal:
+        message = f"The reality check could not run, so only the model was checked. {refusal}"
         return Report([Finding("error", message)])
     played = player.play(steps)
     if isinstance(player.error, NotImplementedError) and not len(played.run):
         return Report(skipped="the environment has no step")
-    runs, unsafe = judged(played, environment.safety)
-    with simulator.seeded([seed, 4]):
-        found = [_difference(environment, problem, runs, unsafe, seed)]
-        if problem is not None and shield is not None and not any(found):
-            found = [_shield_fault(problem, shield, runs, unsafe)]
+    error, last = player.error, player.last
+
+    def examine(log: StepLog) -> tuple[Finding | None, StepLog, Bools]:
+        runs, unsafe = judged(log, environment.safety)
+        if shield is not None and shield.takes_ends_as_final:
+            runs = runs._replace(allowed=runs.allowed & ~runs.follows(runs.terminated))
+        with environment.simulator.seeded([seed, 4]):
+            found = _difference(environment, problem, runs, unsafe, seed)
+            if problem is not None and shield is not None and found is None:
+                found = _shield_fault(environment, problem, shield, runs, unsafe, seed)
+        return found, runs, unsafe
+
+    found, runs, unsafe = examine(played)
+    if not found and problem is not None and shield is not None and _trusts_outside(shield):
+        for log in player.excursions(runs, exits_in(problem, runs), 2 * steps):
+            if judged(log, environment.safety)[1].any():
+                found, runs, unsafe = examine(log)
+                break
     # A run that was already unsafe may well break the environment.
-    if player.error is not None and not any(found) and not unsafe[-1:].any():
-        found.append(_crash(environment, player.error, player.last))
+    if error is not None and not found and not unsafe[-1:].any():
+        found = _crash(environment, error, last)
     return _report(found, runs, unsafe)
 
 
-def _report(found: list[Finding | None], runs: StepLog, unsafe: Bools) -> Report:
-    findings = [finding for finding in found if finding]
+def _report(found: Finding | None, runs: StepLog, unsafe: Bools) -> Report:
+    findings = [found] if found else []
     if not len(runs.run):
         return Report(findings, skipped=None if findings else "no start state allows anything")
     return Report(findings, runs, unsafe)
@@ -141,9 +181,16 @@ def _difference(
 
 
 def _shield_fault(
-    problem: Problem, shield: PartitionShield, runs: StepLog, unsafe: Bools
+    environment: Environment,
+    problem: Problem,
+    shield: PartitionShield,
+    runs: StepLog,
+    unsafe: Bools,
+    seed: int,
 ) -> Finding | None:
-    found = omission(problem, shield, runs, unsafe) or failure_in(problem, shield, runs, unsafe)
+    hider_at = functools.partial(wrapper_hiding_end, environment, runs, seed=seed)
+    found = omission(problem, shield, runs, unsafe)
+    found = found or failure_in(problem, shield, runs, unsafe, hider_at)
     if found is None or not unsafe.any():
         return found
     return Finding(found.kind, f"{_share(runs, unsafe)} were unsafe. {found.message}")
@@ -179,5 +226,5 @@ def _crash(
     return Finding(
         "error",
         f"A copy of the environment raised {type(error).__name__} {where}: {text}. The reality "
-        "check ended there. Mend that, or pass check=False if only a copy fails.",
+        "check ended there. Fix that, or pass check=False if only a copy fails.",
     )

@@ -50,6 +50,11 @@ class StepLog(NamedTuple):
         """Each step's place in its run, from 0."""
         return np.arange(len(self.run)) - self.run.searchsorted(self.run)
 
+    def follows(self, marked: Bools) -> Bools:
+        """For each step, whether an earlier step of its run is marked."""
+        earlier: Ints = np.cumsum(marked) - marked
+        return np.asarray(earlier > earlier[self.run.searchsorted(self.run)])
+
 
 def judged(runs: StepLog, safety: Safety) -> tuple[StepLog, Bools]:
     """The runs, each cut after its first unsafe step, and which steps are unsafe."""
@@ -63,6 +68,5 @@ def judged(runs: StepLog, safety: Safety) -> tuple[StepLog, Bools]:
         for row, (time, action, letter) in enumerate(np.column_stack(columns).tolist()):
             mode = table.item(max(mode, 0) if time else 0, action, letter)
             unsafe[row] |= mode < 0
-    earlier: Ints = np.cumsum(unsafe) - unsafe
-    kept: Bools = earlier == earlier[runs.run.searchsorted(runs.run)]
+    kept = ~runs.follows(unsafe)
     return runs.at(kept), unsafe[kept]

@@ -1,4 +1,4 @@
-"""Finds shields that are safe but of no use: they miss starts, never act, or bar the goal."""
+"""Finds what limits a shield's use: lost starts, unbounded noise, no effect, or a barred goal."""
 
 import contextlib
 import itertools
@@ -12,7 +12,7 @@ from shieldgym.checks.small_batches import states_in, step_each, stepper
 from shieldgym.checks.step_log import StepLog
 from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
-from shieldgym.models.noise import Choice, noise_at
+from shieldgym.models.noise import Choice, draw, noise_at
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.monitor import Monitor
 
@@ -20,7 +20,7 @@ _PLAIN_STEPS, _FAST_STEPS = 24_000, 1_000_000
 _EXPLORING_SHARE = 24
 _MOST_MIXES, _PLAIN_DRAWS = 64, 16
 _INSIDE = 1e-9
-_DRAWS = 128
+_DRAWS, _NOISE_STATES = 128, 2048
 
 
 def missed_starts(shield: GridShield, problem: Problem, diagnosis: str | None) -> Finding | None:
@@ -51,13 +51,48 @@ def missed_starts(shield: GridShield, problem: Problem, diagnosis: str | None) -
     return Finding("starts", message)
 
 
+def unbounded_noise(shield: GridShield, problem: Problem) -> Finding | None:
+    """A finding, if a proof failed and noise with no bounds can take a step past every sample."""
+    simulator, declared = problem.simulator, problem.simulator.noise or ()
+    endless = [row for row, variable in enumerate(declared) if np.isinf(variable.bounds).any()]
+    if not endless or shield.risk is not None or not shield.spec.provenance.unproven:
+        return None
+    rng, grid = np.random.default_rng(0), problem.spec.grid
+    cells = rng.integers(grid.n_cells, size=_NOISE_STATES)
+    states, real = states_in(problem, cells, rng.random((len(grid.axes), _NOISE_STATES)))
+    states = states[:, real & problem.safety.of_states(np.nan_to_num(states))]
+    actions = np.arange(states.shape[1]) % shield.n_actions
+    noise = draw(declared, rng, len(actions))
+
+    def results(row: int, values: Floats) -> Floats:
+        own = noise.copy()
+        own[row] = np.resize(values, len(actions))
+        after, reward, ended, _ = step_each(stepper(simulator), states, actions, own)
+        safe = problem.safety.of_steps(after, reward, ended)
+        return np.vstack([problem.coordinates(after)[problem.rows], safe])
+
+    for row in endless:
+        swept = declared[row].sweep()[[0, -1]]
+        far = np.clip(swept + np.ptp(swept) * np.array([-100, 100]), *declared[row].bounds)
+        with contextlib.suppress(ShieldGymError):  # A step that fails there differs too.
+            if np.array_equal(results(row, swept), results(row, far), equal_nan=True):
+                continue
+        return Finding(
+            "noise",
+            f"The noise {declared[row].name!r} has no bounds, and the shield is only sampled for "
+            f"draws from {swept[0]:.6g} to {swept[1]:.6g}. A rarer one can make a run unsafe. Ask "
+            "for a bound on risk, as in risk=0.001 (--risk), or clip the noise.",
+        )
+    return None
+
+
 def _risk_hint(shield: GridShield, problem: Problem) -> str:
     """A sentence that suggests a bound on risk, if the model is random."""
     if shield.risk is not None:
         return " A higher `risk` (--risk) allows more."
     if not _is_random(problem.simulator):
         return ""
-    return " It holds against the worst luck; risk=0.05 (--risk) accepts a small chance of harm."
+    return " The shield allows for the worst noise; risk=0.05 (--risk) accepts some chance of harm."
 
 
 def _is_random(simulator: Simulator) -> bool:

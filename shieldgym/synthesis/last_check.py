@@ -8,7 +8,7 @@ from shieldgym.checks.failures import leaks_in
 from shieldgym.checks.probing import record_probes
 from shieldgym.checks.reality import Report, check_reality
 from shieldgym.checks.repair import forbid_steps, refine_game
-from shieldgym.checks.usefulness import missed_starts, uselessness
+from shieldgym.checks.usefulness import missed_starts, unbounded_noise, uselessness
 from shieldgym.errors import ShieldGymWarning
 from shieldgym.grids.labels import to_shield
 from shieldgym.runtime.resources import Resources
@@ -28,6 +28,8 @@ def checked_shield(
     if check:
         shield, report, repairs = _repaired(environment, solution, seed)
     remark = missed_starts(shield, problem, solution.diagnosis)
+    if not remark and not report.findings:
+        remark = unbounded_noise(shield, problem)
     if check and not remark and not report.findings:
         remark = uselessness(shield, problem, report.runs)
     messages = [finding.message for finding in (remark, *report.findings) if finding]

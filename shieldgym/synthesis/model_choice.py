@@ -22,7 +22,7 @@ def read_model(
 ) -> Environment:
     """Trace the step, unless samples are wanted. If that fails and it ``explains``, say why."""
     environment = read_environment(env, replace(options, traced=needs_trace or not wants_samples))
-    if (reason := environment.untraced) and explains and not needs_trace:
+    if (reason := environment.untraced) and explains:
         if HIDDEN_STATE in reason:
             remedy = "Add it to state= and to the grid."
             warnings.warn(f"{_stepped(environment)} {remedy}", ShieldGymWarning, stacklevel=3)

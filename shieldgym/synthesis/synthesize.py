@@ -103,7 +103,7 @@ def synthesize(
         ModelOptions(variables, simulate, batched, actions, state, domain, safe),
         needs_trace=certified is True or lookahead not in (None, 1) or risk is not None,
         wants_samples=noise == "random" or bool(refine),
-        explains=certified == "auto",
+        explains=certified == "auto" and lookahead in (None, 1),
     )
     defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63

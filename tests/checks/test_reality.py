@@ -1,6 +1,7 @@
 import json
 import random
 import warnings
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -226,3 +227,107 @@ def test_numpy_and_the_kernel_find_the_same_cells(preset):
     memory = np.empty((5000, 0))
     compiled = find_cells(*shield._lookup_arguments(states, memory), np.concatenate(shield.edges))
     assert np.array_equal(shield.spec.cells_at(states), compiled)
+
+
+class NeverDone(gym.Wrapper):
+    def step(self, action):
+        observation, reward, _, truncated, info = self.env.step(action)
+        return observation, reward, False, truncated, info
+
+
+class Restarting(NeverDone):
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return self.env.reset()[0] if terminated else observation, reward, False, truncated, info
+
+
+class Docking(SteppedCart):
+    """An episode ends well at x = 8, at any speed. The wall is just behind."""
+
+    def step(self, action):
+        observation, *_ = super().step(action)
+        docked = bool(self.state[0] > 8)
+        return observation, float(docked), docked, False, {}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"out_of_bounds": "safe", "grid": "x[0,10]:40, v[-9,9]:70"}]
+)
+def test_a_hidden_end_is_named_and_the_grid_is_not_blamed(options):
+    options = CART | options
+    assert made(Docking(), **options)[1] == []
+    shield, (*_, message) = made(gym.Wrapper(NeverDone(Docking())), **options)
+    assert "The wrapper NeverDone hides `terminated`" in message
+    assert "grid" not in message
+    assert "out_of_bounds" not in message
+    assert shield.provenance["check"]["result"] == "failed"
+
+
+@pytest.mark.parametrize("options", [{}, {"risk": 0.01, "horizon": 60}])
+def test_verify_names_a_hidden_end(options):
+    shield = shieldgym.synthesize(Docking(), **CART, **options, check=False)
+    result = shieldgym.verify(shield, NeverDone(Docking()), budget=3000)
+    assert "NeverDone hides `terminated`" in str(result)
+
+
+def test_a_wrapper_that_restarts_at_the_end_is_no_fault():
+    shield = shieldgym.synthesize(Docking(), **CART)
+    assert shieldgym.verify(shield, Restarting(Docking()), budget=300).ok
+
+
+class Following(CompiledCart):
+    """It starts by dropping back past the grid, and can only come back slowly, and too fast."""
+
+    safe = "x > 0"
+
+    @staticmethod
+    def dynamics(state, action, noise, c):
+        v = min(max(state[1] + (0.5, 0.0, -0.01)[action], -7.9), 7.9)
+        return state[0] + v, v
+
+    def start(self, rng):
+        return 28.0, 7.0
+
+
+def test_a_compiled_model_is_followed_until_it_comes_back():
+    options = {"grid": "x[0,30]:60, v[-8,8]:80", "out_of_bounds": "safe"}
+    shield, (message,) = made(Following(), **options)
+    assert "One left the grid: from (x=28, v=7)" in message
+    assert "Widen the bounds of x" in message
+    assert shield.provenance["check"]["withdrawn"] == "certified"
+    # Episodes that are over before it is back are safe.
+    _, said = made(gym.wrappers.TimeLimit(Following(), 500), **options)
+    assert said == []
+
+
+def test_a_leak_from_outside_the_domain_blames_the_domain():
+    _, (*_, message) = made(SteppedCart(), **COARSE, domain="x < 3")
+    assert "assumes the domain `x < 3`" in message
+
+
+def test_a_refined_shield_is_not_told_to_refine():
+    env = make_env("bouncing_ball")
+    _, (message,) = made(env, preset="paper", refine=3)
+    assert "a larger number for `refine`" in message
+    assert "refine=True" not in message
+
+
+class Gusty(CompiledCart):
+    class Constants(NamedTuple):
+        most: float = 1e9
+
+    @staticmethod
+    def dynamics(state, action, noise, c):
+        return cart_step(state[0], state[1] + min(max(noise[0], -c.most), c.most), action)
+
+    def noise(self):
+        return [shieldgym.Normal("gust", 0, 0.001)]
+
+
+@pytest.mark.parametrize(
+    ("env", "options", "warned"),
+    [(Gusty(), {}, True), (Gusty(most=0.002), {}, False), (Gusty(), {"certified": False}, False)],
+)
+def test_unbounded_noise_is_warned_of_if_it_can_pass_the_samples(env, options, warned):
+    _, said = made(env, **CART, check=False, **options)
+    assert ["'gust' has no bounds" in message for message in said] == [True] * warned
