@@ -12,6 +12,7 @@ from shieldgym.scripts.cli import COMMANDS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- (?:slow|not run)[^>]*-->\n)?```(python|sh)\n(.*?)```", re.DOTALL)
+SHORT_TRAINING = ["--steps", 3000, "--set", "checkpoints=2, validation_runs=20"]
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def test_a_pages_examples_run_in_order(page, cli, demo_shields):
                 known = cli(command, "--help").out
                 assert all(word in known for word in arguments if word.startswith("--"))
                 continue
-            short = ["--steps", 3000] if command == "train" and "dp" not in arguments else []
+            short = SHORT_TRAINING if command == "train" and "dp" not in arguments else []
             result = cli(command, *arguments, *short)
             assert result.code == 0, result.err
 

@@ -70,16 +70,36 @@ def test_torch_is_the_cpu_build_unless_the_user_says_otherwise(make, words, conf
 
 
 def test_with_no_newer_python_a_word_says_so(make):
-    assert "No newer Python" in make("test-newest")
+    assert "No newer Python" in make("test-newest", "--old-file=as-installed")
 
 
-def test_the_newest_python_that_runs_is_found(tmp_path):
+INSTALLS = """#!/bin/sh
+PATH=/usr/bin:/bin; mkdir -p "$5/bin"; printf '#!/bin/sh\\necho 14' > "$5/bin/python3.14"
+chmod +x "$5/bin/python3.14"; echo "$*"
+"""
+
+
+@pytest.mark.parametrize(
+    ("minors", "micromamba", "expected"),
+    [
+        ((9, 97, 98), INSTALLS, "versions/98/bin/python3.98"),
+        ((9, 13), INSTALLS, "conda/bin/python3.14"),
+        ((9, 13), "#!/bin/sh\nexit 1", "versions/13/bin/python3.13"),
+        ((9, 13), None, "versions/13/bin/python3.13"),
+    ],
+    ids=["new enough", "from conda-forge", "micromamba fails", "no micromamba"],
+)
+def test_the_newest_python_that_runs_is_found(tmp_path, minors, micromamba, expected):
+    if sys.version_info[1] >= max(minors):
+        pytest.skip("This Python is the newest.")
     script(tmp_path / "path/python3.99", "#!/bin/sh\nexit 127")
-    for minor in (9, 97, 98):
+    for minor in minors:
         script(tmp_path / f"versions/{minor}/bin/python3.{minor}", f"#!/bin/sh\necho {minor}")
+    if micromamba:
+        script(tmp_path / "path/micromamba", micromamba)
     found = subprocess.check_output(
-        [sys.executable, ROOT / ".ci/newest_python.py"],
+        [sys.executable, ROOT / ".ci/newest_python.py", tmp_path / "conda"],
         env={"PATH": str(tmp_path / "path"), "PYENV_ROOT": str(tmp_path)},
         text=True,
     )
-    assert found == f"{tmp_path}/versions/98/bin/python3.98\n"
+    assert found == f"{tmp_path}/{expected}\n"

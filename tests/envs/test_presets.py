@@ -25,8 +25,10 @@ def counts(shield):
         ("water_tank", None, 168, (18, 9, 16, 125), 0),
     ],
 )
-def test_the_counts_are_those_of_another_implementation(name, chosen, cells, reference, share):
-    shield = shieldgym.synthesize(make_env(name), preset=chosen, certified=False, check=False)
+def test_the_counts_are_those_of_another_implementation(
+    preset, name, chosen, cells, reference, share
+):
+    shield = preset(name, chosen, certified=False, check=False)
     assert shield.n_cells == cells
     np.testing.assert_allclose(counts(shield), reference, rtol=0, atol=share * sum(reference))
 

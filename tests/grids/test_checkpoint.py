@@ -1,7 +1,6 @@
 import itertools
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -14,18 +13,34 @@ from shieldgym.grids.sampling.sampler import Sampler
 from shieldgym.synthesis import proven
 from tests.toys import CART, CompiledCart, HookedCart, same
 
-SAMPLED = ["--env", "boost_converter", "--no-certified", "--no-check"]
-COMMAND = [sys.executable, "-m", "shieldgym.scripts.cli", "synthesize", *SAMPLED]
+SAMPLED = [
+    "--env",
+    "boost_converter",
+    "--env-kwargs",
+    "load_step=3",
+    "--no-certified",
+    "--no-check",
+]
+KILLED_AFTER_THREE_PARTS = """
+import os, signal
+from shieldgym.grids.checkpoint import Checkpoint
+from shieldgym.scripts.cli import main
+
+def save(*arguments, save=Checkpoint.save, saved=[]):
+    saved.append(save(*arguments))
+    if len(saved) == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+Checkpoint.save = save
+main()
+"""
 
 
 def test_a_killed_run_goes_on_to_the_same_bytes(tmp_path, cli, monkeypatch):
     folder = tmp_path / "work"
-    process = subprocess.Popen([*COMMAND, "--checkpoint", folder, "--workers", "1"], cwd=tmp_path)
-    while len(list(folder.glob("part-*.npz"))) < 3:
-        assert process.poll() is None
-        time.sleep(0.005)
-    process.kill()
-    process.wait()
+    command = [sys.executable, "-c", KILLED_AFTER_THREE_PARTS, "synthesize", *SAMPLED]
+    subprocess.run([*command, "--checkpoint", folder, "--workers", "1"], cwd=tmp_path)
+    assert len(list(folder.glob("part-*.npz"))) == 3
     assert not (tmp_path / "shield.json").exists()
     assert cli("synthesize", *SAMPLED, "--out", "whole.json").code == 0
     finished, explored, explore = len(list(folder.glob("part-*.npz"))), [], Sampler.explore

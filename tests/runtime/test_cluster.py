@@ -6,6 +6,7 @@ import subprocess
 import sys
 from unittest import mock
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -20,6 +21,7 @@ from tests.toys import CART, CompiledCart, Drift, SteppedCart, cart_step, same
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -31,16 +33,8 @@ def test_the_commands_give_the_same_bytes(client, cli, tmp_path):
     query = ["synthesize", "--env", "bouncing_ball", "--preset", "paper", "--out"]
     assert cli(*query, "here.json").code == cli(*query, "there.json", *remote).code == 0
     assert (tmp_path / "here.json").read_bytes() == (tmp_path / "there.json").read_bytes()
-    runs = [
-        "evaluate",
-        "--env",
-        "bouncing_ball",
-        "--shield",
-        "here.json",
-        "--max-steps",
-        50,
-        "--json",
-    ]
+    runs = ["evaluate", "--env", "bouncing_ball", "--shield", "here.json"]
+    runs += ["--max-steps", 50, "--json"]
     assert cli(*runs, *remote).out == cli(*runs).out != ""
 
 
@@ -65,7 +59,7 @@ def test_plain_hooks_and_proofs_too(client):
 
 
 def test_a_worker_killed_midway_changes_nothing(client, monkeypatch, tmp_path):
-    converter = make_env("boost_converter")
+    converter = make_env("boost_converter", {"load_step": 3})
     shieldgym.synthesize(converter, certified=False, check=False).save(tmp_path / "here.json")
     client.wait_for_workers(2)
     victim, advance, calls = min(client.run(os.getpid).values()), Progress.advance, []

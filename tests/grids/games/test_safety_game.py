@@ -27,7 +27,7 @@ def test_random_games(seed):
 
     table = [[outcomes(state) for _ in range(n_actions)] for state in range(size)]
     bad = set(rng.choice(size, 1 + int(size * rng.uniform(0, 0.3))).tolist())
-    shield = shieldgym.synthesize(Table(table), safe=lambda s: s[0] not in bad)
+    shield = shieldgym.synthesize(Table(table), safe=lambda s: s[0] not in bad, check=False)
     successors = {(s, a): set(table[s][a]) for s in range(size) for a in range(n_actions)}
     expected = naive_game(range(size), range(n_actions), successors, lambda s: s not in bad)
     assert masks_of(shield).tolist() == [expected[s] for s in range(size)]

@@ -47,7 +47,7 @@ def test_concrete_successors_lie_within_the_interval_ones(name, preset):
 def test_each_model_has_a_certified_shield_with_its_start_states_and_no_leak(name, preset):
     env = make_env(name)
     certified = shieldgym.synthesize(env, certified=True)
-    sampled = masks_of(shieldgym.synthesize(env, certified=False, check=False))
+    sampled = masks_of(preset(name, certified=False, check=False))
     assert (masks_of(certified) <= sampled).all()
     assert masks_of(certified).any(axis=-1).sum() >= 0.95 * sampled.any(axis=-1).sum()
     assert shieldgym.verify(certified, env, budget=10**7 if name == "bouncing_ball" else 10**6).ok
