@@ -72,18 +72,9 @@ def test_an_unsafe_state_an_allowed_one_and_a_fatal_step(preset):
     assert (refusal.action, refusal.verdict, len(refusal.chain)) == ("1", "lost", 1)
 
 
-def test_an_empty_shield_explains_its_start_state(cli):
-    cli(
-        "synthesize",
-        "--env",
-        "bouncing_ball",
-        "--grid",
-        "v[-13,13]:26, p[0,11]:11, location",
-        "--out-of-bounds",
-        "unsafe",
-        "--max-cells",
-        2000,
-    )
+def test_an_empty_shield_explains_its_start_state(cli, monkeypatch):
+    grid = ["--grid", "v[-13,13]:26, p[0,11]:11, location", "--out-of-bounds", "unsafe"]
+    cli("synthesize", "--env", "bouncing_ball", *grid, "--max-cells", 2000)
     output = cli("explain", "shield.json", "--env", "bouncing_ball", "--out", "why.png")
     assert output.out.startswith(
         "The shield is empty: no cell allows any action.\nStart state: v=0"
@@ -91,6 +82,7 @@ def test_an_empty_shield_explains_its_start_state(cli):
     assert "really lost" not in output.out
     pixels = np.asarray(Image.open("why.png").convert("RGB"))
     assert (pixels == (0xD5, 0x5E, 0x00)).all(axis=2).sum() > 200
+    monkeypatch.setattr("shieldgym.checks.adversary._COMPILED_STEPS", 0)  # A chain needs none.
     data = json.loads(cli("explain", "shield.json", "--env", "bouncing_ball", "--json").out)
     assert data["forbidden"][0]["chain"]
 
