@@ -1,0 +1,1 @@
+"""One line on environments that others published: ``python -m benchmarks.published [NAME ...]``."""
