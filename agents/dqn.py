@@ -1,6 +1,5 @@
 """DQN that never takes, nor bootstraps from, a masked action."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -113,10 +112,12 @@ class MaskableDQN(DQN):
                 f"{self.replay_buffer_class.__name__} keeps no masks. Use HerReplayBuffer, or "
                 "leave out replay_buffer_class; n_steps works without it."
             )
-        with warnings.catch_warnings():
-            # SB3 warns that a custom buffer ignores n_steps, but ours is given it with each sample.
-            warnings.filterwarnings("ignore", "`n_steps=.* is ignored")
+        # SB3 would warn that a custom buffer ignores n_steps, but ours gets it with each sample.
+        n_steps, self.n_steps = self.n_steps, 1
+        try:
             super()._setup_model()
+        finally:
+            self.n_steps = n_steps
 
     def _setup_learn(
         self,
