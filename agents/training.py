@@ -101,9 +101,8 @@ def train(
         safe, variables, actions, state, max_steps, allow_mismatch: As for `evaluate`.
         progress: Whether to show progress on standard error.
     """
-    options = {"safe": safe, "variables": variables, "actions": actions, "state": state}
-    options |= {"max_steps": max_steps, "allow_mismatch": allow_mismatch or None}
-    options = {name: value for name, value in options.items() if value is not None}
+    given = locals() | {"allow_mismatch": allow_mismatch or None}
+    options = {name: given[name] for name in _STORED if given[name] is not None}
     env = as_gymnasium(env, None if shield is None else as_shield(shield))
     label, earlier = _label(env), None
     if algo is not None:
@@ -145,7 +144,7 @@ def train(
             plan(folder, config, record, experiment, progress)
         else:
             with one_thread():
-                venv = _vec_env(env, experiment, config.recipe, correct_only, memory, options)
+                venv = _vec_env(env, experiment, config, **options)
                 Learning(folder, config, record, experiment, venv).run(progress)
     except KeyboardInterrupt:
         if not record.checkpoints:
@@ -183,8 +182,7 @@ def _configure(
         stored["python_arguments"] = code  # They cannot be stored, so a resume must repeat them.
     if penalty := getattr(env.unwrapped, "unsafe_penalty", 0.0):
         stored["unsafe_penalty"] = float(penalty)
-    probe = _vec_env(env, experiment, recipe | {"envs": 8}, False, memory, options)
-    return Config(
+    config = Config(
         algo=algo,
         seed=int(seed),
         env=env.spec.id if env.spec else None,
@@ -194,8 +192,12 @@ def _configure(
         correct_only=correct_only,
         options=stored,
         recipe=recipe,
-        scales=measure_scales(env, probe),
+        scales={},
         memory=memory,
+    )
+    probing = replace(config, recipe=recipe | {"envs": 8}, correct_only=False)
+    return replace(
+        config, scales=measure_scales(env, _vec_env(env, experiment, probing, **options))
     )
 
 
@@ -223,17 +225,10 @@ def _continued(earlier: Config, asked: Config, experiment: Experiment, folder: P
     return replace(earlier, recipe=asked.recipe)
 
 
-def _vec_env(
-    env: Env,
-    experiment: Experiment,
-    recipe: Mapping[str, Any],
-    correct_only: bool,
-    memory: int,
-    options: dict[str, Any],
-) -> ShieldVecEnv:
-    aids = {"correct_only": correct_only, "futile": recipe["futile"]}
-    aids["memory_in_observation"] = memory > 0
-    return ShieldVecEnv(env, experiment.shield, recipe["envs"], **aids, **options)
+def _vec_env(env: Env, experiment: Experiment, config: Config, **options: Any) -> ShieldVecEnv:
+    options |= {"correct_only": config.correct_only, "memory_in_observation": config.memory > 0}
+    recipe = config.recipe
+    return ShieldVecEnv(env, experiment.shield, recipe["envs"], futile=recipe["futile"], **options)
 
 
 def _label(env: Env) -> str:

@@ -34,19 +34,8 @@ def main(
     shield = None if file is None else loader.load(file)
     env = environment.make()
     chooser, notes = policy.open(env, shield)
-    result = evaluate(
-        env,
-        chooser,
-        shield=shield,
-        runs=runs,
-        confidence=confidence,
-        seed=seed,
-        **specification.keywords(),
-        max_steps=max_steps,
-        allow_mismatch=allow_mismatch,
-        workers=workers,
-        client=scheduler,
-    )
+    keywords = options.passed_on(locals(), evaluate) | specification.keywords()
+    result = evaluate(env, chooser, client=scheduler, **keywords)
     result.notes.extend(notes)
     return Report(result.to_dict(), str(result))
 

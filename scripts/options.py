@@ -4,7 +4,9 @@ A command takes a whole group of options as one parameter, whose type is one of 
 """
 
 import ast
+import inspect
 import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -151,6 +153,14 @@ def parse_kwargs(text: str | None, option: str = "--env-kwargs") -> dict[str, An
             f"Cannot read {option} {quoted(text)}. Write JSON, as in '{{\"gravity\": 9.0}}', "
             "or pairs, as in 'gravity=9.0, name=\"text\"', with a point in decimals."
         ) from None
+
+
+def passed_on(values: Mapping[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
+    """Those of a command's options that are keywords of ``function`` too, by the same name."""
+    parameters = inspect.signature(function).parameters.values()
+    return {
+        p.name: values[p.name] for p in parameters if p.kind is p.KEYWORD_ONLY and p.name in values
+    }
 
 
 def as_count(number: float | None) -> Any:

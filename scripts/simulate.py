@@ -69,17 +69,8 @@ def main(
             show,
         )
     chooser, notes = policy.open(env, shield)
-    traces = simulate(
-        env,
-        chooser,
-        shield=shield,
-        runs=runs,
-        seed=seed,
-        **specification.keywords(),
-        max_steps=max_steps,
-        allow_mismatch=allow_mismatch,
-        on_frame=film.add if film else None,
-    )
+    keywords = options.passed_on(locals(), simulate) | specification.keywords()
+    traces = simulate(env, chooser, on_frame=film.add if film else None, **keywords)
     for path, suffix in paths.items():
         if suffix == ".csv":
             write_csv(traces, path)

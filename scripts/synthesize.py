@@ -94,32 +94,16 @@ def main(
     if inverse is not None and transform is None:
         raise ShieldGymError("--inverse undoes a transform. Give --transform too.")
     env = environment.make()
+    keywords = options.passed_on(locals(), synthesize) | specification.keywords()
+    keywords |= {
+        "transform": transform if inverse is None else (transform, inverse),
+        "refine": refine if refine_budget is None else options.as_count(refine_budget),
+        "certified": "auto" if certified is None else certified,
+        "max_cells": options.as_count(max_cells),
+        "client": scheduler,
+    }
     started = time.perf_counter()
-    shield = synthesize(
-        env,
-        grid,
-        **specification.keywords(),
-        preset=preset,
-        samples=samples,
-        repeats=repeats,
-        noise=noise,
-        noise_levels=noise_levels,
-        out_of_bounds=out_of_bounds,
-        transform=transform if inverse is None else (transform, inverse),
-        domain=domain,
-        refine=refine if refine_budget is None else options.as_count(refine_budget),
-        certified="auto" if certified is None else certified,
-        lookahead=lookahead,
-        max_cells=None if max_cells is None else options.as_count(max_cells),
-        risk=risk,
-        horizon=horizon,
-        check=check,
-        seed=seed,
-        workers=workers,
-        client=scheduler,
-        checkpoint=checkpoint,
-        max_memory=max_memory,
-    )
+    shield = synthesize(env, grid, **keywords)
     seconds = time.perf_counter() - started
     shield.save(out)
     rows = [*summary_rows(shield), ("Wrote", f"{out}, after {seconds:.1f} s")]

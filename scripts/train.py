@@ -69,23 +69,10 @@ def main(
     from shieldgym.agents.folder import SHIELD
     from shieldgym.agents.training import Interrupted, train
 
+    keywords = options.passed_on(locals(), train) | specification.keywords()
+    keywords["settings"] = {name: value for pair in pairs for name, value in pair.items()}
     try:
-        result = train(
-            env,
-            shield,
-            algo=algo,
-            seed=seed,
-            steps=steps,
-            out=out,
-            resume=resume,
-            recipe=recipe,
-            settings={name: value for pair in pairs for name, value in pair.items()},
-            correct_only=correct_only,
-            memory_in_observation=memory_in_observation,
-            **specification.keywords(),
-            max_steps=max_steps,
-            allow_mismatch=allow_mismatch,
-        )
+        result = train(env, shield, **keywords)
     except Interrupted as stop:
         result = stop.run
     where = ["--env", environment.env]

@@ -34,17 +34,8 @@ def main(
     """
     from shieldgym.checks.verify import verify
 
-    result = verify(
-        loader.load(file),
-        environment.make(),
-        budget=options.as_count(budget),
-        confidence=confidence,
-        seed=seed,
-        replay=replay,
-        safe=safe,
-        allow_mismatch=allow_mismatch,
-        workers=workers,
-    )
+    keywords = options.passed_on(locals(), verify) | {"budget": options.as_count(budget)}
+    result = verify(loader.load(file), environment.make(), **keywords)
     return Report(result.to_dict(), str(result), int(not result.ok))
 
 
