@@ -105,6 +105,42 @@ class Normal:
         return values
 
 
+@dataclass(frozen=True)
+class ClippedNormal:
+    """Gaussian noise that is clipped to an interval, as tracing finds it in a step."""
+
+    name: str
+    mean: float
+    std: float
+    low: float
+    high: float
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        return self.low, self.high
+
+    def bins(self, count: int, tails: float) -> Bins:
+        """``count`` bins of equal width. The first and the last also hold what is clipped."""
+        from scipy.special import ndtr
+
+        edges = np.linspace(self.low, self.high, count + 1)
+        scores = np.array([-math.inf, *(edges[1:-1] - self.mean) / self.std, math.inf])
+        chances = np.where(scores[1:] <= 0, np.diff(ndtr(scores)), -np.diff(ndtr(-scores)))
+        return Bins(edges[:-1], edges[1:], np.maximum(chances, 1e-300))
+
+    def sweep(self, levels: int | None = None) -> Floats:
+        """The values that systematic synthesis tries."""
+        return np.linspace(self.low, self.high, levels or 9)
+
+    def at(self, shares: Floats) -> Floats:
+        """The values at shares of the distribution, from 0 (the least) to 1 (the greatest)."""
+        from scipy.special import ndtri
+
+        values: Floats = np.clip(self.mean + self.std * ndtri(shares), self.low, self.high)
+        return values
+
+
 @dataclass(frozen=True, repr=False)
 class Choice:
     """Noise drawn from a finite set: uniformly, or in proportion to ``weights``.
@@ -162,7 +198,7 @@ class Choice:
         return np.array(self.values).take(indices, mode="clip")
 
 
-Noise = Uniform | Normal | Choice
+Noise = Uniform | Normal | ClippedNormal | Choice
 
 
 def noise_at(noise: Sequence[Noise], shares: Floats) -> Floats:

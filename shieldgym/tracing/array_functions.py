@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from shieldgym.tracing.arrays import Array, as_entries
+from shieldgym.tracing.interruptions import Unsupported
 from shieldgym.tracing.scalar_functions import ON_SYMBOLS, in_any_order
 from shieldgym.tracing.symbol import Symbol
+from shieldgym.tracing.unknown import Unknown
 
 Function = Callable[..., Any]
 
 _OF_ONE = "reshape ravel squeeze transpose expand_dims atleast_1d atleast_2d copy flip roll tile"
-_OF_ONE += " repeat delete take split array_split broadcast_to swapaxes diagonal"
+_OF_ONE += (
+    " repeat delete take split array_split broadcast_to swapaxes diagonal moveaxis flipud fliplr"
+)
 _OF_MANY = "concatenate stack hstack vstack column_stack"
 REARRANGING = {
     getattr(np, name): name in _OF_MANY.split() for name in f"{_OF_ONE} {_OF_MANY}".split()
@@ -24,7 +28,7 @@ REARRANGING = {
 
 
 def _along(reduce: Callable[[list[Symbol]], Any]) -> Function:
-    def call(array: Array, axis: int | None = None, keepdims: bool = False) -> Any:
+    def call(array: Array, axis: int | None = None, *, keepdims: bool = False) -> Any:
         entries = (
             array.entries.reshape(-1) if axis is None else np.moveaxis(array.entries, axis, -1)
         )
@@ -55,7 +59,7 @@ def _inner(left: list[Symbol], right: list[Symbol]) -> Symbol:
 
 def _dot(a: Array, b: Array) -> Any:
     if not (0 < a.ndim <= 2 and 0 < b.ndim <= 2):
-        a.tracer.refuse("a product of arrays with over two dimensions is not supported")
+        raise Unsupported("a product of arrays that have no dimension or over two")
     rows, columns = a.reshape(-1, a.shape[-1]), b.reshape(len(b), -1).T
     return as_entries(
         [_inner(_symbols(row), _symbols(column)) for row in rows for column in columns]
@@ -71,7 +75,7 @@ def _norm(array: Array, ord: Any = None, axis: int | None = None, keepdims: bool
         return (_sum if ord == 1 else _extreme(np.maximum))([abs(term) for term in terms])
 
     if ord not in (None, 1, 2, np.inf) or (ord is not None and axis is None and array.ndim > 1):
-        array.tracer.refuse("this norm is not supported")
+        raise Unsupported(f"the norm of order {ord} of this array")
     return _along(length)(array, axis)
 
 
@@ -85,12 +89,14 @@ def _place(pick: Function) -> Function:
 
 def _running_sum(array: Array, axis: int | None = None) -> Any:
     if array.ndim > 1:
-        array.tracer.refuse("numpy.cumsum is supported only on vectors")
+        raise Unsupported("numpy.cumsum of a matrix")
     return as_entries(list(itertools.accumulate(_symbols(array))))
 
 
 def _interpolate(x: Array, knots: Array, heights: Array) -> Any:
     xs, ys = ([v.cast(np.float64) for v in _symbols(row)] for row in (knots, heights))
+    if not all(a < b for a, b in itertools.pairwise(xs)):
+        raise Unsupported("numpy.interp between points that do not rise")
 
     def at(value: Symbol) -> Symbol:
         place = next((i for i, knot in enumerate(xs) if value < knot), len(xs))
@@ -105,7 +111,7 @@ def _interpolate(x: Array, knots: Array, heights: Array) -> Any:
 def _sorted_place(knots: Array, x: Array, side: str = "left") -> Any:
     before, ordered = operator.le if side == "left" else operator.lt, _symbols(knots)
     if any(b < a for a, b in itertools.pairwise(ordered)):
-        x.tracer.refuse("only rising edges are supported")
+        raise Unsupported("a search among edges that do not rise")
     places = (
         next((i for i, knot in enumerate(ordered) if before(value, knot)), len(ordered))
         for value in _symbols(x)
@@ -114,7 +120,9 @@ def _sorted_place(knots: Array, x: Array, side: str = "left") -> Any:
 
 
 def _close(a: Array, b: Array, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
-    return as_entries(abs(a - b) <= atol + rtol * abs(b))
+    if isinstance(close := abs(a - b) <= atol + rtol * abs(b), Unknown):
+        raise Unsupported("a comparison of so many entries")
+    return as_entries(close)
 
 
 def _equal(a: Array, b: Array) -> Any:
@@ -123,7 +131,7 @@ def _equal(a: Array, b: Array) -> Any:
 
 def _cross(a: Array, b: Array) -> Any:
     if not a.shape == b.shape == (3,):
-        a.tracer.refuse("numpy.cross is supported only on vectors of three")
+        raise Unsupported("numpy.cross of other than two vectors of three")
     return as_entries([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
 
 
@@ -137,6 +145,7 @@ ON_ARRAYS: dict[Any, tuple[int, Function]] = {
     np.all: (1, _along(all)),
     np.argmin: (1, _place(min)),
     np.argmax: (1, _place(max)),
+    np.diff: (1, lambda a: as_entries(a[..., 1:] - a[..., :-1])),
     np.cumsum: (1, _running_sum),
     np.linalg.norm: (1, _norm),
     **dict.fromkeys((np.dot, np.matmul), (2, _dot)),
@@ -148,7 +157,10 @@ ON_ARRAYS: dict[Any, tuple[int, Function]] = {
         lambda x, bins, right=False: _sorted_place(bins, x, "left" if right else "right"),
     ),
     np.isclose: (2, _close),
-    np.allclose: (2, lambda *args, **options: as_entries(all(_close(*args, **options).flat))),
+    np.allclose: (
+        2,
+        lambda a, b, rtol=1e-5, atol=1e-8: as_entries(all(_close(a, b, rtol, atol).flat)),
+    ),
     np.array_equal: (2, _equal),
 }
 """How many of its first arguments are arrays, and a function that gives the result's entries."""

@@ -1,6 +1,7 @@
 """A numpy array whose entries may be symbols. Traced code has no other arrays of numbers."""
 
 import operator
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,23 +10,24 @@ import numpy as np
 from shieldgym.tracing.number_types import NUMBERS
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
+from shieldgym.tracing.unknown import Unknown, find, unknown_in
 
 Call = Callable[..., Any]
 _AS_FUNCTIONS = {"sum", "mean", "min", "max", "any", "all", "prod", "dot", "clip", "round"}
 _AS_FUNCTIONS |= {"argmax", "argmin", "cumsum", "nonzero", "take", "repeat", "std", "var"}
+_AS_FUNCTIONS |= {"argsort", "cumprod", "diagonal", "searchsorted", "trace"}
 _AS_VIEWS = {"reshape", "ravel", "flatten", "squeeze", "transpose", "copy", "swapaxes"}
+_OPERANDS = (Symbol, Unknown, list, tuple, np.ndarray, *NUMBERS)
 
 
 def _operator(function: Any, reflected: bool = False, in_place: bool = False) -> Any:
     def method(self: "Array", *others: Any) -> Any:
-        if not all(
-            isinstance(x, (Array, Symbol, list, tuple, np.ndarray, *NUMBERS)) for x in others
-        ):
+        if not all(isinstance(x, (Array, *_OPERANDS)) for x in others):
             return NotImplemented
         result = self.call(function, *((*others, self) if reflected else (self, *others)))
         if not in_place:
             return result
-        if not np.can_cast(result.dtype, self.dtype, "same_kind"):
+        if isinstance(result, Array) and not np.can_cast(result.dtype, self.dtype, "same_kind"):
             raise TypeError(f"Cannot cast the result from {result.dtype} to {self.dtype}")
         self[...] = result
         return self
@@ -73,8 +75,16 @@ class Array:
         return self.like(self.entries[_index(index)])
 
     def __setitem__(self, index: Any, value: Any) -> None:
+        if (unknown := unknown_in(index)) is not None:  # Any of the entries may have changed.
+            index, value = ..., unknown
+        index = _index(index)
+        if (unknown := unknown_in(value)) is not None:
+            self.tracer.require_uncaught(unknown._why)
+            value = np.empty(np.shape(self.entries[index]), object)
+            for i in range(value.size):
+                value.flat[i] = Symbol.of(self.tracer, unknown)
         entries = cast(as_entries(value), self.dtype)
-        self.entries[_index(index)] = entries if entries.ndim else entries[()]
+        self.entries[index] = entries if entries.ndim else entries[()]
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -96,12 +106,15 @@ class Array:
             return self.like(self.entries.T)
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        return self.tracer.refuse(f"an array's `{name}` is not supported")
+        why = self.tracer.located(f"an array's `{name}` is not supported")
+        if name not in ("tobytes", "nbytes", "itemsize"):  # Others may write to the array.
+            self.tracer.stop(why)
+        return Unknown(self.tracer, why)
 
     def astype(self, dtype: Any, copy: bool = True) -> Any:
         if not copy and self.dtype == dtype:
             return self
-        return self.like(cast(self.entries, np.dtype(dtype)), np.dtype(dtype))
+        return self.call(np.array, self, np.dtype(dtype))
 
     def fill(self, value: Any) -> None:
         self[...] = value
@@ -128,12 +141,20 @@ class Array:
         return float(self.item())
 
     def __deepcopy__(self, memo: Any = None) -> Any:
-        return self.copy()
+        return self.copy("K")
 
     def __format__(self, style: str = "") -> str:
-        return str(self.values()) if self.symbolic else format(np.asarray(self), style)
+        return self._text(lambda array: format(array, style))
 
-    __copy__, __str__, __repr__ = __deepcopy__, __format__, __format__
+    def __repr__(self) -> str:
+        return self._text(repr)
+
+    def _text(self, write: Callable[[Any], str]) -> str:
+        if self.symbolic:
+            return self.tracer.placeholder(self.tracer.located("an array is turned into text"))
+        return write(np.asarray(self))
+
+    __copy__, __str__ = __deepcopy__, __format__
     __add__, __radd__, __iadd__ = _operators(np.add)
     __sub__, __rsub__, __isub__ = _operators(np.subtract)
     __mul__, __rmul__, __imul__ = _operators(np.multiply)
@@ -153,8 +174,11 @@ class Array:
 
 
 def holds_symbol(value: Any) -> bool:
-    if isinstance(value, tuple | list):
-        return any(map(holds_symbol, value))
+    """Whether there is a symbol within nested containers and arrays."""
+    return find(value, _is_symbolic) is not None
+
+
+def _is_symbolic(value: Any) -> bool:
     return value.symbolic if isinstance(value, Array) else isinstance(value, Symbol)
 
 
@@ -162,7 +186,7 @@ def as_entries(value: Any) -> Any:
     """Numbers, symbols and arrays, nested in any way, as an array of objects."""
     if isinstance(value, Array):
         return value.entries
-    if isinstance(value, list | tuple) and value:
+    if isinstance(value, list | tuple | deque) and value:
         return np.stack([as_entries(part) for part in value])
     if not isinstance(value, (Symbol, *NUMBERS)):
         return np.asarray(value).astype(object)

@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 from shieldgym.tracing.arrays import holds_symbol
+from shieldgym.tracing.number_types import NUMBERS
+from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
+from shieldgym.tracing.unknown import Unknown
 
 _ABSENT = object()
 _FEW_KEYS = 64
@@ -59,8 +62,11 @@ class Opaque:
     __eq__ = __lt__ = __gt__ = __le__ = __ge__ = __hash__ = _refuse
 
 
-class Log(Opaque):
-    """A container that steps write to. ``unknown(True)`` is its length, and else an entry."""
+class Log(Unknown):
+    """A container that steps write to. What is read from it is unknown.
+
+    ``unknown(True)`` gives its length, and ``unknown(False)`` an entry if all are ``numeric``.
+    """
 
     _unknown: Callable[[bool], Any]
     _numeric: bool
@@ -69,37 +75,40 @@ class Log(Opaque):
     def __init__(
         self, tracer: Tracer, why: str, unknown: Callable[[bool], Any], numeric: bool
     ) -> None:
-        super().__init__(tracer, why)
+        super().__init__(tracer, why, shared=True)
         vars(self).update(_unknown=unknown, _numeric=numeric, _writes=[])
 
-    def _write(self, *args: Any, **options: Any) -> None:
+    def _record(self, *args: Any, **options: Any) -> None:
         self._writes.append(args)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._unknown(False) if self._numeric else self._refuse()
+        is_number = self._numeric and isinstance(index, (str, Symbol, *NUMBERS))
+        return self._unknown(False) if is_number else self._part()
 
     def get(self, key: Any, default: Any = None) -> Any:
-        return self._unknown(False) if isinstance(default, int | float) else self._refuse()
+        return self._unknown(False) if isinstance(default, int | float) else self._part()
 
-    def __contains__(self, key: Any) -> bool:  # type: ignore[override]
-        return bool(self._unknown(False))
+    def __bool__(self) -> bool:
+        return bool(self._unknown(True))
 
-    def pop(self, *args: Any) -> Opaque:
-        self._write(*args)
-        return Opaque(self._tracer, self._why)
+    def pop(self, *args: Any) -> Unknown:
+        self._record(*args)
+        return self._part()
 
     popleft = pop
 
-    def __iadd__(self, entries: Iterable[Any]) -> "Log":  # type: ignore[override, misc]
-        self._write(entries)
+    def __iadd__(self, entries: Iterable[Any]) -> "Log":
+        self._record(entries)
         return self
 
-    append = appendleft = extend = add = discard = update = clear = __setitem__ = _write  # type: ignore[assignment]
+    append = appendleft = extend = add = discard = update = clear = __setitem__ = _record  # type: ignore[assignment]
 
 
 def length(value: Any) -> Any:
     """`len`, which may be a symbol."""
-    return value._unknown(True) if isinstance(value, Log) else len(value)
+    if isinstance(value, Unknown):
+        return value._unknown(True) if isinstance(value, Log) else value._computed()
+    return len(value)
 
 
 class Span(Opaque):
@@ -114,8 +123,21 @@ class Span(Opaque):
         vars(self).update(start=start, step=step, count=count)
 
 
-class Silent:
-    """A logger."""
+class Silent(Unknown):
+    """A logger, or what a call that only prints or logs returns. Its methods do nothing."""
 
-    def __getattr__(self, name: str) -> Callable[..., None]:
-        return lambda *args, **options: None
+    def __init__(self, tracer: Tracer) -> None:
+        super().__init__(
+            tracer, tracer.located("it depends on what a logger returns"), optional=True
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__(name) if name.startswith("__") else self
+
+    def __call__(self, *args: Any, **options: Any) -> "Silent":
+        return self
+
+    __enter__ = __call__
+
+    def __exit__(self, *error: Any) -> None:
+        return None

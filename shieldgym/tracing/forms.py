@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.tracing.arrays import Array
-from shieldgym.tracing.number_types import NUMBERS, is_real, kind_of
+from shieldgym.tracing.number_types import NUMBERS, is_real, is_truth, kind_of
 from shieldgym.tracing.sandbox import CONSTANTS, Sandbox
 from shieldgym.tracing.symbol import Symbol
 
@@ -68,6 +68,8 @@ def form_of(value: Any, truths_are_numbers: bool = False, sandbox: Sandbox | Non
     def parts(values: Any) -> tuple[Form, ...]:
         return tuple(form_of(part, truths_are_numbers, sandbox) for part in values)
 
+    if isinstance(value, Symbol) and is_truth(value.kind) and value.constant is not None:
+        value = value.constant
     if isinstance(value, Symbol):
         return Form("number", value.kind)
     number = isinstance(value, NUMBERS) and not hasattr(value, "_name_")  # An enum has names.

@@ -9,14 +9,15 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from shieldgym.tracing import source_lines
-from shieldgym.tracing.containers import Log, Opaque
+from shieldgym.tracing.containers import Log
 from shieldgym.tracing.forms import Form, contents, form_of, numbers_in
-from shieldgym.tracing.number_types import is_real
+from shieldgym.tracing.number_types import NUMBERS, is_real
 from shieldgym.tracing.programs.folding import rewritten
 from shieldgym.tracing.programs.program import COMPARISONS, Leaf, Tree, branch, parts, roots
 from shieldgym.tracing.sandbox import Sandbox, Slot
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import RAISES, Tracer
+from shieldgym.tracing.unknown import Unknown
 
 HIDDEN_STATE = "depends on hidden state"
 _MOST_FORMS, _MOST_NUMBERS = 6, 64
@@ -179,10 +180,10 @@ class Hidden:
         self._owners[node], self.fresh[node] = slot, self._tracer.graph.number(fresh)
         return Symbol(self._tracer, node, kind)
 
-    def _log(self, slot: Slot, value: Any, form: Form) -> Opaque:
-        why = f"it reads hidden state: `{slot.name}`, which changes and is not part of the state"
+    def _log(self, slot: Slot, value: Any, form: Form) -> Unknown:
+        why = self.describe(slot, "the step")
         if not hasattr(value, "__len__"):
-            return Opaque(self._tracer, why)
+            return Unknown(self._tracer, why, shared=not isinstance(value, NUMBERS))
         reads = itertools.count()
 
         def unknown(length: bool) -> Symbol:
@@ -191,7 +192,9 @@ class Hidden:
             return self._input(slot, next(reads), float, 0)
 
         counts = isinstance(value, Counter) or getattr(value, "default_factory", 0) in (int, float)
-        return Log(self._tracer, why, unknown, counts or form.tag == "array")
+        return Log(
+            self._tracer, why, unknown, counts or (form.tag == "array" and len(form.layout) == 1)
+        )
 
 
 def _differs(before: Any, now: Any, sandbox: Sandbox) -> bool:

@@ -2,12 +2,12 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
-from shieldgym.tracing.tracer import TypesMatter
+from shieldgym.tracing.interruptions import TypesMatter
 
 NUMBERS = (bool, int, float, np.bool_, np.integer, np.floating)
 EXACT = 2.0**53
@@ -23,16 +23,52 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+class IntOrFloat(float):
+    """The type of ``max(0, x)`` for a Python float."""
+
+
 class EitherReal(np.float64):
-    """The type of ``max(0.0, x)``, which is Python's float or numpy's, depending on the value."""
+    """The type of ``max(0.0, x)`` for a numpy float."""
 
 
 class EitherWhole(np.int64):
-    """The type of ``max(0, n)``, which is Python's int or numpy's, depending on the value."""
+    """The type of ``max(0, n)`` for a numpy integer."""
 
 
-EITHER = (EitherReal, EitherWhole)
-WIDE = (int, float, np.int64, np.float64, *EITHER)
+class EitherNumber(np.float64):
+    """The type of ``max(0, x)`` for a numpy float."""
+
+
+class EitherBool(int):
+    """The type of a comparison that gives Python's bool or numpy's."""
+
+
+EITHER: dict[type, tuple[type, ...]] = {
+    IntOrFloat: (int, float),
+    EitherReal: (float, np.float64),
+    EitherWhole: (int, np.int64),
+    EitherNumber: (int, float, np.int64, np.float64),
+    EitherBool: (bool, np.bool_),
+}
+"""The types that depend on a value, with what each may be. Arithmetic is done in the last."""
+
+
+def alternatives(kind: type) -> tuple[type, ...]:
+    """The real types that ``kind`` stands for."""
+    return EITHER.get(kind, (kind,))
+
+
+def definite(kind: type) -> type:
+    """The real type in which the arithmetic of ``kind`` is done."""
+    return alternatives(kind)[-1]
+
+
+def one_of(kinds: Collection[type]) -> type | None:
+    """A type that stands for all of ``kinds``, or None if they round in different ways."""
+    real = {side for kind in kinds for side in alternatives(kind)}
+    if len(real) == 1:
+        return real.pop()
+    return next((kind for kind, sides in EITHER.items() if real <= set(sides)), None)
 
 
 def kind_of(value: Any) -> type:
@@ -42,35 +78,34 @@ def kind_of(value: Any) -> type:
     return next(kind for kind in (bool, int, float) if isinstance(value, kind))
 
 
-def definite(kind: type) -> type:
-    """The numpy type in place of one that may be Python's or numpy's."""
-    return np.float64 if kind is EitherReal else np.int64 if kind is EitherWhole else kind
-
-
 def is_real(kind: type) -> bool:
     return issubclass(kind, float | np.floating)
 
 
 def is_truth(kind: type) -> bool:
-    return kind in (bool, np.bool_)
+    return kind in (bool, np.bool_, EitherBool)
 
 
 @functools.cache
 def result_kind(op: str, a: type, b: type, compiled: bool) -> type:
     """The type of ``a op b``: by numba's rules if ``compiled``, and else by trying it out."""
     if not compiled:
-        kind = type(OPERATORS[op](definite(a)(1), definite(b)(1)))
-        if a not in EITHER and b not in EITHER:
-            return kind
-        if not {a, b} <= {*WIDE, bool, np.bool_}:
+        results = [OPERATORS[op](x(1), y(1)) for x in alternatives(a) for y in alternatives(b)]
+        if (kind := one_of([type(result) for result in results])) is None:
             raise TypesMatter
-        either = EitherReal if is_real(kind) else EitherWhole
-        return kind if {a, b} & {np.int64, np.float64} else either
+        return kind
     if a is np.float32 and b is np.float32:
         return np.float32
     if op == "/" or is_real(a) or is_real(b):
         return float
     return np.uint64 if all(issubclass(kind, np.unsignedinteger) for kind in (a, b)) else int
+
+
+@functools.cache
+def comparison_kind(a: type, b: type) -> type:
+    """The type of ``a < b``."""
+    kinds = [type(x(1) < y(1)) for x in alternatives(a) for y in alternatives(b)]
+    return one_of(kinds) or bool
 
 
 @functools.cache

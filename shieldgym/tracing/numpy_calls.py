@@ -5,6 +5,7 @@ numpy itself says which type and shape a result has: it is first called on plain
 
 import inspect
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -13,44 +14,56 @@ import numpy as np
 from shieldgym.tracing.array_functions import ON_ARRAYS, REARRANGING
 from shieldgym.tracing.arrays import Array, as_entries, cast, holds_symbol
 from shieldgym.tracing.containers import Span
-from shieldgym.tracing.number_types import EITHER, NUMBERS, definite
-from shieldgym.tracing.scalar_functions import ON_SYMBOLS
+from shieldgym.tracing.interruptions import TypesMatter, Unsupported
+from shieldgym.tracing.number_types import EITHER, NUMBERS, alternatives
+from shieldgym.tracing.scalar_functions import ON_SYMBOLS, on_symbols
 from shieldgym.tracing.symbol import Symbol
-from shieldgym.tracing.tracer import Tracer, TypesMatter
+from shieldgym.tracing.tracer import Tracer
+from shieldgym.tracing.unknown import Unknown, find, is_callback, unknown_in
 
 _MAKING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
-_OF_THE_FORM = (np.zeros_like, np.ones_like, np.empty_like, np.shape, np.ndim, np.size, np.isscalar)
-_BY_ENTRY: dict[Any, Callable[..., Any]] = {
-    **ON_SYMBOLS,
+_OF_THE_FORM = (np.zeros_like, np.ones_like, np.shape, np.ndim, np.size, np.isscalar)
+_ONLY_BY_ENTRY: dict[Any, Callable[..., Any]] = {
     np.where: lambda test, a, b: a if test else b,
     **{np.bitwise_and: lambda a, b: a & b, np.bitwise_or: lambda a, b: a | b},
     **{np.bitwise_xor: lambda a, b: a ^ b, np.invert: lambda a: ~a},
 }
-_NAMED = {
+_PARAMETERS: dict[Any, tuple[str, ...]] = {
     np.clip: ("a", "a_min", "a_max"),
-    np.round: ("a", "decimals"),
-    np.around: ("a", "decimals"),
+    **dict.fromkeys((np.round, np.around), ("a", "decimals")),
 }
+_MANY_COMPARISONS, _LARGE_ARRAY = 10, 256
 
 
 def plain(value: Any) -> Any:
     """With numbers and numpy's arrays in place of the symbols and arrays that are known."""
-    if type(value) in (tuple, list):
-        return type(value)(map(plain, value))
+    if type(value) in (tuple, list, deque):
+        return (tuple if type(value) is tuple else list)(map(plain, value))
     if isinstance(value, Array):
         return value if value.symbolic else np.asarray(value)
     return value.constant if isinstance(value, Symbol) and value.constant is not None else value
 
 
-def example(value: Any) -> Any:
-    """A plain value of the same types and shapes."""
+def example(value: Any, side: int = -1) -> Any:
+    """A plain value of the same types and shapes. ``side`` picks among a type's alternatives."""
     if isinstance(value, Array):
         return np.ones(value.shape, value.dtype) if value.symbolic else np.asarray(value)
-    if isinstance(value, tuple | list):
-        return (list if isinstance(value, list) else tuple)(map(example, value))
+    if isinstance(value, tuple | list | deque):
+        return (tuple if isinstance(value, tuple) else list)(example(x, side) for x in value)
     if isinstance(value, Symbol):
-        return definite(value.kind)(1) if value.constant is None else value.constant
-    return value
+        return alternatives(value.kind)[side](1 if value.constant is None else value.constant)
+    return 1.0 if isinstance(value, Unknown) else value
+
+
+def name_of(function: Any) -> str:
+    """The module and the name of a function. Every ufunc counts as numpy's or scipy's."""
+    name = getattr(function, "__name__", type(function).__name__)
+    if isinstance(owner := getattr(function, "__self__", None), np.ufunc):
+        return f"{name_of(owner)}.{name}"
+    module = getattr(function, "__module__", None) or type(function).__module__
+    if isinstance(function, np.ufunc):
+        module = "numpy" if getattr(np, name, None) is function else "scipy.special"
+    return f"{module}.{name}"
 
 
 class Numpy:
@@ -67,56 +80,110 @@ class Numpy:
         """``np.asarray``."""
         if isinstance(value, Array) and (dtype is None or value.dtype == dtype):
             return value
-        dtype = np.asarray(example(value), dtype).dtype
+        dtype = _model(np.asarray, (value, dtype), {}).dtype
         if dtype.kind not in "biuf":
-            self._tracer.refuse(f"an array of {dtype} is not supported")
+            raise Unsupported(f"an array of {dtype}")
         return Array(self._tracer, self.call, cast(as_entries(value), dtype), dtype)
 
+    def unknown(self, what: str, like: Any = None) -> Any:
+        """An unknown value. It has the type and the shape of ``like``, if that is small."""
+        why = self._tracer.located(what)
+        self._tracer.require_uncaught(why)
+        if not isinstance(like, (np.ndarray, *NUMBERS)) or np.size(like) > _LARGE_ARRAY:
+            return Unknown(self._tracer, why)
+        if np.asarray(like).dtype.char not in "fdbhilq":  # A bool would fork for each entry.
+            return Unknown(self._tracer, why)
+        result = self.wrap(np.zeros_like(like))
+        result[...] = Unknown(self._tracer, why)
+        return _as_model(result, like)
+
     def call(self, function: Any, *args: Any, **options: Any) -> Any:
+        """Call one of numpy's functions. One that is not supported gives an unknown value."""
+        if isinstance(function, np.ufunc) and len(args) == function.nin + 1 == function.nargs:
+            args, options = args[:-1], options | {"out": args[-1]}
         if (out := options.pop("out", None)) is not None:
-            out[...] = self.call(function, *args, **options)
+            out = out[0] if isinstance(out, tuple) and len(out) == 1 else out
+            if "where" in options:
+                mask = options.pop("where")
+                out[...] = self.call(np.where, mask, self.call(function, *args, **options), out)
+            else:
+                out[...] = self.call(function, *args, **options)
             return out
-        symbolic = holds_symbol(plain([args, *options.values()]))
-        if function in _MAKING and args and (symbolic or isinstance(args[0], Array)):
-            array = self.array(args[0], options.get("dtype", args[1] if args[1:] else None))
-            array = array.reshape(function(example(args[0]), *args[1:], **options).shape)
-            return array.copy() if function is np.array and options.get("copy", True) else array
-        if function in REARRANGING and (symbolic or isinstance(args[0], Array)):
-            return self._rearranged(function, args[0], plain(args[1:]), options)
         if function is np.copyto and len(args) == 2 and not options:
             return args[0].fill(args[1])
-        if function in (np.empty, np.empty_like):
-            function = np.zeros if function is np.empty else np.zeros_like
+        try:
+            if unknown_in([args, options]) is not None:
+                raise Unsupported
+            return self._supported(function, args, dict(options))
+        except Unsupported as error:
+            return self.skipped(function, args, options, str(error))
+
+    def skipped(self, function: Any, args: Any, options: dict[str, Any], what: str) -> Any:
+        """The unknown result of a call that is not traced. The call must have no other effect."""
+        given, what = [args, options], f"{what or name_of(function)} is not supported"
+        unknown, model = unknown_in(given), None
+        arrays = find(given, lambda x: isinstance(x, Array)) is not None
+        if find(given, is_callback) is not None:
+            self._tracer.refuse(what)
+        if unknown is None or arrays:
+            model, writes, shares = _tried(function, args, options)
+            if writes:
+                self._tracer.refuse(what)
+            if shares or function in REARRANGING or function in _MAKING[1:]:
+                why = self._tracer.located(what) if unknown is None else unknown._why
+                self._tracer.require_uncaught(why)
+                return Unknown(self._tracer, why, shared=shares)
+        if unknown is not None:
+            is_view = function in REARRANGING or function in _MAKING[1:]
+            return unknown._part() if is_view else unknown._computed()
+        # The shape of another function's result may depend on the values.
+        is_typed = isinstance(function, np.ufunc) or isinstance(model, float | np.floating)
+        return self.unknown(what, model if is_typed else None)
+
+    def _supported(self, function: Any, args: Any, options: dict[str, Any]) -> Any:
+        symbolic = holds_symbol(plain([args, *options.values()]))
+        has_array = bool(args) and (symbolic or isinstance(args[0], Array))
+        if function in _MAKING and has_array:
+            array = self.array(args[0], options.get("dtype", args[1] if args[1:] else None))
+            shape = _model(function, args, options).shape
+            array = array if array.shape == shape else array.reshape(shape)
+            copies = options.get("copy", function is np.array)
+            return array.copy("K") if copies else array
+        if function in REARRANGING and has_array:
+            return self._rearranged(function, args[0], plain(args[1:]), options)
+        if function in (np.empty, np.empty_like) and (function is np.empty_like or not symbolic):
+            like = _model(function, args, options)
+            return self.unknown(f"it reads an entry of {name_of(function)} that was not set", like)
         if not symbolic:
             return self._on_numbers(function, args, options)
-        if function in _OF_THE_FORM:
-            return self.wrap(function(*example(args), **options))
+        if function in _OF_THE_FORM and not holds_symbol([args[1:], options]):
+            return self.wrap(_model(function, args, options))
         if function is np.arange and not options:
             return self._span(*args)
-        if function is np.append:
-            parts = [self.array(x) if "axis" in options else self.array(x).ravel() for x in args]
+        if function is np.append and len(args) == 2:
+            flat = options.get("axis") is None
+            parts = [self.array(x).ravel() if flat else self.array(x) for x in args]
             return self._rearranged(np.concatenate, parts, (), options)
         if function in (np.full, np.full_like) and len(args) == 2:
-            (result := self.wrap(function(*example(args), **options))).fill(args[1])
+            if function is np.full and holds_symbol(args[0]):
+                raise Unsupported("numpy.full with a shape that varies")
+            (result := self.wrap(_model(function, args, options))).fill(args[1])
             return result
-        if function in ON_ARRAYS and not options.keys() - {"axis", "keepdims", *_options(function)}:
+        if function in ON_ARRAYS:
             count, version = ON_ARRAYS[function]
-            arrays = [self.array(x) for x in args[:count]]
-            return self._as_numpy_gives(
-                version(*arrays, *plain(args[count:]), **options), function, args, options
-            )
-        if function in _NAMED:
+            rest = plain(args[count:])
+            if len(args) < count or not _accepts(version, args, options):
+                raise Unsupported(f"{name_of(function)} with these arguments")
+            entries = version(*map(self.array, args[:count]), *rest, **options)
+            return self._as_numpy_gives(entries, _model(function, args, options))
+        if function in _PARAMETERS:
             options = {{"min": "a_min", "max": "a_max"}.get(k, k): x for k, x in options.items()}
-            args += tuple(options.pop(name, None) for name in _NAMED[function][len(args) :])
+            args += tuple(options.pop(name, None) for name in _PARAMETERS[function][len(args) :])
             args = args if function is np.clip or args[1] is not None else args[:1]
-        arity = getattr(function, "nin", 3 if function is np.where else len(args))
-        if (
-            (function in _BY_ENTRY or isinstance(function, np.ufunc))
-            and not options
-            and len(args) == arity
-        ):
-            return self._by_entry(function, args)
-        return self._tracer.refuse(f"{name_of(function)} is not supported")
+        by_entry = _ONLY_BY_ENTRY.get(function) or on_symbols(function, len(args))
+        if by_entry is None or options or (function is np.where and len(args) != 3):
+            raise Unsupported
+        return self._by_entry(function, by_entry, args)
 
     def _on_numbers(self, function: Any, args: Any, options: dict[str, Any]) -> Any:
         given = plain(args)
@@ -124,6 +191,16 @@ class Numpy:
         for own, copy in zip(args, given, strict=True):
             if isinstance(own, Array) and own.__array__().tobytes() != copy.tobytes():
                 own[...] = copy  # The function wrote to it.
+            if isinstance(own, Array) and _shares(result, [copy]):
+                return self._rearranged(function, own, given[1:], options)
+        if (
+            isinstance(result, np.ndarray)
+            and result.dtype == object
+            and holds_symbol([*result.flat])
+        ):
+            self._tracer.refuse(f"{name_of(function)} makes an array of objects")
+        if isinstance(result, np.nditer):
+            self._tracer.refuse("numpy.nditer is not supported")
         return self.wrap(result)
 
     def _span(self, *args: Any) -> Span:
@@ -131,72 +208,105 @@ class Numpy:
         kind, whole = np.arange(*example(args)).dtype.type, self._tracer.graph.whole
         start, stop, step = (Symbol.of(self._tracer, x) for x in (start, stop, step))
         if not (whole[start.node] and whole[step.node]):
-            self._tracer.refuse("numpy.arange is supported only from and by whole numbers")
+            raise Unsupported("numpy.arange from or by a fraction that varies")
         count = ON_SYMBOLS[math.ceil](stop - start if step.constant == 1 else (stop - start) / step)
         return Span(self._tracer, start.cast(kind), step.cast(kind), count)
 
     def _rearranged(self, function: Any, first: Any, args: Any, options: dict[str, Any]) -> Any:
         dtype = options.pop("dtype", None)
-        if REARRANGING[function]:
+        if REARRANGING.get(function):
             arrays = [self.array(part) for part in first]
             dtype = np.dtype(dtype or np.result_type(*(array.dtype for array in arrays)))
             entries = function([array.astype(dtype).entries for array in arrays], *args, **options)
             return arrays[0].like(entries, dtype)
+        if find(args, lambda x: isinstance(x, Array)) is not None:
+            raise Unsupported(f"{name_of(function)} with several arrays that vary")
         array = self.array(first)
         result = function(array.entries, *args, **options)
-        return list(map(array.like, result)) if isinstance(result, list) else array.like(result)
+        if isinstance(result, list | tuple):
+            return type(result)(map(array.like, result))
+        return array.like(result)
 
-    def _by_entry(self, function: Any, args: Any) -> Any:
+    def _by_entry(self, function: Any, version: Callable[..., Any], args: Any) -> Any:
         tracer = self._tracer
         args = [self.array(x) if isinstance(x, list | tuple | np.ndarray) else x for x in args]
-        narrow = any(getattr(x, "dtype", np.dtype(float)).itemsize in (2, 4) for x in args)
-        if narrow and any(
-            getattr(x, "kind", None) in EITHER for x in args if isinstance(x, Symbol)
-        ):
-            raise TypesMatter
+        model = _model(function, args, {})
+        narrow = any(np.asarray(example(x)).itemsize in (2, 4) for x in args)
         if narrow and tracer.compiled:
             tracer.refuse("arrays of narrow types are not supported")
+        is_test = np.size(model) > 1 and model.dtype == bool
+        if is_test and tracer.skips_forks(by_default=model.size > _MANY_COMPARISONS):
+            return self.unknown("it compares too many entries of an array")
         columns = np.broadcast_arrays(*(as_entries(0 if x is None else x) for x in args))
         result = np.empty(columns[0].shape, object)
         for i in range(result.size):
-            entries = [
-                None
-                if x is None
-                else Symbol.of(tracer, x.like(own.flat[i]) if isinstance(x, Array) else x)
+            entries = (
+                x.like(own.flat[i]) if isinstance(x, Array) else x
                 for x, own in zip(args, columns, strict=True)
-            ]
-            if function in _BY_ENTRY:
-                result.flat[i] = _BY_ENTRY[function](*entries)
-            else:
-                result.flat[i] = Symbol(
-                    tracer, tracer.gap(f"{name_of(function)} is not supported"), float
-                )
-        return self._as_numpy_gives(result, function, args, {})
+            )
+            result.flat[i] = version(*(x if x is None else Symbol.of(tracer, x) for x in entries))
+        return self._as_numpy_gives(result, model)
 
-    def _as_numpy_gives(
-        self, entries: Any, function: Any, args: Any, options: dict[str, Any]
-    ) -> Any:
-        model = function(*example(args), **options)
+    def _as_numpy_gives(self, entries: Any, model: Any) -> Any:
         if not isinstance(model, (np.ndarray, *NUMBERS)):
-            self._tracer.refuse(f"{name_of(function)} is not supported")
+            raise Unsupported
         dtype = np.asarray(model).dtype
-        result = Array(
-            self._tracer, self.call, cast(entries, dtype).reshape(np.shape(model)), dtype
+        entries = cast(entries, dtype).reshape(np.shape(model))
+        return _as_model(Array(self._tracer, self.call, entries, dtype), model)
+
+
+def _as_model(array: Array, model: Any) -> Any:
+    """As an array, a numpy number or a Python number, whichever ``model`` is."""
+    if isinstance(model, np.ndarray):
+        return array
+    return array[()] if isinstance(model, np.generic) else array.item()
+
+
+def _model(function: Any, args: Any, options: dict[str, Any]) -> Any:
+    """The result on examples. Its type must be the same for each type that a symbol may have."""
+    merged = find([args, options], lambda x: isinstance(x, Symbol) and x.kind in EITHER)
+    models = [
+        function(*example(args, side), **{name: example(x, side) for name, x in options.items()})
+        for side in ((-1,) if merged is None else (0, -1))
+    ]
+    if getattr(models[0], "dtype", None) != getattr(models[-1], "dtype", None):
+        raise TypesMatter
+    return models[-1]
+
+
+def _tried(function: Any, args: Any, options: dict[str, Any]) -> tuple[Any, bool, bool]:
+    """The result on examples, whether the call writes to one, and whether it gives a view."""
+    values, arrays = example([*args, *options.values()]), []
+
+    def protect(part: Any) -> bool:
+        if isinstance(part, np.ndarray):
+            part.flags.writeable = False
+            arrays.append(part)
+        return False
+
+    find(values, protect)
+    try:
+        result = function(
+            *values[: len(args)], **dict(zip(options, values[len(args) :], strict=True))
         )
-        return (
-            result
-            if isinstance(model, np.ndarray)
-            else result[()]
-            if isinstance(model, np.generic)
-            else result.item()
-        )
+    except Exception as error:  # The examples may be outside its domain, as a singular matrix is.
+        in_domain = not isinstance(error, ValueError | ArithmeticError | TypeError | IndexError)
+        writes = in_domain or any(word in str(error) for word in ("read-only", "writ"))
+        return None, writes or name_of(function).endswith(".at"), False
+    overwrites = any(name.startswith("overwrite") for name in options)
+    return result, result is None or overwrites, _shares(result, arrays)
 
 
-def _options(function: Any) -> list[str]:
-    count, version = ON_ARRAYS[function]
-    return [*list(inspect.signature(version).parameters)[count:], "rtol", "atol"]
+def _shares(result: Any, arrays: list[Any]) -> bool:
+    def is_view(part: Any) -> bool:
+        return isinstance(part, np.ndarray) and any(np.may_share_memory(part, x) for x in arrays)
+
+    return find(result, is_view) is not None
 
 
-def name_of(function: Any) -> str:
-    module = getattr(function, "__module__", None) or type(function).__module__
-    return f"{module}.{getattr(function, '__name__', type(function).__name__)}"
+def _accepts(function: Callable[..., Any], args: Any, options: dict[str, Any]) -> bool:
+    try:
+        inspect.signature(function).bind(*args, **options)
+    except TypeError:
+        return False
+    return not isinstance(options.get("axis"), tuple)

@@ -5,19 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.tracing.fork_sites import ForkSites
+from shieldgym.tracing.interruptions import TypesMatter
 from shieldgym.tracing.programs.program import Leaf, Program
 from shieldgym.tracing.sandbox import Sandbox
 from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
-from shieldgym.tracing.tracer import Tracer, TypesMatter
+from shieldgym.tracing.tracer import Tracer
 
 
 def predicate_program(function: Callable[[Any], Any], n_inputs: int) -> Program:
     """One tree with one output, which is 1 where the function of a float64 array holds."""
+    sites = ForkSites()
     try:
-        return _read(Tracer(), function, n_inputs)
+        return sites.refine(lambda: _read(Tracer(sites=sites), function, n_inputs))
     except TypesMatter:
-        return _read(Tracer(merging=False), function, n_inputs)
+        return sites.refine(lambda: _read(Tracer(merging=False, sites=sites), function, n_inputs))
 
 
 def _read(tracer: Tracer, function: Callable[[Any], Any], n_inputs: int) -> Program:

@@ -28,6 +28,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.tracing.containers import FrozenKeys, Keys, Opaque, Silent, Table, length
+from shieldgym.tracing.instrument import instrumented
 from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.tracer import Tracer
 
@@ -174,7 +175,7 @@ class Sandbox:
         ):
             return _OwnModule(self._scope(vars(value)))
         if isinstance(value, logging.Logger):
-            return Silent()
+            return Silent(self.tracer)
         if (code := self._code(value)) is not NotImplemented:
             return code
         if is_own_class(kind) or kind is SimpleNamespace:
@@ -222,7 +223,8 @@ class Sandbox:
         cells = tuple(self._copies[id(cell)][1] for cell in originals.values())
         scope = self._scope(function.__globals__)
         own = self._keep(
-            function, FunctionType(_with_keys(function.__code__), scope, None, None, cells)
+            function,
+            FunctionType(_with_keys(instrumented(function.__code__)), scope, None, None, cells),
         )
         if function.__defaults__ or function.__kwdefaults__:
             given = {"defaults": function.__defaults__, "options": function.__kwdefaults__}

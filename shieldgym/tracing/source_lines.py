@@ -1,4 +1,4 @@
-"""Where in the user's code the tracing is, and what kind of statement it is in."""
+"""Finds the line of the user's code that is being traced."""
 
 import dis
 import functools
@@ -63,21 +63,6 @@ def in_loop_test() -> bool:
     """Whether the condition of a ``while`` is being evaluated."""
     frame = current_frame()
     return frame is not None and frame.f_lineno in _loop_tests(_bare(frame.f_code))
-
-
-def in_message() -> bool:
-    """Whether the statement raises, or is a call whose result is dropped, such as ``print``."""
-    frame = current_frame()
-    assert frame is not None
-    for op in dis.get_instructions(_bare(frame.f_code)):
-        if op.offset > frame.f_lasti:
-            if op.opname in ("POP_TOP", "RAISE_VARARGS"):
-                return True
-            if any(word in op.opname for word in ("JUMP", "STORE", "RETURN", "SUBSCR", "CONTAINS")):
-                return False
-            if op.argrepr == "[]":  # From Python 3.14 on, a subscript is a BINARY_OP.
-                return False
-    return False
 
 
 def _bare(code: CodeType) -> CodeType:

@@ -5,16 +5,20 @@ then answers the other way. Paths beyond the limits end in `UNKNOWN`. The limits
 lines, never seconds, so a trace is the same on every machine.
 """
 
+import contextlib
 import heapq
 import sys
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import FrameType
 from typing import Any, NoReturn
 
 import numpy as np
 
 from shieldgym.tracing import source_lines
+from shieldgym.tracing.fork_sites import ForkSites
+from shieldgym.tracing.instrument import unhooked_syntax
+from shieldgym.tracing.interruptions import CutOff, Refusal, TypesMatter, Unsupported, is_artefact
 from shieldgym.tracing.programs.folding import evaluate, rewritten
 from shieldgym.tracing.programs.program import (
     COMPARISONS,
@@ -47,18 +51,6 @@ Question = tuple[str, int, int]
 Path = tuple[bool, ...]
 
 
-class Refusal(BaseException):
-    """Ends the tracing. No ``except Exception`` in the traced code can swallow it."""
-
-
-class CutOff(BaseException):
-    """Gives up the current path."""
-
-
-class TypesMatter(BaseException):
-    """A value that has one of two types is used in a way that tells them apart."""
-
-
 class Tracer:
     """Holds the graph that symbols write to, and answers their comparisons.
 
@@ -66,7 +58,13 @@ class Tracer:
     are ``patience`` paths, no more are begun that go round a ``while`` more than twice.
     """
 
-    def __init__(self, compiled: bool = False, patience: int = 256, merging: bool = True) -> None:
+    def __init__(
+        self,
+        compiled: bool = False,
+        patience: int = 256,
+        merging: bool = True,
+        sites: ForkSites | None = None,
+    ) -> None:
         self.graph, self.compiled, self.patience = Graph(), compiled, patience
         self.merging = merging
         """Whether ``min`` and ``max`` of two types give one value, of either type."""
@@ -75,8 +73,15 @@ class Tracer:
         self.ranges = Ranges(self.graph, self.given)
         self.point: dict[int, Any] | None = None
         """The values of nodes, while one path is followed."""
-        self.gaps: dict[int, str] = {}
-        """Nodes that stand for what could not be read, and why."""
+        self.unknowns: dict[int, str] = {}
+        """The nodes that stand for what could not be traced, and why."""
+        self.catching = 0
+        """How many blocks are open whose errors the user's code may catch."""
+        self.placeholders: list[str] | None = None
+        """While text is written: why each value in it is not known."""
+        self._sites = sites or ForkSites()
+        self._unhooked: set[str] = set()
+        self._interruption: BaseException | None = None
         self.cut: str | None = None
         """Why the first path was cut off."""
         self.results: dict[Any, Any] = {}
@@ -86,7 +91,7 @@ class Tracer:
         self._detours: list[int] = []
         self._lines_asked: list[str] = []
         self._picked, self._lines, self._last_line = (0, 0), 0, 0
-        self._gaps_met: Counter[str] = Counter()
+        self._unknowns_met: Counter[str] = Counter()
         self.where = "its definition"
         """What a refusal names when none of the user's lines is running."""
         self._refusal: str | None = None
@@ -101,22 +106,66 @@ class Tracer:
         self.ranges.assume(node, self.given[node])
         return node
 
-    def gap(self, what: str) -> int:
-        """A value of which nothing is known. It does harm only if a result depends on it."""
-        why = f"{what} ({source_lines.here()})"
-        self._gaps_met[why] += 1
-        number = self.results.setdefault((why, self._gaps_met[why]), len(self.gaps))
-        self.gaps[node := self.graph.apply("below", self.graph.number(number), value=0)] = why
+    def located(self, what: str) -> str:
+        """A reason, with the file and the line that are being traced."""
+        return f"{what} ({source_lines.here(self.where)})"
+
+    def unknown(self, why: str) -> int:
+        """A new number of which nothing is known. It does harm only if a result depends on it."""
+        self._unknowns_met[why] += 1
+        index = self.results.setdefault((why, self._unknowns_met[why]), len(self.unknowns))
+        self.unknowns[node := self.graph.unknown(index)] = why
         return node
+
+    def require_uncaught(self, why: str) -> None:
+        """Allow an operation on unknown values, unless the code could notice how it turns out.
+
+        It may raise an error, or give None, and only instrumented code reports that it looks.
+        """
+        self._unhooked.add("unknown")
+        if self.may_catch or "none" in self._unhooked:
+            self.stop(why)
+
+    @property
+    def may_catch(self) -> bool:
+        """Whether the user's code may catch an error that is raised now."""
+        return bool(self.catching) or "try" in self._unhooked
+
+    def skips_forks(self, by_default: bool) -> bool:
+        """Whether the line that is being traced should give an unknown value, and not fork."""
+        return not (self.compiled or self.may_catch) and self._sites.skips(
+            source_lines.here(), by_default
+        )
+
+    @contextlib.contextmanager
+    def writing_text(self) -> Iterator[list[str]]:
+        """Within this block a symbol may be written as text. The list says if one was."""
+        self.placeholders = []
+        try:
+            yield self.placeholders
+        finally:
+            self.placeholders = None
+
+    def placeholder(self, why: str) -> str:
+        """The text of a value that is not known."""
+        if self.placeholders is None:
+            self.stop(why)
+        self.placeholders.append(why)
+        return "?"
 
     def refuse(self, what: str) -> NoReturn:
         """Give up, naming the line that is being traced."""
-        self._refusal = self._refusal or f"{what} ({source_lines.here(self.where)})"
+        self.stop(self.located(what))
+
+    def stop(self, why: str) -> NoReturn:
+        """Give up, for a reason that already names its line."""
+        self._refusal = self._refusal or why
         raise Refusal
 
     def cut_off(self, why: str) -> NoReturn:
         """Give up this path."""
-        self.cut = self.cut or f"{why} ({source_lines.here()})"
+        self.cut = self.cut or self.located(why)
+        self._interruption = self._interruption or CutOff()
         raise CutOff
 
     def decide(self, op: str, left: int, right: int, detour: int | None = None) -> bool:
@@ -207,7 +256,7 @@ class Tracer:
                     cost = turns + self._detours[depth]
                     heapq.heappush(pending, (cost, depth, other, self._lines_asked[depth]))
         if all(leaf.tag < 0 for leaf in leaves.values()):
-            raise NotTraceable(self.cut if failure is None else _describe(failure))
+            raise NotTraceable(self.cut if failure is None else self._describe(failure))
 
         def join(path: Path) -> Tree:
             if path not in questions:
@@ -219,10 +268,10 @@ class Tracer:
     def program(
         self, trees: Sequence[Tree], n_inputs: int, n_noise: int, n_outputs: int
     ) -> Program:
-        """The trees as a program, unless they depend on something that could not be read."""
+        """The trees as a program, unless they depend on something that could not be traced."""
         for node in self.graph.needed([node for tree in trees for node in roots(tree)]):
-            if node in self.gaps:
-                raise NotTraceable(self.gaps[node])
+            if node in self.unknowns:
+                raise NotTraceable(self.unknowns[node])
         final = [
             rewritten(
                 self.graph, tree, {}, lambda leaf: Leaf((), UNKNOWN) if leaf.tag < 0 else leaf
@@ -233,28 +282,42 @@ class Tracer:
 
     def _run(self, function: Callable[[], Leaf], script: Path) -> Leaf | BaseException:
         self._script, self._answers, self._detours, self._picked = script, {}, [], (0, -1)
-        self.ranges, self._gaps_met = Ranges(self.graph, self.given), Counter()
-        self._lines_asked = []
+        self.ranges, self._unknowns_met = Ranges(self.graph, self.given), Counter()
+        self._lines_asked, self._unhooked, self._interruption, self.catching = [], set(), None, 0
         self._last_line, debugger = self._lines + MAX_LINES, sys.gettrace()
         result: Leaf | BaseException
         try:
             with np.errstate(all="ignore"):
                 sys.settrace(self._on_call)
                 result = function()
-        except (Exception, Refusal, CutOff) as error:
+        except (Exception, Refusal, CutOff, TypesMatter, Unsupported) as error:
             result = error
         finally:
             sys.settrace(debugger)
         if self._refusal is not None:
             raise NotTraceable(self._refusal)
-        if isinstance(result, TypeError | AttributeError | NameError | RecursionError):
-            raise NotTraceable(_describe(result)) from result
+        if self._interruption is not None:  # It counts even if the user's code has caught it.
+            result = self._interruption
+        if isinstance(result, TypesMatter):
+            raise result
+        if isinstance(
+            result, TypeError | AttributeError | NameError | RecursionError | Unsupported
+        ):
+            raise NotTraceable(self._describe(result)) from result
         return result
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
-        return self._on_line if source_lines.runs_users_code(frame) else None
+        if not source_lines.runs_users_code(frame):
+            return None
+        if not self.compiled:
+            self._unhooked |= unhooked_syntax(frame)
+            if "identity" in self._unhooked or {"none", "unknown"} <= self._unhooked:
+                self.refuse("it tests a type or an identity in code that cannot be recompiled")
+        return self._on_line
 
     def _on_line(self, frame: FrameType, event: str, argument: Any) -> Any:
+        if event == "exception" and self._interruption is None and is_artefact(*argument[1:]):
+            self._interruption = argument[1]
         self._lines += 1
         if self._lines > MAX_LINES_IN_ALL or len(self.graph.nodes) > MAX_NODES:
             self.refuse(f"it takes over {MAX_LINES_IN_ALL:,} lines or {MAX_NODES:,} operations")
@@ -262,8 +325,10 @@ class Tracer:
             self.cut_off(f"a path does not end within {MAX_LINES:,} lines")
         return self._on_line
 
-
-def _describe(error: BaseException) -> str:
-    text = " ".join(str(error).split())[:120]
-    where = source_lines.origin(error)
-    return f"on symbolic values it raises {type(error).__name__}: {text} ({where})"
+    def _describe(self, error: BaseException) -> str:
+        with self.writing_text():
+            text = " ".join(str(error).split())[:120]
+        where = source_lines.origin(error)
+        if isinstance(error, Unsupported):
+            return f"{text} is not supported ({where})"
+        return f"on symbolic values it raises {type(error).__name__}: {text} ({where})"

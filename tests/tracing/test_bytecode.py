@@ -1,11 +1,10 @@
 """What the tracer reads from Python's bytecode, which changes from version to version."""
 
 import numpy as np
-import pytest
 
 from shieldgym.adapters.simulator import CompiledSimulator
 from shieldgym.tracing.programs.points import run
-from shieldgym.tracing.source_lines import in_loop_test, in_message
+from shieldgym.tracing.source_lines import in_loop_test
 from tests.toys import CompiledCart
 
 
@@ -38,20 +37,3 @@ def test_the_condition_of_a_while_is_told_from_its_body():
         ask("for")
     assert {place for place, answer in answers if answer} == {"condition"}
     assert ("condition", False) not in answers
-
-
-@pytest.mark.parametrize(
-    ("statement", "expected"),
-    [("len(f'{x}')", True), ("print(table[f'{x}'])", False), ("key = f'{x}'", False)],
-)
-def test_text_that_is_only_shown_is_told_from_text_that_is_used(statement, expected):
-    answers = []
-
-    class Probe:
-        def __format__(self, style):
-            answers.append(in_message())
-            return "key"
-
-    Probe.__format__.__code__ = Probe.__format__.__code__.replace(co_filename="<frozen test>")
-    exec(compile(statement, "user.py", "exec"), {"x": Probe(), "table": {"key": 0}})
-    assert answers == [expected]

@@ -1,6 +1,7 @@
 """Random step functions: the real successor lies in the proven enclosure, or tracing refuses."""
 
 import contextlib
+import linecache
 import math
 
 import numba
@@ -26,7 +27,12 @@ math.hypot({}, {}); np.minimum({}, {}); np.floor({}); (0.5, -1.0, 2.0)[int(abs({
 ONLY_PLAIN = """np.clip({}, -1, 2); np.array([{}, {}], np.float32).sum()
 np.linalg.norm([{}, {}]); np.where({} > 0, {}, {}) * 1; np.mean([{}, {}, {}]); divmod({}, 0.7)[1]
 np.interp({}, [0, 1, 3], [2, -1, 0.5]); np.sin(np.float32({}))
-np.int8(int({}) % 99) * np.int8(3); np.dot([{}, {}], [0.3, {}])"""
+np.int8(int({}) % 99) * np.int8(3); np.dot([{}, {}], [0.3, {}])
+np.log1p(abs({})); np.expm1(min({}, 3)); np.heaviside({}, 0.5); math.fmod({}, 0.7); np.cbrt({})
+abs(np.int8(int({}) % 3) * np.int8(-64)); np.uint8(int(abs({})) % 9) - np.uint8(4)
+(max(0.0, {}) > 1) + (min({}, 2.0) > 0); np.array([max(0, {})])[0] * np.float32(0.1)
+{} if isinstance({}, float) else {}; {} if type({}) is int else {}; {} * hasattr({}, 'shape')
+{} if (max({}, 0.5) > 1) is True else {}; len(str(int({}) % 12)); np.diff([{}, {}])[0]"""
 
 
 def random_step(rng, forms, header):
@@ -40,7 +46,9 @@ def random_step(rng, forms, header):
 
     text = f"def step({header}):\n x, v = state\n"
     text += f" return {expression(2)} * 1.0, {expression(2)} * 1.0"
-    exec(text, scope := {"math": math, "np": np})
+    file = f"<random step {rng.integers(2**62)}>"
+    linecache.cache[file] = len(text), None, text.splitlines(keepends=True), file  # As a notebook.
+    exec(compile(text, file, "exec"), scope := {"math": math, "np": np})
     return scope["step"], text
 
 
@@ -67,8 +75,8 @@ class Stepping(SteppedCart):
         return self.state.astype(np.float32), 0.0, False, False, {}
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize(("seed", "count"), [(0, 24)])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::SyntaxWarning")
+@pytest.mark.parametrize(("seed", "count"), [(0, 40)])
 def test_a_plain_step_stays_in_its_enclosure(monkeypatch, seed, count):
     monkeypatch.setattr(Agreement, "require", lambda *_: None)  # It would hide a wrong trace.
     rng, bounded = np.random.default_rng(seed), 0

@@ -8,12 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from shieldgym.models.compiled import MAX_NOISE_VARIABLES
-from shieldgym.models.noise import Choice, Noise, Normal, Uniform
+from shieldgym.models.noise import Choice, ClippedNormal, Noise, Normal, Uniform
 from shieldgym.tracing.programs.program import Branch, Graph, Leaf, NotTraceable, Tree, parts, roots
+from shieldgym.tracing.ranges import Range, Ranges
 
 MAX_COMBINATIONS = 2**14
 """The most combinations of noise values that a sweep tries from one state."""
 _USUAL_COMBINATIONS = 512
+_FARTHEST_CLIP, _HALVINGS = 1e6, 96
+"""A clip is looked for within this many deviations of the mean, by bisection."""
 
 
 def declare(
@@ -22,6 +25,7 @@ def declare(
     """The variable of each noise node that the trees read, under a name of its own."""
     needed = graph.needed([node for tree in trees for node in roots(tree)])
     noise = {n: _as_choice(graph, trees, needed, n, drawn[n]) for n in needed if n in drawn}
+    noise = {n: _as_clipped(graph, trees, n, variable) for n, variable in noise.items()}
     if len(noise) > MAX_NOISE_VARIABLES:
         raise NotTraceable(f"it has over {MAX_NOISE_VARIABLES} different random draws ({where})")
     paths = {read for tree in trees for read in _read_together(graph, tree, frozenset(noise))}
@@ -58,6 +62,55 @@ def _read_together(
     return _read_together(graph, tree.holds, noise, read) | _read_together(
         graph, tree.fails, noise, read
     )
+
+
+def _as_clipped(graph: Graph, trees: Sequence[Tree], node: int, variable: Noise) -> Noise:
+    """A normal draw has bounds if, beyond them, its value makes no difference to any result."""
+    if not isinstance(variable, Normal):
+        return variable
+    bounds = []
+    for side in (-1, 1):
+
+        def matters_beyond(end: float, side: int = side) -> bool:
+            given = {node: Range(end, 1e100, False) if side > 0 else Range(-1e100, end, False)}
+            return any(_reads(graph, tree, node, Ranges(graph, given)) for tree in trees)
+
+        inner, outer = (variable.mean + s * _FARTHEST_CLIP * variable.std for s in (-side, side))
+        if matters_beyond(outer):
+            return variable
+        for _ in range(_HALVINGS):
+            middle = (inner + outer) / 2
+            inner, outer = (middle, outer) if matters_beyond(middle) else (inner, middle)
+        bounds.append(outer)
+    return ClippedNormal(variable.name, variable.mean, variable.std, min(bounds), max(bounds))
+
+
+def _reads(graph: Graph, tree: Tree, node: int, ranges: Ranges) -> bool:
+    """Whether a result depends on a node, once the tests that ``ranges`` decide are left out."""
+    trees, pending, seen = [tree], list[int](), set()
+    for part in trees:
+        if isinstance(part, Leaf):
+            pending += part.outputs
+        elif (answer := ranges.answer(part.op, part.left, part.right)) is None:
+            pending += part.left, part.right
+            trees += part.holds, part.fails
+        else:
+            trees.append(part.holds if answer else part.fails)
+    while pending:
+        if (number := pending.pop()) >= node and number not in seen:
+            seen.add(number)
+            op, args, _ = graph.nodes[number]
+            if op in ("min", "max"):
+                args = next(
+                    (
+                        (a if op == "min" else b,)
+                        for a, b in (args, args[::-1])
+                        if ranges.answer("<=", a, b)
+                    ),
+                    args,
+                )
+            pending += args
+    return node in seen
 
 
 def _as_choice(

@@ -1,5 +1,6 @@
-"""Stand-ins for random generators. Each draw becomes a declared noise variable."""
+"""Stand-ins for random generators. A draw becomes a noise variable, or else an unknown value."""
 
+import functools
 import itertools
 import math
 import random
@@ -11,19 +12,24 @@ from typing import Any
 import numpy as np
 
 from shieldgym.models.noise import Choice, Noise, Normal, Uniform
-from shieldgym.tracing.arrays import holds_symbol
+from shieldgym.tracing.arrays import Array, holds_symbol
 from shieldgym.tracing.containers import Span
-from shieldgym.tracing.number_types import NUMBERS, is_truth, kind_of
+from shieldgym.tracing.interruptions import Unsupported
+from shieldgym.tracing.number_types import NUMBERS, definite, is_truth, kind_of
 from shieldgym.tracing.numpy_calls import plain
 from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
+from shieldgym.tracing.type_tests import Proxy
+from shieldgym.tracing.unknown import Unknown, unknown_in
 
 MAX_DRAWS = 64
 """The most draws in one step that become noise variables."""
 MOST_VALUES = 4096
 _LAST = math.nextafter(1, 0)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_NOT_DRAWS = ("seed", "shuffle", "permuted", "spawn", "set", "get_", "getstate", "bit_generator")
+"""How the names of the members begin that change a generator or an argument."""
 
 
 class Draws:
@@ -39,12 +45,14 @@ class Draws:
 
     def stand_in(self, value: Any) -> Any:
         """For a generator, its module or one of its methods; else `NotImplemented`."""
+        if isinstance(value, _GENERATORS) and type(value) not in _GENERATORS:
+            return NotImplemented  # A subclass may draw in any way.
         if value is random or isinstance(value, random.Random):
             return _Python(self, value)
         if value is np.random or isinstance(value, _GENERATORS):
             return _Numpy(self, value)
         owner = None if isinstance(value, ModuleType) else getattr(value, "__self__", None)
-        if isinstance(owner, _GENERATORS):
+        if type(owner) in _GENERATORS:
             return lambda *args, **options: getattr(self.stand_in(owner), value.__name__)(
                 *args, **options
             )
@@ -55,7 +63,10 @@ class Draws:
         tracer = self.tracer
         self._drawn[variable] += 1
         if self._drawn.total() > MAX_DRAWS:
-            tracer.refuse(f"a step may draw over {MAX_DRAWS} random numbers")
+            if tracer.point is not None:
+                real()
+            why = tracer.located(f"a step may draw over {MAX_DRAWS} random numbers")
+            return Symbol(tracer, tracer.unknown(why), kind)
         key = variable, self._drawn[variable]
         index = list(self.nodes).index(key) if key in self.nodes else len(self.nodes)
         whole = isinstance(variable, Choice) and all(x % 1 == 0 for x in variable.values)
@@ -65,21 +76,52 @@ class Draws:
         return Symbol(tracer, node, kind)
 
 
-class _Generator:
+class _Generator(Proxy):
     """What numpy's generators and Python's have in common."""
 
     def __init__(self, draws: Draws, real: Any) -> None:
         self._draws, self._real, self._tracer = draws, real, draws.tracer
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        if isinstance(self._real, ModuleType) and name in ("Generator", "RandomState", "Random"):
-            return self._draws.library.stand_in(getattr(self._real, name))
-        return self._tracer.refuse(f"a random generator's `{name}` is not supported")
+    def __getattribute__(self, name: str) -> Any:
+        """It has the members that the real generator has, and no others."""
+        if name.startswith("_"):
+            return super().__getattribute__(name)
+        member = getattr(self._real, name)
+        if isinstance(member, type | ModuleType):
+            return self._draws.library.stand_in(member)
+        if name.startswith(_NOT_DRAWS) or not callable(member):
+            self._tracer.refuse(f"a random generator's `{name}` is not supported")
+        return functools.partial(self._draw, name)
 
-    def __deepcopy__(self, memo: Any) -> Any:
-        return self
+    def _draw(self, name: str, /, *args: Any, **options: Any) -> Any:
+        """A draw that is supported becomes noise. Any other gives an unknown value."""
+        what = f"a random generator's `{name}`"
+        if "out" in options:
+            self._tracer.refuse(f"{what} with out= is not supported")
+        if (unknown := unknown_in([args, options])) is not None:
+            return unknown._part()
+        if (method := getattr(type(self), name, None)) is not None and _fits(name, options):
+            try:
+                return method(self, *args, **options)
+            except Unsupported as error:
+                what = str(error)
+        if self._tracer.point is not None:  # The real generator has to move on as in a real step.
+            values = {key: self._at_point(x) for key, x in options.items()}
+            getattr(self._real, name)(*map(self._at_point, args), **values)
+        if name in ("choice", "choices", "sample"):  # It may give an object that the step holds.
+            return Unknown(
+                self._tracer, self._tracer.located(f"{what} is not supported"), True, True
+            )
+        return self._draws.library.numpy.unknown(f"{what} is not supported")
+
+    def _at_point(self, value: Any) -> Any:
+        if isinstance(value, Array):
+            return np.array(self._at_point(value.values()), value.dtype).reshape(value.shape)
+        if isinstance(value, tuple | list):
+            return type(value)(map(self._at_point, value))
+        if isinstance(value, Symbol):
+            return definite(value.kind)(self._tracer.value(value.node))
+        return value
 
     def _real_number(self, value: Any) -> Symbol:
         return Symbol.of(self._tracer, value).cast(float)
@@ -99,10 +141,8 @@ class _Generator:
         mean, std = self._real_number(mean), self._real_number(std)
         m, s = mean.constant, std.constant
         if s == 0:
-            return (
-                self._draws.take(Choice("normal", [0]), float, lambda: 0 * standard()).lift(0)
-                + mean
-            )
+            self._draws.take(Choice("normal", [0]), float, lambda: 0 * standard())
+            return 0 + mean
         if m is None or s is None:
             return mean + std * self._draws.take(Normal("normal", 0.0, 1.0), float, standard)
         return self._draws.take(Normal("normal", m, abs(s)), float, lambda: m + s * standard())
@@ -137,12 +177,17 @@ class _Generator:
                 items[-1],
             )
         if not items or len(items) > MOST_VALUES:
-            self._tracer.refuse(f"a draw among {len(items)} values is not supported")
+            raise Unsupported(f"a draw among {len(items)} values")
         kinds = {type(x) for x in items}
         if len(kinds) == 1 and _is_number(kinds.pop()):
             variable = Choice("choice", items, weights)
             return self._draws.take(variable, kind_of(items[0]), lambda: items[index()])
         return items[self._draws.take(Choice("choice", range(len(items)), weights), int, index)]
+
+
+def _fits(name: str, options: dict[str, Any]) -> bool:
+    """Whether the stand-in of a method takes these options."""
+    return name == "integers" or options.keys().isdisjoint(("dtype", "axis", "cum_weights"))
 
 
 def _is_number(kind: type) -> bool:
@@ -167,7 +212,7 @@ class _Python(_Generator):
         return self._whole(start, -((start - stop) // step), self._real.randrange, step)
 
     def randint(self, a: Any, b: Any) -> Any:
-        return self.randrange(a, b + 1)
+        return _Python.randrange(self, a, b + 1)
 
     def choice(self, seq: Any) -> Any:
         return self._entry(seq, None, lambda: self._real.randrange(len(seq)))
@@ -203,7 +248,7 @@ class _Numpy(_Generator):
     random_sample = random
 
     def rand(self, *shape: int) -> Any:
-        return self.random(shape or None)
+        return self._each(self._share, shape or None)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         return self._each(self._uniform, size, low, high)
@@ -214,10 +259,10 @@ class _Numpy(_Generator):
         )
 
     def standard_normal(self, size: Any = None) -> Any:
-        return self.normal(size=size)
+        return _Numpy.normal(self, size=size)
 
     def randn(self, *shape: int) -> Any:
-        return self.normal(size=shape or None)
+        return _Numpy.normal(self, size=shape or None)
 
     def _integer(self, low: Any, high: Any, more: int, kind: type) -> Any:
         low, high = (Symbol.of(self._tracer, x).cast(int) for x in (low, high))
@@ -242,7 +287,7 @@ class _Numpy(_Generator):
         def draw(count: Any, chance: Any) -> Symbol:
             count, chance = plain([count, chance])
             if holds_symbol([count, chance]) or count > 256:
-                self._tracer.refuse("binomial is supported only with constants, up to 256 trials")
+                raise Unsupported("a binomial draw that varies, or that has over 256 trials,")
             values = range(count + 1)
             weights = [
                 math.comb(count, k) * chance**k * (1 - chance) ** (count - k) for k in values
@@ -256,12 +301,12 @@ class _Numpy(_Generator):
 
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
         if not replace and size not in (None, 1):
-            self._tracer.refuse("a choice of several without replacement is not supported")
+            raise Unsupported("a choice of several without replacement")
         if isinstance(a, Span) and p is None and size is None:
             return a.start + a.step * self._whole(0, a.count, self._below).cast(a.start.kind)
         if isinstance(a, (Symbol, *NUMBERS)):
             if p is None:
-                return self.randint(a, size=size)
+                return _Numpy.randint(self, a, size=size)
             items = list(range(a))  # type: ignore[arg-type]
         else:
             items = self._draws.library.numpy.call(np.asarray, a)

@@ -8,10 +8,11 @@ from typing import Any
 from shieldgym.adapters.traced.random_draws import Draws
 from shieldgym.tracing.forms import contents, form_of
 from shieldgym.tracing.hidden import Changes, Hidden
+from shieldgym.tracing.interruptions import TypesMatter
 from shieldgym.tracing.programs.program import Leaf, NotTraceable
 from shieldgym.tracing.sandbox import Sandbox, Slot
 from shieldgym.tracing.stand_ins import Library
-from shieldgym.tracing.tracer import Tracer, TypesMatter
+from shieldgym.tracing.tracer import Tracer
 
 _MOST_RUNS = 48
 

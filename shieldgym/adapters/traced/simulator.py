@@ -17,11 +17,13 @@ from shieldgym.adapters.traced.resets import note_resets
 from shieldgym.adapters.traced.trace import StateForm, Trace
 from shieldgym.arrays import Floats
 from shieldgym.models.noise import Choice, Noise, Uniform
+from shieldgym.tracing.fork_sites import ForkSites
 from shieldgym.tracing.forms import Form, form_of
 from shieldgym.tracing.hidden import Changes
+from shieldgym.tracing.interruptions import TypesMatter
 from shieldgym.tracing.programs import points
 from shieldgym.tracing.programs.program import NotTraceable, Program
-from shieldgym.tracing.tracer import MAX_PATHS, Tracer, TypesMatter
+from shieldgym.tracing.tracer import MAX_PATHS, Tracer
 
 _PATIENCES = (32, MAX_PATHS // 4, MAX_PATHS)
 """Loops and indices are followed further only if real states need it."""
@@ -72,6 +74,13 @@ class TracedSimulator(Simulator):
 
 def trace_simulator(stepped: HookSimulator, reads: Collection[str]) -> TracedSimulator:
     """Trace a plain model for a rule with the names ``reads``. It may raise `NotTraceable`."""
+    sites = ForkSites()
+    return sites.refine(lambda: _trace_once(stepped, reads, sites))
+
+
+def _trace_once(
+    stepped: HookSimulator, reads: Collection[str], sites: ForkSites
+) -> TracedSimulator:
     hook, core = stepped.hook, stepped.core
     setter = hook if isinstance(hook, StateSetter) else None
     names = setter.names if setter else []
@@ -92,7 +101,7 @@ def trace_simulator(stepped: HookSimulator, reads: Collection[str]) -> TracedSim
     with stepped.seeded([0]):
         note_resets(core, changes)
         for patience in _PATIENCES:
-            trace = _settled(stepped, forms, changes, reads, patience)
+            trace = _settled(stepped, forms, changes, reads, patience, sites)
             program, noise = trace.finish()
             agreement, cut = Agreement(stepped, trace, program, noise), trace.tracer.cut
             if cut is None or not agreement.reaches_a_cut(seen):
@@ -112,18 +121,23 @@ def _settled(
     changes: Changes,
     reads: Collection[str],
     patience: int,
+    sites: ForkSites,
 ) -> Trace:
     """A trace that has met no form of the state, and no change, that it did not start from."""
     merging = True
     for _ in range(_MOST_PASSES):
         known, ends = (len(forms), changes.count), len(changes.at_end)
         try:
-            trace = Trace(stepped, forms, changes, reads, Tracer(False, patience, merging))
+            trace = Trace(stepped, forms, changes, reads, Tracer(False, patience, merging, sites))
         except TypesMatter:
             merging = False
             for form in list(forms)[known[0] :]:
                 del forms[form]
             continue
+        except NotTraceable:
+            if changes.count == known[1]:
+                raise
+            continue  # What it learnt on the way may have made its runs disagree.
         if len(changes.at_end) > ends:
             note_resets(stepped.core, changes)
         if (len(forms), changes.count) == known:

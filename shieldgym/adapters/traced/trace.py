@@ -34,6 +34,7 @@ from shieldgym.tracing.sandbox import Sandbox
 from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
+from shieldgym.tracing.unknown import unknown_in
 
 StateForm = tuple[Form, ...]
 """The form of each attribute that holds the state."""
@@ -138,7 +139,7 @@ class Trace:
         nodes = [node for own in trees.values() for tree in own for node in roots(tree)]
         return set(self.tracer.graph.needed(nodes)) & {
             *self._draws.nodes.values(),
-            *self.tracer.gaps,
+            *self.tracer.unknowns,
         }
 
     def _widened(self, form: StateForm) -> StateForm:
@@ -204,6 +205,8 @@ class Trace:
         values = [part.build(number, sandbox) for part in form]
         call = self._set_and_step if self.sets_state else self._call_hook
         after, reward, *ends = call(sandbox, values, copy.copy(self._actions[action]))
+        if (unknown := unknown_in(after)) is not None:
+            tracer.stop(unknown._why)
         successor = [Symbol.of(tracer, x).cast(float).node for x in numbers_in(after)]
         if len(successor) != self._size:
             tracer.refuse(f"the next state is not {self._size} numbers")
@@ -214,7 +217,8 @@ class Trace:
             self._hidden.note(sandbox)
             if self.sets_state:
                 self._all_forms[tuple(form_of(value, True, sandbox) for value in after)] = None
-        if len(gains := numbers_in(reward)) != 1:
+        gains = numbers_in(reward) if (unknown := unknown_in(reward)) is None else [unknown]
+        if len(gains) != 1:
             tracer.refuse("the reward is not one number")
         gain = Symbol.of(tracer, gains[0]).cast(float).node
         return Leaf((*successor, gain, *map(tracer.graph.number, ends)))

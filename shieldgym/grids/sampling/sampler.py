@@ -18,7 +18,7 @@ from shieldgym.grids.problem import Problem
 from shieldgym.grids.sampling import fused, initial
 from shieldgym.grids.sampling.samples import Samples, lattice, sample_cells
 from shieldgym.grids.sampling.straddles import Straddles
-from shieldgym.models.noise import Choice, Normal, Uniform
+from shieldgym.models.noise import Choice, Uniform
 from shieldgym.runtime.memory import keep_freed_memory
 from shieldgym.shields.monitor import Monitor
 
@@ -112,7 +112,7 @@ class Sampler:
     @cached_property
     def _plan(self) -> tuple[fused.Plan, fused.Draws] | None:
         uneven = any(
-            isinstance(v, Normal) or (isinstance(v, Choice) and v.weights)
+            v.weights if isinstance(v, Choice) else not isinstance(v, Uniform)
             for v in self.problem.simulator.noise or ()
         )
         if uneven and not self.systematic:  # The fused loop only draws uniformly.

@@ -28,6 +28,8 @@ ARITY = {
 }
 """The operations, besides the sources ``number``, ``input`` and ``noise``.
 
+While a function is traced, ``unknown`` is a source too. No finished program reads one.
+
 ``%`` and ``//`` are Python's, and are bounded only for a positive divisor. ``float32`` rounds to
 that type. A comparison gives 1 or 0, and ``select(c, a, b)`` is a if c is 1 and b if it is 0.
 ``near(x, e)`` is computed as x, but the real value may be anywhere within e of it. ``below(x)``
@@ -67,6 +69,9 @@ class Graph:
 
     def noise(self, index: int, whole: bool = False) -> int:
         return self._intern(Node("noise", (), index), whole)
+
+    def unknown(self, index: int) -> int:
+        return self._intern(Node("unknown", (), index), False)
 
     def apply(self, op: str, *args: int, value: float = 0.0) -> int:
         """The node of an operation of `ARITY`."""

@@ -12,6 +12,7 @@ import pytest
 
 from shieldgym import Choice, Normal, ShieldGymError, ShieldGymWarning, synthesize, verify
 from shieldgym.tracing.programs.boxes import images_of
+from shieldgym.tracing.scalar_functions import ON_SYMBOLS
 from tests.toys import same
 from tests.tracing.plain import POINT, Point, read
 
@@ -136,8 +137,9 @@ def test_what_cannot_be_traced_is_stepped(move, line, capsys, monkeypatch):
     assert where in said
 
 
-def test_a_trace_that_differs_from_the_real_step_is_refused():
-    env = Point(lambda env, x, action: x + (x.__class__ is np.float64))
+def test_a_trace_that_differs_from_the_real_step_is_refused(monkeypatch):
+    monkeypatch.setitem(ON_SYMBOLS, math.sin, ON_SYMBOLS[math.cos])
+    env = Point(lambda env, x, action: math.sin(x))
     assert "differs from the real code" in read(env).untraced
 
 
