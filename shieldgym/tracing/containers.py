@@ -124,12 +124,10 @@ class Span(Opaque):
 
 
 class Silent(Unknown):
-    """A logger, or what a call that only prints or logs returns. Its methods do nothing."""
+    """A logger, a text file, or the result of a call that only logs. Its methods do nothing."""
 
     def __init__(self, tracer: Tracer) -> None:
-        super().__init__(
-            tracer, tracer.located("it depends on what a logger returns"), optional=True
-        )
+        super().__init__(tracer, tracer.located("it depends on a logger or a file"), optional=True)
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(name) if name.startswith("__") else self

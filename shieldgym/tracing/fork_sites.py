@@ -18,12 +18,15 @@ class ForkSites:
     def __init__(self) -> None:
         self._needed: set[str] = set()
         self._skipped: set[str] = set()
+        self._by_default: set[str] = set()
         self._has_forked = self._skips_all = False
 
     def skips(self, site: str, by_default: bool) -> bool:
         """Whether a line should give an unknown value. ``by_default`` says that forks cost much."""
         if site in self._needed:
             return False
+        if by_default:
+            self._by_default.add(site)
         if by_default or self._skips_all:
             self._skipped.add(site)
             return True
@@ -33,18 +36,24 @@ class ForkSites:
     def refine(self, trace: Callable[[], Result]) -> Result:
         """Call ``trace`` until it succeeds, or until no other choice of lines can help.
 
-        A line whose unknown value is to blame forks from then on. After any other failure, every
-        line that is not known to be needed is skipped.
+        A line whose unknown value is to blame forks from then on. After any other failure, it
+        tries to skip every other line, and last to fork on all.
         """
         first: NotTraceable | None = None
         while True:
             try:
                 return trace()
             except NotTraceable as error:
-                blamed = {site for site in self._skipped if f"({site})" in str(error)}
-                if blamed - self._needed:
+                skipped = self._skipped - self._needed
+                if blamed := {site for site in skipped if f"({site})" in str(error)}:
                     self._needed |= blamed
-                elif self._has_forked and first is None:
-                    first, self._skips_all = error, True
+                    if first is not None and skipped == blamed and not blamed & self._by_default:
+                        raise first from None  # The next attempt would be the one that failed.
+                    continue
+                first = first or error
+                if self._has_forked and not self._skips_all:
+                    self._skips_all = True
+                elif self._by_default - self._needed:
+                    self._needed |= skipped
                 else:
-                    raise first or error from None
+                    raise first from None

@@ -1,7 +1,7 @@
 """Recompiles the user's functions, so that syntax which no object can overload calls a hook.
 
-That is ``is``, f-strings, indexing a list, ``match``, ``try`` and a few built-in types. The hooks
-are the methods of `SyntaxHooks`. Only the sandbox's copy of a function gets the new code.
+That is ``is``, f-strings, indexing a list, ``match``, ``try``, comprehensions and a few built-in
+calls. The hooks are the methods of `SyntaxHooks`. Only the sandbox's copy gets the new code.
 """
 
 import ast
@@ -20,7 +20,8 @@ HOOKS = "__shieldgym__"
 OUR_MODULES = ("shieldgym.tracing.", "shieldgym.adapters.traced.")
 _TEXT_CALLS = ("str", "repr", "format", "join")
 _SEQUENCE_CALLS = ("list", "tuple", "set", "dict", "sorted", "reversed", "any", "all")
-_CATCHES_NOTHING = re.compile(r"errstate\(|catch_warnings\(|no_grad\(|lock$")
+_CATCHES_NOTHING = re.compile(r"errstate\(|catch_warnings\(|no_grad\(|^open\(|lock$")
+_PURE_CALL = re.compile(rf"abs|float|int|len|min|max|round|math\.\w+|{HOOKS}\.(entry|field|joined)")
 _TYPE_TESTS = {"isinstance", "type", "hasattr", "getattr", "callable"}
 _MARK = "<instrumented>"
 
@@ -150,6 +151,17 @@ class _Rewriter(ast.NodeTransformer):
             node.func = _hook("sequence_function", node, node.func)
         return node
 
+    def _listcomp(self, node: ast.ListComp | ast.SetComp | ast.GeneratorExp) -> ast.expr:
+        """Over an unknown sequence its result is unknown, provided that it has no other effect."""
+        first = node.generators[0]
+        body = (part for own in (node.elt, *first.ifs) for part in ast.walk(own))
+        if len(node.generators) > 1 or any(map(_may_have_effect, body)):
+            return node
+        first.iter = _hook("iterated", first.iter, first.iter)
+        return _hook("comprehended", node, node)
+
+    _setcomp = _generatorexp = _listcomp
+
     def _match(self, node: ast.Match) -> ast.stmt:
         patterns = [part for case in node.cases for part in ast.walk(case.pattern)]
         if any(isinstance(part, ast.MatchClass | ast.MatchSingleton) for part in patterns):
@@ -173,6 +185,12 @@ class _Rewriter(ast.NodeTransformer):
         if not all(_CATCHES_NOTHING.search(ast.unparse(x.context_expr)) for x in node.items):
             node.body = _catching(node.body)
         return node
+
+
+def _may_have_effect(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return bool(node.keywords) or not _PURE_CALL.fullmatch(ast.unparse(node.func))
+    return isinstance(node, ast.NamedExpr)
 
 
 def _catching(body: list[ast.stmt]) -> list[ast.stmt]:

@@ -188,10 +188,14 @@ class Numpy:
     def _on_numbers(self, function: Any, args: Any, options: dict[str, Any]) -> Any:
         given = plain(args)
         result = function(*given, **{name: plain(x) for name, x in options.items()})
+        if isinstance(result, np.nditer | np.ndarray) and type(result) is not np.ndarray:
+            self._tracer.refuse(f"{name_of(type(result))} is not supported")
         for own, copy in zip(args, given, strict=True):
             if isinstance(own, Array) and own.__array__().tobytes() != copy.tobytes():
                 own[...] = copy  # The function wrote to it.
             if isinstance(own, Array) and _shares(result, [copy]):
+                if own is not args[0] or getattr(result, "dtype", None) != own.dtype:
+                    raise Unsupported
                 return self._rearranged(function, own, given[1:], options)
         if (
             isinstance(result, np.ndarray)
@@ -199,8 +203,6 @@ class Numpy:
             and holds_symbol([*result.flat])
         ):
             self._tracer.refuse(f"{name_of(function)} makes an array of objects")
-        if isinstance(result, np.nditer):
-            self._tracer.refuse("numpy.nditer is not supported")
         return self.wrap(result)
 
     def _span(self, *args: Any) -> Span:
@@ -215,6 +217,8 @@ class Numpy:
     def _rearranged(self, function: Any, first: Any, args: Any, options: dict[str, Any]) -> Any:
         dtype = options.pop("dtype", None)
         if REARRANGING.get(function):
+            if len(args) > 1:
+                raise Unsupported(f"{name_of(function)} with these arguments")
             arrays = [self.array(part) for part in first]
             dtype = np.dtype(dtype or np.result_type(*(array.dtype for array in arrays)))
             entries = function([array.astype(dtype).entries for array in arrays], *args, **options)

@@ -9,6 +9,7 @@ import builtins
 import collections
 import contextlib
 import functools
+import io
 import logging
 import sys
 from collections.abc import Callable, Iterator
@@ -174,7 +175,7 @@ class Sandbox:
             and not value.__name__.startswith("gymnasium")
         ):
             return _OwnModule(self._scope(vars(value)))
-        if isinstance(value, logging.Logger):
+        if isinstance(value, logging.Logger | io.TextIOBase):
             return Silent(self.tracer)
         if (code := self._code(value)) is not NotImplemented:
             return code

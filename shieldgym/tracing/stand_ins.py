@@ -29,7 +29,17 @@ _NUMERIC = ("math", "cmath", "numpy", "scipy.special", "scipy.linalg")
 """Their functions depend only on their arguments, so on plain numbers they are really called."""
 _HARMLESS = ("scipy.stats.", "scipy.spatial.", "statistics.", "json.dumps", "datetime.", "zlib.")
 """Their functions change nothing that a step reads. They are skipped, and give an `Unknown`."""
-_SILENT = ("warnings.", "logging.", "gymnasium.logger.", "builtins.print", "time.sleep", "pprint.")
+_SILENT: tuple[str, ...] = (
+    "warnings.",
+    "logging.",
+    "gymnasium.logger.",
+    "builtins.print",
+    "time.sleep",
+    "pprint.",
+)
+_SILENT += ("numpy.save", "csv.writer")
+"""They only write to a log or a file, which traced code cannot read back."""
+_READ_FILES = ("load", "fromfile", "genfromtxt", "fromregex", "memmap")
 _OUTSIDE = ("open", "input", "eval", "exec", "id", "breakpoint")
 _OF_NUMBERS = (min, max, int, float, round, pow, divmod)
 
@@ -82,7 +92,8 @@ class Library:
         if (own := self._own.get(function)) is not None:
             return own(*args, **options)
         tracer, name = self._tracer, name_of(function).lstrip("_")
-        if name.startswith(_SILENT):
+        mode = options.get("mode", args[1] if len(args) > 1 else "r") if function is open else "r"
+        if name.startswith(_SILENT) or mode in ("w", "a"):
             return Silent(tracer)
         if name.startswith("time."):
             return Symbol(tracer, tracer.unknown(tracer.located("it reads the clock")), float)
@@ -133,7 +144,7 @@ class Library:
             return function(*args, **options)
         if name.startswith(_HARMLESS) and "out" not in options and find(given, is_callback) is None:
             return self.numpy.unknown(f"it calls {name}, which cannot be traced")
-        if not name.startswith(_NUMERIC) or "load" in name or "fromfile" in name:
+        if not name.startswith(_NUMERIC) or any(word in name for word in _READ_FILES):
             tracer.refuse(f"it calls {name}, which cannot be traced")
         if function in OF_SEQUENCES:
             args = tuple(x if isinstance(x, (Symbol, *NUMBERS)) else list(x) for x in args)

@@ -27,6 +27,8 @@ from shieldgym.tracing.unknown import Unknown
 
 FLOAT32_ERROR = 2.0**-21
 """The relative error allowed to a library function in float32: 4 units in the last place."""
+_METHODS = [f"__r{op}__" for op in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")]
+_METHODS += [f"__{op}__" for op in ("lt", "le", "gt", "ge", "eq", "ne")]
 _MAY_RAISE = {"/", "%", "//", "pow", "sqrt", "log", "exp", "asin", "acos"}
 
 
@@ -84,6 +86,10 @@ class Symbol:
         if not isinstance(value, NUMBERS):
             tracer.refuse(f"a value of type {type(value).__name__} stands where a number should")
         kind = kind_of(value)
+        if type(value) is not kind and any(
+            getattr(type(value), name, None) is not getattr(kind, name, None) for name in _METHODS
+        ):
+            tracer.refuse(f"{type(value).__name__} is a number with arithmetic of its own")
         if not is_real(kind) and abs(int(value)) >= EXACT:
             rounded = tracer.graph.number(float(value))
             return cls(tracer, tracer.graph.apply("below", rounded, value=EXACT), kind)

@@ -17,6 +17,9 @@ _LARGE_TABLE = 256
 
 
 class SyntaxHooks(TypeTests):
+    _skipped: Unknown | None = None
+    """The sequence of the comprehension that is being skipped."""
+
     def refuse(self, what: str) -> NoReturn:
         self._tracer.refuse(f"{what} is not supported")
 
@@ -40,6 +43,15 @@ class SyntaxHooks(TypeTests):
         if self._holds_stand_in(subject):
             self.refuse("a `match` on the type of a computed value")
         return subject
+
+    def iterated(self, sequence: Any) -> Any:
+        """The sequence of a comprehension. An unknown one is skipped."""
+        self._skipped = sequence if isinstance(sequence, Unknown) else None
+        return sequence if self._skipped is None else ()
+
+    def comprehended(self, result: Any) -> Any:
+        skipped, self._skipped = self._skipped, None
+        return result if skipped is None else skipped._part()
 
     def entry(self, table: Any, index: Any) -> Any:
         """``table[index]``. A symbolic index forks on each value, or else gives an `Unknown`."""

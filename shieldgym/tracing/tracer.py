@@ -47,6 +47,7 @@ RAISES = Leaf((), -9)
 """Where the code raises an error. In a program it is `UNKNOWN`, like a path that was cut off."""
 
 _FEW_TURNS = 2
+_UNTRACEABLE = (TypeError, AttributeError, NameError, RecursionError, Unsupported)
 Question = tuple[str, int, int]
 Path = tuple[bool, ...]
 
@@ -296,13 +297,13 @@ class Tracer:
             sys.settrace(debugger)
         if self._refusal is not None:
             raise NotTraceable(self._refusal)
-        if self._interruption is not None:  # It counts even if the user's code has caught it.
-            result = self._interruption
+        if (caught := self._interruption) is not None and caught is not result:
+            result = caught  # It counts although the user's code has caught it.
+            if isinstance(caught, Exception) and not isinstance(caught, _UNTRACEABLE):
+                self.cut, result = self.cut or self._describe(caught), CutOff()
         if isinstance(result, TypesMatter):
             raise result
-        if isinstance(
-            result, TypeError | AttributeError | NameError | RecursionError | Unsupported
-        ):
+        if isinstance(result, _UNTRACEABLE):
             raise NotTraceable(self._describe(result)) from result
         return result
 

@@ -29,7 +29,9 @@ from tests.certificates.support import (
     broken_promise,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::RuntimeWarning", "ignore::PendingDeprecationWarning"
+)
 
 SPOT = 8.537
 CONSTRUCTS = {
@@ -47,7 +49,9 @@ CONSTRUCTS = {
     "rounded through text": lambda env, x: float(f"{x:.1f}") == 8.5,
     "text as a key": lambda env, x: "%.1f" % x in {"8.5", "2.0"},  # noqa: UP031
     "text in a dropped call": lambda env, x: [found := [], note(found, f"{x:.0f}")] and found[0],
+    "float with its own product": lambda env, x: float(x) * env.gear > 100,
     # Library calls.
+    "matrix product": lambda env, x: (np.asmatrix(np.ones((2, 2))) * np.full((2, 2), x)).max() > 9,
     "erf": lambda env, x: math.erf(x) > 0.5,
     "gamma of an array": lambda env, x: scipy.special.gamma(np.array([x, 1.0])).max() > 5,
     "median": lambda env, x: statistics.median([x, 0.0, 20.0]) > 5,
@@ -100,6 +104,11 @@ def is_float(value):
 
 
 is_float.register(float, lambda value: True)
+
+
+class Gear(float):
+    def __rmul__(self, other):
+        return 100.0 * other
 
 
 class LoadedDice(random.Random):
@@ -272,7 +281,7 @@ class Tricky(Walker):
     def __init__(self, surges):
         self.surges, self.limits = surges, {"speed": 1}
         self.dice, self.loaded = random.Random(0), LoadedDice()
-        self.is_same = eval("lambda a, b: a is b")
+        self.gear, self.is_same = Gear(1), eval("lambda a, b: a is b")
 
     def step(self, action):
         self.action = action

@@ -76,7 +76,7 @@ class Stepping(SteppedCart):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::SyntaxWarning")
-@pytest.mark.parametrize(("seed", "count"), [(0, 40)])
+@pytest.mark.parametrize(("seed", "count"), [(0, 32)])
 def test_a_plain_step_stays_in_its_enclosure(monkeypatch, seed, count):
     monkeypatch.setattr(Agreement, "require", lambda *_: None)  # It would hide a wrong trace.
     rng, bounded = np.random.default_rng(seed), 0

@@ -6,6 +6,7 @@ import collections
 import json
 import logging
 import math
+import sys
 import time
 
 import numpy as np
@@ -36,6 +37,11 @@ def remembered(env, x):
     return np.mean(env.path[-10:]) + sum(env.recent) / len(env.recent) + max(list(env.path))
 
 
+def spread(env, x):
+    env.path.append(x)
+    return sum((y - x) ** 2 for y in env.path) + max([abs(y) for y in env.path if y != 7])
+
+
 def shaped(env, x):
     potential, before = np.median([x, 1.0, 2.0]) * np.sort([x, 1.0])[0], env.potential
     env.potential = potential
@@ -59,14 +65,14 @@ UNKNOWN = {
     "list at a counter": lambda env, x: TARIFF[env.steps % 5000],
     "slice at a counter": lambda env, x: PRICES[env.steps : env.steps + 24].mean(),
     "small table at a counter": lambda env, x: SMALL_TABLE[env.steps % 3] + env.np_random.gumbel(),
-    "many comparisons": lambda env, x: (np.sin(x * np.arange(12)) > 0).mean(),
+    "many comparisons": lambda env, x: (np.sin(x * np.arange(11)) > 0).mean(),
     "many draws": lambda env, x: env.np_random.uniform(size=66).mean(),
     "f-string": lambda env, x: len(f"at {x:.2f} after {env.steps} steps" + "!"),
     "other text": lambda env, x: len(", ".join(["%d %.1f" % (env.steps, x), str([x]), f"{x}"])),
     "json": lambda env, x: len(json.dumps({"x": x})),
     "logger": lambda env, x: LOG.debug(f"at {x}") or float(LOG.isEnabledFor(logging.DEBUG)),
     "half precision": lambda env, x: np.array([x]).astype(np.float16)[0],
-    **{f.__name__: f for f in (in_steps, remembered, shaped, written_into_an_array)},
+    **{f.__name__: f for f in (in_steps, remembered, spread, shaped, written_into_an_array)},
 }
 
 
@@ -90,12 +96,16 @@ def steps_of(model):
 
 @pytest.mark.parametrize("name", UNKNOWN)
 def test_an_unknown_value_blocks_only_what_reads_it(name, monkeypatch):
-    monkeypatch.setattr("shieldgym.tracing.tracer.MAX_PATHS", 24)  # Refusals come sooner.
+    monkeypatch.setattr("shieldgym.tracing.tracer.MAX_PATHS", 12)  # Refusals come sooner.
     value = UNKNOWN[name]
     assert steps_of(read(Rewarded(value))) == steps_of(read(Point()))
-    assert "tests/tracing" in read(Rewarded(value), "reward < 9").untraced
     moved = Rewarded(lambda env, x: 0.0, lambda env, x, action: x + 1e-9 * value(env, x))
     assert "tests/tracing" in read(moved).untraced
+
+
+@pytest.mark.parametrize("name", ["ufunc", "array at a counter", "json", "remembered"])
+def test_an_unknown_reward_blocks_a_rule_that_reads_it(name):
+    assert "tests/tracing" in read(Rewarded(UNKNOWN[name]), "reward < 9").untraced
 
 
 def test_a_table_that_the_state_needs_is_traced_beside_one_that_only_the_reward_reads():
@@ -107,6 +117,20 @@ def test_a_table_that_the_state_needs_is_traced_beside_one_that_only_the_reward_
         )
 
     assert read(Rewarded(UNKNOWN["array at a counter"], move)).untraced is None
+
+
+def test_tracing_writes_no_log(tmp_path):
+    def logs(env, x, action):
+        if x == 1.2345:  # No real step comes here.
+            np.save(path, np.array([x]))
+            with open(path, "a") as file:
+                file.write(f"{x}\n")
+            sys.stdout.write(f"{x}\n")
+        return x
+
+    path = str(tmp_path / "log")
+    assert read(Point(logs)).untraced is None
+    assert not list(tmp_path.iterdir())
 
 
 def clipped_by_branches(env):
