@@ -3,6 +3,7 @@
 import contextlib
 import pickle
 import random
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -88,8 +89,11 @@ def reseed(generators: Sequence[Any], key: Sequence[int]) -> None:
 
 @contextlib.contextmanager
 def seeded(generators: Sequence[Any], key: Sequence[int]) -> Iterator[None]:
-    """Seed the generators for a block, and put them back as they were afterwards."""
-    with _TURN:
+    """Seed the generators for a block, and put them back as they were afterwards.
+
+    Private copies are stepped in such blocks, so MuJoCo also writes no log file within one.
+    """
+    with _TURN, _without_mujoco_log():
         saved = [_state_of(generator) for generator in generators]
         try:
             reseed(generators, key)
@@ -97,6 +101,20 @@ def seeded(generators: Sequence[Any], key: Sequence[int]) -> Iterator[None]:
         finally:
             for generator, state in zip(generators, saved, strict=True):
                 _restore(generator, state)
+
+
+@contextlib.contextmanager
+def _without_mujoco_log() -> Iterator[None]:
+    """With no handler, MuJoCo writes its warnings to MUJOCO_LOG.TXT in the current folder."""
+    mujoco = sys.modules.get("mujoco")
+    if mujoco is None or mujoco.get_mju_user_warning() is not None:
+        yield
+        return
+    mujoco.set_mju_user_warning(lambda message: None)
+    try:
+        yield
+    finally:
+        mujoco.set_mju_user_warning(None)
 
 
 def _state_of(generator: Any) -> Any:

@@ -5,13 +5,23 @@ from typing import Any, TypeVar
 
 import gymnasium as gym
 
-from shieldgym.adapters.foreign import ForeignEnv, adapted, is_foreign, looks_like_an_environment
+from shieldgym.adapters.foreign import (
+    ForeignEnv,
+    adapted,
+    is_foreign,
+    looks_like_an_environment,
+    original,
+)
+from shieldgym.adapters.inspection.effects import own_code
+from shieldgym.adapters.inspection.references import Path
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.models.compiled import CompiledModel
 
 T = TypeVar("T")
 Env = gym.Env[Any, Any]
 
+STEP_METHODS = ("step", "action", "observation", "reward")
+"""The methods of an environment and its wrappers that a step may run."""
 _PASSIVE = {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"}
 _PASSIVE |= {"TimeLimit", "Autoreset", "RecordVideo", "HumanRendering", "RenderCollection"}
 _PASSIVE |= {"ShieldWrapper"}
@@ -46,16 +56,31 @@ def layers(env: Env) -> Iterator[Env]:
     yield env
 
 
+def roots_of(env: Env) -> list[tuple[Path, Any]]:
+    """Where paths begin: the unwrapped environment, and each wrapper that is not passive."""
+    *wrappers, core = layers(env)
+    roots: dict[Path, Any] = {(): original(core)}
+    if isinstance(core, ForeignEnv) and core.outer is not core.inner:
+        wrappers.append(core.outer)
+    for wrapper in reversed([layer for layer in wrappers if not is_passive(layer)]):
+        name = type(wrapper).__name__
+        while (f"<wrapper {name}>",) in roots:
+            name += "'"
+        roots[(f"<wrapper {name}>",)] = wrapper
+    return list(roots.items())
+
+
 def active_wrappers(env: Env) -> list[gym.Wrapper[Any, Any, Any, Any]]:
     """The wrappers that may change the true state or an action, from the outside in.
 
-    One that only changes what the agent is told counts if an active one is told it too.
+    That is any wrapper which runs the user's code in a step or a reset. A library's wrapper that
+    only changes what the agent is told counts if an active one is told it too.
     """
     active: list[gym.Wrapper[Any, Any, Any, Any]] = []
     for layer in layers(env):
         if not isinstance(layer, gym.Wrapper) or is_passive(layer):
             continue
-        if active or not (_is_one_of(layer, _RESHAPERS) or _only_reports(layer)):
+        if active or not (_is_one_of(layer, _RESHAPERS) or _is_library_reporter(layer)):
             active.append(layer)
     return active
 
@@ -80,10 +105,20 @@ def _is_one_of(layer: Env, names: set[str]) -> bool:
     return kind.__name__ in names and kind.__module__.partition(".")[0] in _LIBRARIES
 
 
-def _only_reports(layer: Env) -> bool:
+def _is_library_reporter(layer: Env) -> bool:
+    if not only_reports(layer):
+        return False
+    modules = (function.__module__ or "" for function in own_code(layer).functions)
+    return all(module.partition(".")[0] in _LIBRARIES for module in modules)
+
+
+def only_reports(layer: Env) -> bool:
+    """Whether it has no `step` or `reset` of its own, as with an observation or reward wrapper."""
     kind = type(layer)
     bases = gym.ObservationWrapper, gym.RewardWrapper, gym.Wrapper
-    return any(kind.step is base.step and kind.reset is base.reset for base in bases)
+    return any(
+        kind.step is base.step and kind.reset is base.reset for base in bases
+    ) and "step" not in vars(layer)
 
 
 def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:

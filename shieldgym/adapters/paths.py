@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from shieldgym.tracing.sandbox import attributes
+from shieldgym.tracing.slots import attributes
 
 MOST_NUMBERS = 64
 """In one value. A longer array is data, such as a series of prices, and not state."""

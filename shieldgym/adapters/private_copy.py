@@ -3,6 +3,7 @@
 import copy
 import functools
 import logging
+import re
 import threading
 from collections.abc import Iterable, Iterator
 from types import CellType, FunctionType, MethodType, ModuleType
@@ -11,13 +12,22 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from shieldgym.adapters.foreign import original
+from shieldgym.adapters.inspection.effects import physics_read_render_mode
+from shieldgym.adapters.inspection.references import Reach
+from shieldgym.adapters.inspection.values import CONTAINERS
 from shieldgym.adapters.layers import Env, active_wrappers, is_passive, layers
 from shieldgym.errors import ShieldGymError
+from shieldgym.tracing.aliases import base_of
+from shieldgym.tracing.slots import attributes, is_own_class, owner_of
 
 _PLAIN = (int, float, str, bytes, type(None), np.generic, np.ndarray)
 _OPAQUE = (*_PLAIN, type, ModuleType, logging.Logger, gym.envs.registration.EnvSpec)
-_OUTPUTS = {"screen", "clock", "surf", "window", "window_surface", "viewer", "results_writer"}
-"""Attributes that hold a window, or the log of SB3's Monitor. A copy goes without."""
+_DISPLAYS = re.compile(
+    r"pygame(\.(?!math|rect|mask|color|sprite)|$)|pyglet|glfw|tkinter|matplotlib|meshcat"
+    r"|mujoco\.(viewer|render)|gymnasium\.envs\.mujoco\.mujoco_rendering"
+)
+"""The modules whose objects stand for a window, or for what is drawn in one."""
 _MATRICES = {"_transition_matrix", "_successor_states", "_transition_probs"}
 """Attributes that hold a model's chances, which can take gigabytes. A copy shares them."""
 _LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
@@ -36,6 +46,8 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
 
 
 def _parts(value: Any) -> list[Any]:
+    if is_display(value):
+        return []
     if isinstance(value, dict):
         return list(value.values())
     if isinstance(value, list | tuple):
@@ -47,7 +59,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, FunctionType):
         return [*_captured(value).values(), value.__defaults__]
     # A toy-text table is large, and holds only numbers.
-    own = getattr(value, "__dict__", {})
+    own = attributes(value) if is_own_class(type(value)) else getattr(value, "__dict__", {})
     tables = {"P", *_MATRICES} if isinstance(value, gym.Env) else ()
     return [part for name, part in own.items() if name not in tables]
 
@@ -63,14 +75,34 @@ def _captured(function: FunctionType) -> dict[int, Any]:
     return values
 
 
+def is_display(value: Any) -> bool:
+    """Whether it is a window, a surface, or the log of SB3's Monitor. A copy goes without."""
+    kind = type(value)
+    logs = kind.__name__ == "ResultsWriter" and kind.__module__.startswith("stable_baselines3")
+    return logs or bool(_DISPLAYS.match(str(kind.__module__)))
+
+
 def private_copy(env: Env) -> Env:
-    """A copy with the same attributes, that opens no window and writes no log."""
+    """A copy with the same attributes, that opens no window and writes no log.
+
+    It keeps its ``render_mode`` only if its physics depend on that.
+    """
     try:
         twin = _deep_copy(env)
     except Exception as error:
         twin = _remake(env, error)
-    twin.unwrapped.render_mode = None
+    core = original(twin.unwrapped)
+    if twin.unwrapped.render_mode is None or not physics_read_render_mode(original(env.unwrapped)):
+        twin.unwrapped.render_mode = None
+    elif core.render_mode == "human":
+        for name in dir(type(core)):
+            if "render" in name and isinstance(getattr(type(core), name), FunctionType):
+                setattr(core, name, _draw_nothing)
     return twin
+
+
+def _draw_nothing(*args: Any, **options: Any) -> None:
+    """Stands for a method that would open a window."""
 
 
 def wrapped_copy(env: Env) -> Env:
@@ -90,12 +122,15 @@ def _deep_copy(env: Env) -> Env:
     """`copy.deepcopy`, mended where it would quietly give a wrong copy.
 
     It shares functions, so a closure over the environment would go on acting on the original.
-    And it rebuilds an `EzPickle` from its constructor's arguments, which loses later changes.
+    So would a container's bound method. It parts a view from its base. And it rebuilds an
+    `EzPickle` from its constructor's arguments, which loses later changes.
     """
     memo: dict[int, Any] = {}
-    closures, rebuilt = [], []
-    for value in walk([env]):
-        if type(value) in _LOCKS:
+    closures, rebuilt, values = [], [], list(walk([env]))
+    for value in values:
+        if is_display(value):
+            memo[id(value)] = None
+        elif type(value) in _LOCKS:
             memo[id(value)] = _LOCKS[type(value)]()
         elif isinstance(value, FunctionType) and (value.__closure__ or value.__defaults__):
             cells = tuple(CellType() for _ in value.__closure__ or ())
@@ -105,23 +140,49 @@ def _deep_copy(env: Env) -> Env:
             memo[id(value)] = object.__new__(type(value))
             rebuilt.append(value)
         for name, part in vars(value).items() if isinstance(value, gym.Env) else ():
-            is_output = name in _OUTPUTS or "pygame" in type(part).__module__
-            if is_output and not isinstance(part, (*_PLAIN, list, tuple)):
+            if _is_viewer(value, name, part):
                 memo[id(part)] = None
             elif name in _MATRICES and hasattr(value, "get_transition_matrix"):
                 memo[id(part)] = part
+    _copy_views([part for value in values for part in _parts(value)], memo)
+    for value in values:
+        if isinstance(owner := owner_of(value), (*CONTAINERS, np.ndarray)):
+            memo[id(value)] = getattr(copy.deepcopy(owner, memo), value.__name__)
     twin = copy.deepcopy(env, memo)
     for value in rebuilt:
         vars(memo[id(value)]).update(copy.deepcopy(vars(value), memo))
     for function in closures:
         own = memo[id(function)]
         own.__defaults__ = copy.deepcopy(function.__defaults__, memo)
-        own.__kwdefaults__ = function.__kwdefaults__
+        own.__kwdefaults__ = function.__kwdefaults__ and dict(function.__kwdefaults__)
         vars(own).update(vars(function))
         for place, held in _captured(function).items():
             shared = isinstance(held, ModuleType)
             own.__closure__[place].cell_contents = held if shared else copy.deepcopy(held, memo)
     return twin
+
+
+def _is_viewer(env: Env, name: str, value: Any) -> bool:
+    """Whether an attribute holds an object that owns a display, and that steps do not use."""
+    if isinstance(value, (*_OPAQUE, gym.Env)) or not any(map(is_display, _parts(value))):
+        return False
+    return name not in Reach([((), env)], ("step", "reset", "simulate_from")).names
+
+
+def _copy_views(values: list[Any], memo: dict[int, Any]) -> None:
+    """Copy the arrays that share memory as views of one copy of it."""
+    groups: dict[int, dict[int, np.ndarray]] = {}
+    for value in values:
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            groups.setdefault(id(base_of(value)), {})[id(value)] = value
+    for views in (list(group.values()) for group in groups.values() if len(group) > 1):
+        base = base_of(views[0])
+        if id(base) not in memo and (base.flags.c_contiguous or base.flags.f_contiguous):
+            memo[id(base)] = own = base.copy(order="A")
+            for view in (view for view in views if view is not base):
+                offset = view.ctypes.data - base.ctypes.data
+                layout = view.shape, view.dtype, own.ravel(order="A"), offset, view.strides
+                memo[id(view)] = np.ndarray(*layout)
 
 
 def _remake(env: Env, cause: Exception) -> Env:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.adapters import generators
+from shieldgym.adapters.exploration import episode
 from shieldgym.adapters.foreign import original
 from shieldgym.adapters.layers import reset
 from shieldgym.adapters.paths import MOST_NUMBERS, assign, is_numbers, numbers_within, value_at
@@ -50,7 +51,7 @@ def find_state(core: Any, source: StateSource, given: Any, safe: object, picked:
     if callable(source) or (source is not None and declared):
         return FoundState(source, declared)
     twin: Any = private_copy(core)
-    with generators.seeded(generators.find_generators(twin), [0]):
+    with generators.seeded(generators.find_generators(twin), [0]), np.errstate(all="ignore"):
         reset(twin, 0)
         if source is not None:
             return FoundState(source, _named(state_names(twin, source), twin, safe))
@@ -174,14 +175,10 @@ class _Search:
         return True
 
     def _episode(self, seed: int) -> Iterator[Moment]:
-        twin, actions, rng = self._twin, self._actions, np.random.default_rng(seed)
-        observation = twin.reset(seed=seed)[0]
-        for _ in range(_STEPS):
-            yield copy.deepcopy(numbers_within(original(twin))), _flat(observation)
-            action = copy.copy(actions[int(rng.integers(len(actions)))])
-            observation, _, *ends, _ = twin.step(action)
-            if any(ends):
-                return
+        for moment in episode(self._twin, self._actions, seed, _STEPS - 1):
+            if not moment.ended:
+                numbers = numbers_within(original(self._twin))
+                yield copy.deepcopy(numbers), _flat(moment.observation)
 
     def _effects(self, paths: list[str]) -> dict[str, set[str]] | None:
         """For each path, those that it bears on within a step.
@@ -194,11 +191,14 @@ class _Search:
             for path in paths:
                 assign(path, self._twin, copy.deepcopy(values[path]))
             generators.reseed(own, [trial])
-            output = self._output(self._twin.step(copy.copy(self._actions[trial % n_actions])))
-            return {path: as_state(value_at(path, self._twin)) for path in paths} | {
-                _OUTPUT: output
-            }
+            step = self._twin.step(copy.copy(self._actions[trial % n_actions]))
+            after = {path: as_state(value_at(path, self._twin)) for path in paths}
+            after[_OUTPUT] = self._output(step)
+            if step[2]:  # An environment may warn of a step after its end.
+                self._twin.reset(seed=0)
+            return after
 
+        self._twin.reset(seed=0)
         effects: dict[str, set[str]] = {path: set() for path in paths}
         repeated, n_actions = 0, len(self._actions)
         for trial in range(_TRIALS):

@@ -72,8 +72,19 @@ class TableSimulator(Simulator):
         entering = successor != np.arange(len(successor))[:, None, None]
         starts = np.append(self.starts, () if self.listed_starts is None else self.listed_starts)
         passing = np.union1d(successor[entering & (ended == 0)], starts)
-        for state in np.setdiff1d(successor[entering], passing):
+        self._final = np.setdiff1d(successor[entering], passing)
+        for state in self._final:
             self._table[int(state)] = state, reward[entering & (successor == state)].max(), 1.0
+
+    def open_states(self) -> list[int]:
+        """The states in which an episode may take a step."""
+        states: list[int] = np.setdiff1d(range(len(self._table)), self._final).astype(int).tolist()
+        return states
+
+    def outcomes(self, state: int, action: int) -> tuple[Floats, Floats]:
+        """A row of next state, reward and ``terminated`` for each outcome, and their chances."""
+        listed = self._chances[state, action] > 0
+        return self._table[state, action, listed], self._chances[state, action, listed]
 
     def _rows(self, states: Floats) -> Ints:
         if states.min() < 0 or states.max() >= len(self._table):

@@ -1,7 +1,6 @@
 """The reality check runs the user's environment under a shield, and compares it with the model."""
 
 import functools
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -65,7 +64,7 @@ def check_reality(
         return _check_model(environment, problem, shield, seed, steps)
     if finding := _other_actions(environment):
         return Report([finding])
-    with warnings.catch_warnings(action="ignore"):  # The user's own runs show those warnings.
+    with np.errstate(all="ignore"):  # The user's own runs will warn of those.
         steps = steps or (_TABLE_STEPS if simulator.way == "table" else _REAL_STEPS)
         return _check_copy(environment, problem, shield, seed, steps)
 

@@ -12,7 +12,6 @@ import numpy as np
 from shieldgym.adapters.env_names import short_name
 from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env, layers, require_env
-from shieldgym.adapters.probes import warn_of_other_physics
 from shieldgym.adapters.safety import SafeOption, Safety
 from shieldgym.adapters.simulator_choice import ModelOptions, adapted_by_trial, with_state
 from shieldgym.adapters.state import StateSource
@@ -33,10 +32,11 @@ from shieldgym.spec.actions import Actions
 from shieldgym.spec.expression import ACTION
 from shieldgym.spec.variables import Variable
 from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.guards import guard_for
 from shieldgym.wrappers.observations import ObservationExtras
-from shieldgym.wrappers.single import options_of
+from shieldgym.wrappers.single import options_of, still_checks_constants
 from shieldgym.wrappers.step_recorder import is_bare
 
 DEFAULT_MAX_STEPS = 1000
@@ -63,6 +63,7 @@ class Experiment:
     """The shield whose memory the policy sees."""
     direct: bool = False
     """Whether actions go to ``env`` as they are, since its wrappers map them or hold the shield."""
+    constants: ConstantChecks | None = None
 
     @classmethod
     def prepare(
@@ -85,7 +86,7 @@ class Experiment:
         shield = None if shield is None else as_shield(shield)
         env = as_gymnasium(env, shield)
         core, wrapper, wrapped = env.unwrapped, shield_layer(env), env
-        enforcement, extras, joint = None, None, False
+        enforcement, extras, joint, constants = None, None, False, None
         if wrapper is not None:
             shield = wrapper.shield if shield is None or _same(shield, wrapper.shield) else shield
             state = state or wrapper.state_source
@@ -106,8 +107,10 @@ class Experiment:
             finite = check_fit(shield, core, core.action_space, allow_mismatch)
             safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
             supplied = wrapper is not None and shield is wrapper.shield
-            if not allow_mismatch and not supplied:  # A wrapper has tried the probes already.
-                warn_of_other_physics(shield, [env], state)
+            warned = wrapper is not None and supplied and not still_checks_constants(wrapper)
+            constants = ConstantChecks(shield, [_under_shield(env)], not (allow_mismatch or warned))
+            if not supplied:  # A wrapper has done this already.
+                constants.before_reset()
             direct = supplied and enforcement is None
         choices = Choices(finite, core.action_space, joint)
         if not direct and env.action_space != core.action_space:
@@ -132,7 +135,7 @@ class Experiment:
         if not is_blind(policy):
             warn_of_moving_statistics(env)
         parts = env, chooser, choices, names, shield, safety, state, _steps(env, max_steps)
-        return cls(*parts, enforcement, extras, observed, direct)
+        return cls(*parts, enforcement, extras, observed, direct, constants)
 
     def runs(self, episodes: Episodes, key: tuple[int, ...], warns: bool = False) -> Runs:
         """Put the episodes under a guard. It ``warns`` once where nothing is allowed, if asked."""
@@ -146,7 +149,9 @@ class Experiment:
             observed = guard
         elif self.observed is not None:
             observed = guard_for(self.observed, options.relaxed(), count, episodes.envs)
-        return Runs(episodes, guard, self.safety, observed, self.direct)
+        envs = [*map(_under_shield, episodes.envs)]
+        constants = self.constants and self.constants.of_copies(envs)
+        return Runs(episodes, guard, self.safety, observed, self.direct, constants)
 
     def run(self, episodes: Episodes, key: tuple[int, ...]) -> Iterator[Tick]:
         """Play the episodes to their ends under the policy."""
@@ -236,3 +241,9 @@ def _steps(env: Env, max_steps: int | None) -> int:
 
 def _same(one: Shield, other: Shield) -> bool:
     return one is other or one.document()["sha256"] == other.document()["sha256"]
+
+
+def _under_shield(env: Env) -> Env:
+    """The environment with only those wrappers that come after the shield's check."""
+    wrapper = shield_layer(env)
+    return env if wrapper is None else wrapper.env

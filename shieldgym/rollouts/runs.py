@@ -13,6 +13,7 @@ from shieldgym.shields.base import Shield
 from shieldgym.shields.spec import ShieldSpec
 from shieldgym.spec.actions import Actions
 from shieldgym.spec.variables import Variable
+from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.guards import Guard
 from shieldgym.wrappers.step_recorder import Recorded
 
@@ -65,6 +66,7 @@ class Runs:
     environments as they are, since their wrappers map them or hold the shield.
     """
 
+    _constants: ConstantChecks | None = None
     masks: Bools
     """The actions that the policy is offered now."""
 
@@ -75,7 +77,9 @@ class Runs:
         safety: Safety,
         observed: Guard | None = None,
         direct: bool = False,
+        constants: ConstantChecks | None = None,
     ) -> None:
+        self._constants = constants
         self.episodes, self.guard, self._safety = episodes, guard, safety
         self._observed, self._direct = observed, direct
         self._guards = [guard] if observed is None or observed is guard else [guard, observed]
@@ -112,6 +116,8 @@ class Runs:
         if columns is not None and wanted is None and self._direct:
             wanted = options.choices.agent_actions(columns)
         lost, outside = guard.empty.copy(), guard.outside
+        if self._constants is not None:
+            self._constants.step()
         played = self.episodes.step(columns, wanted if self._direct else None)
         steps, truncated = played.steps, played.truncated
         rewards, costs = steps.rewards, steps.costs
@@ -157,6 +163,8 @@ class Runs:
             self._judge.unsafe(step, rows)
         if recorded.restarted is not None:
             self._judge.restart(recorded.restarted)
+            if self._constants is not None:
+                self._constants.start(recorded.restarted)
         for rows, step in recorded.opening:
             self._judge.unsafe(step, rows)
         for guard in self._guards:
@@ -166,6 +174,8 @@ class Runs:
         """Drop the other runs."""
         self.episodes.keep(which)
         self._judge.keep(which)
+        if self._constants is not None:
+            self._constants.keep(which)
         for guard in self._guards:
             guard.keep(which)
         self.numbers, self.masks = self.numbers[which], self.masks[which]

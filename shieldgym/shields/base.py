@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.runtime.files import PathLike
+from shieldgym.shields.constants import constant_clauses
 from shieldgym.shields.file import write
 from shieldgym.shields.memory import Step
 from shieldgym.shields.spec import INVALID, ShieldSpec
@@ -91,6 +92,7 @@ class Shield(ABC):
             clauses.append("an episode starts in a state for which the risk was computed")
         if self.takes_ends_as_final:
             clauses.append("no step follows one that reports `terminated`, until a reset")
+        clauses += constant_clauses(self.spec.provenance.constants)
         return [f"{clause[:1].upper()}{clause[1:]}." for clause in clauses]
 
     def covers_starts(self, states: Floats) -> Bools:

@@ -31,7 +31,9 @@ class Provenance:
     check: Json | None = None
     """What the reality check found."""
     probes: Json | None = None
-    """A few steps of the model, by which it is recognised."""
+    """Steps by which older files recognised their model. They are only written back."""
+    constants: Sequence[Json] | None = None
+    """The values and the code that the model took as fixed, each with its path."""
     untraced: str | None = None
     """Why the environment's code could not be read into a program."""
     unproven: str | None = None

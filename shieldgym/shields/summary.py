@@ -83,7 +83,7 @@ def summary_rows(shield: Shield) -> list[tuple[str, str]]:
     rows += [("" if i else "Assumptions", text) for i, text in enumerate(facts["assumptions"])]
     rows += [("Reality check", facts["reality_check"])]
     for key, value in sorted(facts["provenance"].items()):
-        if key not in ("method", "assumptions", "check", "probes") and value != {}:
+        if key not in ("method", "assumptions", "check", "probes", "constants") and value != {}:
             rows.append((key.replace("_", " ").capitalize(), _inline(value)))
     return rows
 

@@ -4,8 +4,9 @@ import warnings
 from dataclasses import replace
 
 from shieldgym.adapters.environment import Environment
+from shieldgym.adapters.premises import premises_of
 from shieldgym.checks.failures import leaks_in
-from shieldgym.checks.probing import record_probes
+from shieldgym.checks.periodicity import unproven_period
 from shieldgym.checks.reality import Report, check_reality
 from shieldgym.checks.repair import forbid_steps, refine_game
 from shieldgym.checks.usefulness import missed_starts, unbounded_noise, uselessness
@@ -15,6 +16,7 @@ from shieldgym.runtime.resources import Resources
 from shieldgym.shields.grid import GridShield
 from shieldgym.synthesis.solve import Solution
 
+_PROVEN = ("exact", "certified")
 _MOST_REPAIRS = 4
 _SEARCH_STEPS = 30_000
 
@@ -35,11 +37,16 @@ def checked_shield(
     messages = [finding.message for finding in (remark, *report.findings) if finding]
     for message in (*solution.warnings, *messages):
         warnings.warn(message, ShieldGymWarning, stacklevel=3)
-    spec = shield.spec.noting(probes=record_probes(environment, problem, shield, check))
+    proven = shield.spec.provenance.method in _PROVEN and not report.findings
+    constants, doubt = premises_of(environment, proven, check)
+    spec = shield.spec.noting(constants=constants)
+    if proven and (doubt := doubt or unproven_period(problem)):
+        warnings.warn(f"The shield is not proven, since {doubt}.", ShieldGymWarning, stacklevel=3)
+        spec = spec.noting(method="sampled", assumptions=None, unproven=doubt)
     if check:
         record = report.record() | ({"findings": messages} if messages else {})
         record |= {"repaired": repairs} if repairs else {}
-        if report.findings and (method := spec.provenance.method) in ("exact", "certified"):
+        if report.findings and (method := spec.provenance.method) in _PROVEN:
             record["withdrawn"], spec = method, spec.noting(method="sampled", assumptions=None)
         spec = spec.noting(check=record)
     return GridShield(spec, shield.action_sets, shield.labels)

@@ -14,7 +14,7 @@ from shieldgym.synthesis.grid_search.diagnosis import diagnosed
 from shieldgym.synthesis.grid_search.search import search_grid
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
-from shieldgym.tracing.hidden import HIDDEN_STATE
+from shieldgym.tracing.slots import HIDDEN_STATE
 
 
 def read_model(

@@ -8,7 +8,8 @@ import numpy as np
 
 from shieldgym.tracing.arrays import Array
 from shieldgym.tracing.number_types import NUMBERS, is_real, is_truth, kind_of
-from shieldgym.tracing.sandbox import CONSTANTS, Sandbox
+from shieldgym.tracing.sandbox import Sandbox
+from shieldgym.tracing.slots import CONSTANTS
 from shieldgym.tracing.symbol import Symbol
 
 

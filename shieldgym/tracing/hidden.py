@@ -1,25 +1,28 @@
 """What an environment remembers besides its state, and whether a step's result depends on it.
 
-Each slot that steps or resets change is read as further inputs, which may have any value.
+Each slot that steps or resets change is read as further inputs, which may have any value. So is a
+slot that shares its memory with one that a step edits.
 """
 
+import copy
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from shieldgym.tracing import source_lines
+from shieldgym.tracing.aliases import Alias, Edits, aliases_among, overlap
 from shieldgym.tracing.containers import Log
 from shieldgym.tracing.forms import Form, contents, form_of, numbers_in
 from shieldgym.tracing.number_types import NUMBERS, is_real
 from shieldgym.tracing.programs.folding import rewritten
 from shieldgym.tracing.programs.program import COMPARISONS, Leaf, Tree, branch, parts, roots
-from shieldgym.tracing.sandbox import Sandbox, Slot
+from shieldgym.tracing.sandbox import Sandbox
+from shieldgym.tracing.slots import HIDDEN_STATE, Slot
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import RAISES, Tracer
 from shieldgym.tracing.unknown import Unknown
 
-HIDDEN_STATE = "depends on hidden state"
 _MOST_FORMS, _MOST_NUMBERS = 6, 64
 _FIRST_INPUT = 2**20
 _NONE = form_of(None)
@@ -36,6 +39,15 @@ class Changes:
         self.by_reset: set[Slot] = set()
         self.at_end: dict[tuple[Slot, Form], None] = {}
         """What only an episode's last step changes, and the forms that it has before and after."""
+        self.aliases: set[Alias] = set()
+        self.shares_observation = False
+        """Whether `step` may return an observation that shares memory with a slot."""
+
+    def copy(self) -> "Changes":
+        own = Changes()
+        vars(own).update({name: copy.copy(value) for name, value in vars(self).items()})
+        own.forms = {slot: dict(forms) for slot, forms in self.forms.items()}
+        return own
 
     def add(self, slot: Slot, form: Form) -> None:
         forms = self.forms.setdefault(slot, {})
@@ -54,7 +66,8 @@ class Changes:
     @property
     def count(self) -> int:
         """How many facts are known. A pass that leaves this unchanged has found nothing new."""
-        return sum(map(len, self.forms.values())) + len(self.real)
+        slots = len(self.forms) + sum(map(len, self.forms.values()))
+        return slots + len(self.real) + len(self.aliases)
 
 
 class Hidden:
@@ -69,12 +82,40 @@ class Hidden:
         self._read_at: dict[Slot, str] = {}
         self._strides: defaultdict[Slot, set[Any]] = defaultdict(set)
         self._recalled: dict[Slot, Any] = {}
+        self.read: set[Slot] = set()
+        """Every slot that a run has read, whether it changes or not."""
+        self.edits_state: Slot | None = None
+        """A slot through which a run changed the state in place."""
+        self._aliased = {alias.slot for alias in changes.aliases}
+        self._edits: dict[Slot, Edits | None] = {}
+        self._state: set[Slot] = set()
 
     def begin(self) -> None:
-        self._recalled = {}
+        self._recalled, self._edits = {}, {}
+
+    def watch_state(self, sandbox: Sandbox, values: Sequence[Any]) -> None:
+        """The run has been given these values as its state."""
+        for slot, _, now in sandbox.slots() if self._aliased else ():
+            if slot in self._aliased and overlap(now, values):
+                self._state.add(slot)
+                self._edits[slot] = Edits(now)
+
+    def note_observation(self, sandbox: Sandbox, observation: Any) -> None:
+        if not self._changes.shares_observation:
+            held = [now for _, _, now in sandbox.slots()]
+            self._changes.shares_observation = overlap(observation, held)
 
     def recall(self, slot: Slot, value: Any, sandbox: Sandbox) -> Any:
-        """Any value that the slot may hold, if it is one that changes."""
+        """What a run reads from a slot: any value that it may hold, if it is one that changes."""
+        self.read.add(slot)
+        own = self._any_value(slot, value, sandbox)
+        if slot in self._aliased:
+            unbounded = own is not NotImplemented and self._changes.is_unbounded(slot)
+            own = sandbox.copy(value) if own is NotImplemented else own
+            self._edits[slot] = None if unbounded else Edits(own)
+        return own
+
+    def _any_value(self, slot: Slot, value: Any, sandbox: Sandbox) -> Any:
         changes, tracer = self._changes, self._tracer
         if slot not in changes.forms:
             return NotImplemented
@@ -102,6 +143,8 @@ class Hidden:
 
     def note(self, sandbox: Sandbox) -> None:
         """Learn from a run after which the episode goes on."""
+        self._note_edits()
+        self._changes.aliases.update(aliases_among((s, now) for s, _, now in sandbox.slots()))
         for slot, before, now in sandbox.slots():
             if slot in self._recalled:
                 self._strides[slot].add(self._stride(self._recalled[slot], now))
@@ -113,15 +156,26 @@ class Hidden:
 
     def note_end(self, sandbox: Sandbox) -> None:
         """Learn from a run that ends the episode."""
+        self._note_edits()
         for slot, before, now in sandbox.slots():
             if slot not in self._changes.forms and _differs(before, now, sandbox):
                 forms = form_of(before), form_of(now, sandbox=sandbox)
                 self._changes.at_end |= dict.fromkeys((slot, form) for form in forms)
 
-    def dependence(
+    def _note_edits(self) -> None:
+        """What a run has edited in place has changed for every other slot that holds it too."""
+        for slot, edits in self._edits.items():
+            depths = {False} if edits is None else edits.found()
+            for alias in self._changes.aliases if depths else ():
+                if alias.slot == slot and alias.nested in depths:
+                    self._changes.forms.setdefault(alias.other, {})
+                    if alias.other in self._state:
+                        self.edits_state = min(self.edits_state or slot, slot, key=_name)
+
+    def deciding(
         self, tree: Tree, outputs: Sequence[int], excused: Callable[[bool, Tree], bool]
-    ) -> Slot | None:
-        """A slot on which some of the outputs depend, if there is one.
+    ) -> list[int]:
+        """The nodes that decide some of the outputs.
 
         The last two outputs are ``terminated`` and ``truncated``. Where hidden values alone end
         the episode, ``excused(whether they are clocks, the tree there)`` may let that pass.
@@ -135,7 +189,7 @@ class Hidden:
         def kept(part: Tree) -> Tree:
             if isinstance(part, Leaf):
                 return part if part.tag < 0 else Leaf(tuple(part.outputs[i] for i in outputs))
-            if slots := self._read_by([part.left, part.right]):
+            if slots := self.slots_behind([part.left, part.right]):
                 test: Any = rewritten(graph, Leaf((part.left, part.right)), self.fresh)
                 if None not in (values := [graph.constant(node) for node in test.outputs]):
                     holds = COMPARISONS[part.op](*values)  # type: ignore[arg-type]
@@ -145,17 +199,18 @@ class Hidden:
                         return kept(usual)
             return branch(graph, part.op, part.left, part.right, kept(part.holds), kept(part.fails))
 
-        slots = self._read_by(roots(kept(tree))) if self._owners else []
-        return slots[0] if slots else None
+        return roots(kept(tree)) if self._owners else []
 
     def describe(self, slot: Slot, what: str) -> str:
         verb = "reset draws anew" if slot in self._changes.by_reset else "step changes"
+        name = slot.name if slot.name.isidentifier() else f"a cached result for {slot.name}"
         return (
-            f"{what} {HIDDEN_STATE}: `{slot.name}`, which {verb} and which is not part "
+            f"{what} {HIDDEN_STATE}: `{name}`, which {verb} and which is not part "
             f"of the state ({self._read_at[slot]})"
         )
 
-    def _read_by(self, nodes: Collection[int]) -> list[Slot]:
+    def slots_behind(self, nodes: Collection[int]) -> list[Slot]:
+        """The changing slots from which the nodes are computed."""
         needed = self._tracer.graph.needed(list(nodes))
         return [self._owners[node] for node in needed if node in self._owners]
 
@@ -195,6 +250,10 @@ class Hidden:
         return Log(
             self._tracer, why, unknown, counts or (form.tag == "array" and len(form.layout) == 1)
         )
+
+
+def _name(slot: Slot) -> str:
+    return slot.name
 
 
 def _differs(before: Any, now: Any, sandbox: Sandbox) -> bool:

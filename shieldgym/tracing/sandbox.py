@@ -4,16 +4,13 @@ Each thing is copied when the run first reads it. The copied functions find stan
 originals find numpy, so nothing of the user's is ever patched or changed.
 """
 
-import abc
 import builtins
 import collections
 import contextlib
 import functools
 import io
 import logging
-import sys
-from collections.abc import Callable, Iterator
-from enum import Enum
+from collections.abc import Callable, Collection, Iterator
 from types import (
     CellType,
     CodeType,
@@ -24,59 +21,28 @@ from types import (
     ModuleType,
     SimpleNamespace,
 )
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from shieldgym.tracing.aliases import mutable_parts
+from shieldgym.tracing.arrays import holds_symbol
 from shieldgym.tracing.containers import FrozenKeys, Keys, Opaque, Silent, Table, length
 from shieldgym.tracing.instrument import instrumented
+from shieldgym.tracing.slots import (
+    ABSENT,
+    CONSTANTS,
+    HIDDEN_STATE,
+    Slot,
+    attributes,
+    is_library,
+    is_library_class,
+    is_own_class,
+    is_own_function,
+    owner_of,
+)
 from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.tracer import Tracer
-
-ABSENT: Any = type("Absent", (), {})()
-"""The value of an attribute that is not there."""
-CONSTANTS = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype)
-CONSTANTS += (Enum, type(...), type(ABSENT))  # type: ignore[assignment]
-_LIBRARIES = {"numpy", "scipy", "torch", "jax", "numba", "pygame", "matplotlib", "pandas", "mujoco"}
-_LIBRARIES |= {"Box2D", "shieldgym", *sys.stdlib_module_names}
-_GYMNASIUM = ("gymnasium.core", "gymnasium.logger", "gymnasium.error", "gymnasium.utils")
-_ADAPTER = "shieldgym.adapters.foreign"
-_HEAP_TYPE = 1 << 9
-
-
-class Slot(NamedTuple):
-    """An attribute, a global or a closure's variable, in the object with the id ``holder``."""
-
-    holder: int
-    name: str
-
-
-def is_library(module: str) -> bool:
-    if module == _ADAPTER:  # It stands between the user's step and the trace.
-        return False
-    return module.partition(".")[0] in _LIBRARIES or module.startswith(_GYMNASIUM)
-
-
-def _is_library_class(kind: type) -> bool:
-    # A class that `exec` made with no module around it claims to be one of the builtins.
-    stray = kind.__module__ == "builtins" and kind.__flags__ & _HEAP_TYPE
-    return is_library(kind.__module__) and not stray
-
-
-def is_own_class(kind: type) -> bool:
-    """Whether it is written in plain Python, outside the well-known libraries."""
-    plain = type(kind) in (type, abc.ABCMeta) and bool(kind.__flags__ & _HEAP_TYPE)
-    return plain and not _is_library_class(kind) and not issubclass(kind, BaseException)
-
-
-def attributes(value: Any) -> dict[str, Any]:
-    """What an object holds, in its dictionary and in its slots."""
-    members = [m for kind in type(value).__mro__ for m in vars(kind).values()]
-    names = [m.__name__ for m in members if isinstance(m, MemberDescriptorType)]
-    held = {
-        name: getattr(value, name) for name in names if name != "__dict__" and hasattr(value, name)
-    }
-    return held | getattr(value, "__dict__", {})
 
 
 class _Scope(dict[str, Any]):
@@ -89,6 +55,15 @@ class _Scope(dict[str, Any]):
             raise KeyError(name)
         self[name] = value
         return value
+
+    def __contains__(self, name: Any) -> bool:
+        return self.get(name, ABSENT) is not ABSENT
+
+    def get(self, name: str, default: Any = None) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            return default
 
 
 class _OwnModule:
@@ -108,7 +83,8 @@ class _OwnModule:
 class Sandbox:
     """``special(value)`` may give a value's stand-in, and ``recall(slot, value, self)`` a slot's.
 
-    Either returns `NotImplemented` to have it copied.
+    Either returns `NotImplemented` to have it copied. ``changing`` are the slots that are known to
+    change, some of which may not exist yet.
     """
 
     def __init__(
@@ -117,7 +93,9 @@ class Sandbox:
         library: Library,
         special: Callable[[Any], Any] = lambda value: NotImplemented,
         recall: Callable[[Slot, Any, "Sandbox"], Any] = lambda *_: NotImplemented,
+        changing: Collection[Slot] = (),
     ) -> None:
+        self._changing = changing
         self.tracer, self.library, self._special, self._recall = tracer, library, special, recall
         self._builtins = vars(builtins) | library.builtins | {"len": length}
         self._builtins["__import__"] = lambda *args: self.copy(builtins.__import__(*args))
@@ -125,6 +103,7 @@ class Sandbox:
         self.originals: dict[int, Any] = {}
         """By the id of their copy."""
         self._unread: dict[int, tuple[Any, dict[str, Any], set[str]]] = {}
+        self._computed: set[tuple[int, str]] = set()
         self._holders: list[tuple[Any, Any, Callable[[], Any]]] = []
 
     def copy(self, value: Any) -> Any:
@@ -148,6 +127,11 @@ class Sandbox:
     def _read(self, holder: Any, name: str, value: Any) -> Any:
         recalled = self._recall(Slot(id(holder), name), value, self)
         return self.copy(value) if recalled is NotImplemented else recalled
+
+    def _names(self, holder: Any, held: dict[str, Any]) -> list[str]:
+        """The names that are ``held``, and then those that ``holder`` gains as it runs."""
+        later = [name for owner, name in self._changing if owner == id(holder) and name not in held]
+        return [*held, *later]
 
     def _made(self, value: Any) -> Any:
         kind, copy = type(value), self.copy
@@ -189,9 +173,11 @@ class Sandbox:
 
     def _code(self, value: Any) -> Any:
         kind, copy = type(value), self.copy
-        if kind is FunctionType and not is_library(value.__globals__.get("__name__", "")):
+        if is_own_function(value):
             return self._function(value)
-        if kind is MethodType and not _is_library_class(type(value.__self__)):
+        if not isinstance(owner := owner_of(value), CONSTANTS):
+            return lambda *args, **options: getattr(copy(owner), value.__name__)(*args, **options)
+        if kind is MethodType and not is_library_class(type(value.__self__)):
             library = is_library(getattr(value.__func__, "__module__", None) or "")
             return MethodType(
                 value.__func__ if library else copy(value.__func__), copy(value.__self__)
@@ -199,12 +185,60 @@ class Sandbox:
         if kind is functools.partial:
             return kind(copy(value.func), *copy(value.args), **copy(value.keywords))
         if hasattr(kind, "cache_info"):
-            return copy(value.__wrapped__)
+            return self._cached_function(value)
         return (
             self._class(value)
             if isinstance(value, type) and is_own_class(value)
             else NotImplemented
         )
+
+    def _cached_function(self, function: Any) -> Any:
+        """A cached result that can be changed is a slot of the function, named by its arguments."""
+        held: dict[str, Any] = {}
+        now: dict[str, Any] = {}
+        self._holders.append((function, held, lambda: now))
+
+        def call(*args: Any, **options: Any) -> Any:
+            result = self._computed_once(function.__wrapped__, *args, **options)
+            is_object = id(type(result)) in self.originals and not isinstance(result, tuple)
+            if not (is_object or mutable_parts(result)):
+                return result
+            if options or not all(issubclass(type(x), CONSTANTS) for x in args):
+                why = f"it uses the cached result of `{function.__name__}`, which can be changed"
+                return Opaque(self.tracer, why)
+            if (key := repr(args)) not in now:
+                held[key] = function(*args)
+                now[key] = self._read(function, key, held[key])
+            return now[key]
+
+        return call
+
+    def _cached_property(self, name: str, function: Any) -> Any:
+        """The original is made to cache its value, which is then an attribute like any other."""
+
+        def load(own: Any) -> Any:
+            now, entry = object.__getattribute__(own, "__dict__"), self._unread.get(id(own))
+            if entry is not None and (id(own), name) not in self._computed:
+                self._computed.add((id(own), name))
+                self._computed_once(function, own)
+                if name not in now and name not in (held := entry[1]):
+                    held[name] = getattr(entry[0], name)
+                    now[name] = self._read(entry[0], name, held[name])
+            if name not in now:
+                now[name] = self.copy(function)(own)
+            return now[name]
+
+        return property(load, lambda own, value: vars(own).update({name: value}))
+
+    def _computed_once(self, function: Any, *args: Any, **options: Any) -> Any:
+        """Run a function whose result is cached, so that the constants that it reads are known."""
+        asked, result = self.tracer.questions, self.copy(function)(*args, **options)
+        varies = holds_symbol(result) or self.tracer.questions != asked
+        if varies and not holds_symbol([args, *options.values()]):
+            self.tracer.refuse(
+                f"it {HIDDEN_STATE}: `{function.__name__}`, which caches a value that varies"
+            )
+        return result
 
     def _scope(self, names: dict[str, Any]) -> Any:
         if id(names) not in self._copies:
@@ -232,6 +266,12 @@ class Sandbox:
             held = {name: self._read(function, name, value) for name, value in given.items()}
             own.__defaults__, own.__kwdefaults__ = held.values()
             self._holders.append((function, given, lambda: held))
+        kept = {name: value for name, value in vars(function).items() if name[:2] != "__"}
+        for name in self._names(function, kept):
+            if name not in ("defaults", "options"):
+                value = self._read(function, name, kept.get(name, ABSENT))
+                vars(own).update({} if value is ABSENT else {name: value})
+        self._holders.append((function, kept, lambda: vars(own)))
         for name, cell in new.items():
             with contextlib.suppress(ValueError):  # The cell is not filled yet.
                 value, mine = cell.cell_contents, self._copies[id(cell)][1]
@@ -253,6 +293,10 @@ class Sandbox:
         for name, member in members.items() if kind is not SimpleNamespace else ():
             if name not in ("__slots__", "_abc_impl", "__abstractmethods__"):
                 setattr(own, name, self._member(kind, name, member))
+        later = self._names(kind, members)[len(members) :]
+        for name in later:
+            if (value := self._read(kind, name, ABSENT)) is not ABSENT:
+                setattr(own, name, value)
         own.__getattribute__ = self._reader(own.__getattribute__)
         data = {n: m for n, m in members.items() if not hasattr(m, "__get__") and n != "_abc_impl"}
         self._holders.append(
@@ -284,7 +328,7 @@ class Sandbox:
         if isinstance(member, property):
             return property(code(member.fget), code(member.fset), code(member.fdel))
         if isinstance(member, functools.cached_property):
-            return property(code(member.func))
+            return self._cached_property(name, member.func)
         if isinstance(member, FunctionType) or hasattr(type(member), "cache_info"):
             return code(member)
         if name.startswith("__") or type(member).__name__ == "_tuplegetter":
@@ -296,7 +340,10 @@ class Sandbox:
             if (entry := self._unread.get(id(own))) is not None:
                 original, held, done = entry
                 everything = name in ("__dict__", "__reduce_ex__")
-                for wanted in held if everything else () if name in done else (name,):
+                names = (
+                    self._names(original, held) if everything else () if name in done else (name,)
+                )
+                for wanted in names:
                     now = object.__getattribute__(own, "__dict__")
                     if wanted not in done and wanted not in now:
                         value = self._read(original, wanted, held.get(wanted, ABSENT))

@@ -80,13 +80,15 @@ class Tracer:
         """How many blocks are open whose errors the user's code may catch."""
         self.placeholders: list[str] | None = None
         """While text is written: why each value in it is not known."""
-        self._sites = sites or ForkSites()
+        self.sites = sites or ForkSites()
         self._unhooked: set[str] = set()
         self._interruption: BaseException | None = None
         self.cut: str | None = None
         """Why the first path was cut off."""
         self.results: dict[Any, Any] = {}
         """A cache of arithmetic, so that a run need not repeat what an earlier one has done."""
+        self.questions = 0
+        """How many comparisons of symbols have been asked for."""
         self._script: Path = ()
         self._answers: dict[Question, bool] = {}
         self._detours: list[int] = []
@@ -134,7 +136,7 @@ class Tracer:
 
     def skips_forks(self, by_default: bool) -> bool:
         """Whether the line that is being traced should give an unknown value, and not fork."""
-        return not (self.compiled or self.may_catch) and self._sites.skips(
+        return not (self.compiled or self.may_catch) and self.sites.skips(
             source_lines.here(), by_default
         )
 
@@ -172,6 +174,7 @@ class Tracer:
     def decide(self, op: str, left: int, right: int, detour: int | None = None) -> bool:
         """Answer a comparison of `COMPARISONS`. ``detour`` postpones the path where it fails."""
         question, asked = (op, left, right), len(self._answers)
+        self.questions += 1
         if question in self._answers:
             return self._answers[question]
         if self.point is not None:

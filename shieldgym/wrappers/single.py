@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env, layers, require_env
-from shieldgym.adapters.probes import warn_of_other_physics
 from shieldgym.adapters.state import StateSource, as_state, state_reader
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError
@@ -20,8 +19,9 @@ from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
 from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.enforcement import Enforcement, Replacement
-from shieldgym.wrappers.fit import warn_of_action_changers
+from shieldgym.wrappers.fit import changes_actions, warn_of_action_changers
 from shieldgym.wrappers.hindsight import PenalisedReward
 from shieldgym.wrappers.observations import ObservationExtras, memory_size
 from shieldgym.wrappers.old_pickles import upgrade_single
@@ -105,8 +105,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self.state_source, self.allow_mismatch = recall(self.shield, "state", state), allow_mismatch
         self._core = env.unwrapped
         actions = check_fit(self.shield, self._core, env.action_space, allow_mismatch)
-        if not allow_mismatch:
-            warn_of_other_physics(self.shield, [env], self.state_source)
+        self._constants = ConstantChecks(self.shield, [env], not allow_mismatch)
+        self._constants.before_reset(changes_actions)
         self._choices = Choices(actions, env.action_space, discrete)
         enforcement = Enforcement(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
@@ -165,6 +165,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             observation, info = self.env.reset(seed=seed, options=options)
             guard.start()
             self._ended = False
+        self._constants.start()
         guard.enforcement.seed(seed)
         self._read = state_reader(self._core, self.state_source)
         self._own = info.get("action_mask")
@@ -184,6 +185,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
         if state != guard.state:  # Someone has set it since.
             self._notice_jump()
+        if not self._ended:
+            self._constants.step()
         column, intervened = guard.correct(action)
         ran, empty = self._env_actions[column], guard.empty
         given = ran if type(ran) is int else ran.copy()
@@ -235,6 +238,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if recorder.hides_end(result[2] or result[3]):
             self._guard.checks.going_on(hidden=True)
         self._follow(recorder)
+        if recorder.was_reset:
+            self._constants.start()
         return result
 
     def _follow(self, recorder: StepRecorder) -> None:
@@ -269,6 +274,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if "_usual_masks" in state:
             upgrade_single(state)
         vars(self).update(state)
+        if "_constants" not in state:
+            self._constants = ConstantChecks.none(self.shield)
 
 
 def options_of(wrapper: ShieldWrapper) -> tuple[Enforcement, ObservationExtras | None]:
@@ -276,8 +283,14 @@ def options_of(wrapper: ShieldWrapper) -> tuple[Enforcement, ObservationExtras |
     return wrapper._guard.enforcement.relaxed(), wrapper._extras
 
 
+def still_checks_constants(wrapper: ShieldWrapper) -> bool:
+    """False once the wrapper has warned that its environment differs."""
+    return wrapper._constants.active
+
+
 def relax(wrapper: ShieldWrapper) -> None:
     """Make a private copy of a wrapper go on where it would raise or warn."""
+    wrapper._constants = ConstantChecks.none(wrapper.shield)
     enforcement = wrapper._guard.enforcement
     vars(enforcement).update(vars(enforcement.relaxed()))
     wrapper._guard.checks.active = False

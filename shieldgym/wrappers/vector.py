@@ -25,6 +25,7 @@ from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
 from shieldgym.shields.memory import Step
 from shieldgym.wrappers.choices import Choices, combine
+from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.enforcement import Enforcement, Replacement
 from shieldgym.wrappers.fit import check_vector
 from shieldgym.wrappers.guards import guard_for
@@ -69,7 +70,7 @@ class ShieldVectorWrapper(VectorWrapper):
         super().__init__(env)
         self.shield = as_shield(shield)
         self._reader = VectorStates(env.unwrapped, state, self.shield)
-        actions = check_vector(self.shield, env, self._reader, allow_mismatch)
+        actions, self._constants = check_vector(self.shield, env, self._reader, allow_mismatch)
         self._choices = Choices(actions, env.single_action_space, discrete)
         enforcement = Enforcement(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
@@ -131,6 +132,7 @@ class ShieldVectorWrapper(VectorWrapper):
         with self._resetting(chosen):
             observations, infos = self.env.reset(seed=seed, options=options and dict(options))
         self._started = True
+        self._constants.start()
         self._guard.enforcement.seed(seed)
         self._ended, self._cut = self._ended & ~chosen, self._cut & ~chosen
         self._look(self._reader(), infos, self._ended)
@@ -146,6 +148,7 @@ class ShieldVectorWrapper(VectorWrapper):
         guard, wanted = self._guard, self._choices.columns(actions, self.num_envs)
         before, (columns, intervened) = guard.states, guard.correct(wanted, actions, live)
         assert before is not None
+        self._constants.step(live)
         was_empty = guard.empty & live
         recorders = self._reader.recorders(self._records, same_step)
         with recording(recorders):
@@ -173,6 +176,8 @@ class ShieldVectorWrapper(VectorWrapper):
         if same_step and done.any():
             infos = self._finish(infos, done, finals, added | {"shield_empty": was_empty})
         guard.follow(recorded._replace(moves=()))
+        if recorded.restarted is not None:
+            self._constants.start(recorded.restarted)
         self._look(states, infos, terminated & (not same_step))
         added["shield_empty"] = empty = was_empty | guard.empty
         self._cut = empty & ~done & (guard.enforcement.on_empty == "truncate")
@@ -185,6 +190,7 @@ class ShieldVectorWrapper(VectorWrapper):
             infos = self._finish(infos, cut, states, added)
             with self._resetting(cut):
                 observations, infos = restart(self.env, cut, infos)
+            self._constants.start(cut)
             self._look(self._reader(), infos, self._cut)
         observations, infos = self._shown(observations, infos, added)
         infos["_shield_action"] = live
@@ -255,6 +261,8 @@ class ShieldVectorWrapper(VectorWrapper):
         if "_masks" in state:
             upgrade_vector(state)
         vars(self).update(state)
+        if "_constants" not in state:
+            self._constants = ConstantChecks.none(self.shield)
 
 
 def _before_resets(infos: Infos) -> Infos:

@@ -9,16 +9,16 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 
+from shieldgym.adapters.inspection.effects import attributes_assigned_by
 from shieldgym.adapters.layers import Env, layers
 from shieldgym.adapters.paths import segments, value_at
 from shieldgym.adapters.state import StateSource, as_state, state_names, state_reader
-from shieldgym.adapters.sub_environments import as_in_workers, single_forms
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.models.vector import ModelVectorEnv
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
-from shieldgym.wrappers.step_recorder import StepRecorder, is_bare
+from shieldgym.wrappers.step_recorder import StepRecorder
 
 
 def vector_layers(env: Any) -> list[Any]:
@@ -118,7 +118,7 @@ class VectorStates:
             for env in envs
             for wrapper in list(layers(env))[:-1]
             for name in names
-            if hasattr(wrapper, name)
+            if hasattr(wrapper, name) or name in attributes_assigned_by(wrapper)
         ]
         self._by_copies = bool(hidden) and copies_travel
         if hidden and not copies_travel:
@@ -148,36 +148,29 @@ def _states_of(cores: Any, source: StateSource) -> Floats:
 def look_inside(core: Any, reader: VectorStates) -> tuple[list[Any], list[Any], list[Env]]:
     """The unwrapped environments of a vector, as they are now, and the wrappers around them.
 
-    Last come whole single environments that step as they do.
+    Last come the whole environments. For other processes, those are closed ones made alike.
     """
     if isinstance(core, SyncVectorEnv):
         envs = list(core.envs)
         cores, travel = [env.unwrapped for env in envs], False
     elif isinstance(core, AsyncVectorEnv):
         made = {id(make): make for make in core.env_fns}
-        twins = {key: _tried(make()) for key, make in made.items()}
+        twins = {key: _after_reset(make()) for key, make in made.items()}
         envs = [twins[id(make)] for make in core.env_fns]
         travel = all(_travels(env.unwrapped) for env in twins.values())
         cores = list(core.get_attr("unwrapped")) if travel else [env.unwrapped for env in envs]
     else:
-        return [core], [], single_forms(core)
+        return [core], [], []
     reader.learn(envs, travel)
-    singles = envs
     if isinstance(core, AsyncVectorEnv):
-        singles = as_in_workers(core, envs, cores if travel else None)
         for twin in twins.values():
             twin.close()
-    return cores, [wrapper for env in envs for wrapper in list(layers(env))[:-1]], singles
+    return cores, [wrapper for env in envs for wrapper in list(layers(env))[:-1]], envs
 
 
-def _tried(env: Env) -> Env:
-    """Some attributes appear only with the first reset, and a wrapper's with the first step."""
-    env.reset()
-    if not is_bare(env):
-        try:
-            env.step(env.action_space.sample())
-        except Exception:  # It may refuse that action, and then the reset has to do.
-            env.reset()
+def _after_reset(env: Env) -> Env:
+    """Some attributes appear only with a reset. A wrapper's reset may step, so it is left out."""
+    env.unwrapped.reset()
     return env
 
 

@@ -1,14 +1,13 @@
 """Tests a traced program against the real code: on episodes, at random, and at its own edges."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from shieldgym.adapters import generators
+from shieldgym.adapters.exploration import RealStep
 from shieldgym.adapters.hook import HookSimulator
-from shieldgym.adapters.traced.episodes import RealStep
 from shieldgym.adapters.traced.trace import PRECISION, Trace
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError
@@ -44,8 +43,7 @@ class Agreement:
         """
         stepped, trials = self._stepped, list(self._trials(seen))
         steps = steps[:: 3 if self._trace.draws else 1]  # Each draw costs a run on symbols.
-        with stepped.seeded([0]), warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with stepped.seeded([0]), np.errstate(all="ignore"):
             # All the noise comes first, since the trace reads the copy that real steps change.
             pairs = [(step, self._noise_of(step.state, step.action, step.seed)) for step in steps]
             noises = [self._noise_of(*trial, seed) for seed, trial in enumerate(trials)]

@@ -3,17 +3,18 @@
 import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from shieldgym.adapters import generators
+from shieldgym.adapters.exploration import Exploration
 from shieldgym.adapters.hook import HookSimulator
 from shieldgym.adapters.safety import STEP_NAMES
 from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.agreement import Agreement
-from shieldgym.adapters.traced.episodes import Episodes
-from shieldgym.adapters.traced.resets import note_resets
+from shieldgym.adapters.traced.reads import Reads
 from shieldgym.adapters.traced.trace import StateForm, Trace
 from shieldgym.arrays import Floats
 from shieldgym.models.noise import Choice, Noise, Uniform
@@ -34,6 +35,8 @@ class TracedSimulator(Simulator):
     """Runs the program of ``stepped``. Where that has no answer, it steps the real code."""
 
     way = "traced"
+    reads: Sequence[Reads] = ()
+    """What its trace read, and what the traces through the wrappers did. They are not pickled."""
 
     def __init__(
         self,
@@ -65,6 +68,9 @@ class TracedSimulator(Simulator):
         reward = outputs[-2] if self._reports_reward else None
         return Outcome(outputs[:-2], reward, outputs[-1] != 0 if self.reports_end else None, used)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "reads"}
+
     def program(self) -> Program:
         return self._lean
 
@@ -84,8 +90,11 @@ def _trace_once(
     hook, core = stepped.hook, stepped.core
     setter = hook if isinstance(hook, StateSetter) else None
     names = setter.names if setter else []
-    episodes = Episodes(core, names, stepped.actions.for_env(core.unwrapped.action_space))
-    alike = [env for env in generators.environments_held(hook) if type(env) is type(core)]
+    others = [(("<simulate>",), hook)] if stepped.way == "function" else []
+    actions = stepped.actions.for_env(core.unwrapped.action_space)
+    episodes = Exploration(core, names, actions, others)
+    held = [] if setter else generators.environments_held(hook)
+    alike = [env for env in held if type(env) is type(core.unwrapped)]
     changes = episodes.changes([core, *alike])
     forms: dict[StateForm, None] = {(Form("array", np.float64, (len(stepped.variables),)),): None}
     steps = episodes.steps if setter else []
@@ -99,7 +108,6 @@ def _trace_once(
     )
     seen = seen[:, np.isfinite(seen).all(axis=0)]
     with stepped.seeded([0]):
-        note_resets(core, changes)
         for patience in _PATIENCES:
             trace = _settled(stepped, forms, changes, reads, patience, sites)
             program, noise = trace.finish()
@@ -111,8 +119,11 @@ def _trace_once(
         reads_step = bool(STEP_NAMES.intersection(reads))
         if reads_step and not trace.reports_step:
             raise NotTraceable(f"it returns no reward and no `terminated` ({trace.where})")
+        slots = Reads(stepped, trace, forms, reads, others, alike)
         agreement.require(steps, seen)
-    return TracedSimulator(stepped, trace, *_not_finite(program, noise, trace), reads_step)
+    traced = TracedSimulator(stepped, trace, *_not_finite(program, noise, trace), reads_step)
+    traced.reads = [slots]
+    return traced
 
 
 def _settled(
@@ -123,10 +134,10 @@ def _settled(
     patience: int,
     sites: ForkSites,
 ) -> Trace:
-    """A trace that has met no form of the state, and no change, that it did not start from."""
+    """Trace again until a pass finds no new form of the state, and no new slot that changes."""
     merging = True
     for _ in range(_MOST_PASSES):
-        known, ends = (len(forms), changes.count), len(changes.at_end)
+        known = len(forms), changes.count
         try:
             trace = Trace(stepped, forms, changes, reads, Tracer(False, patience, merging, sites))
         except TypesMatter:
@@ -138,8 +149,6 @@ def _settled(
             if changes.count == known[1]:
                 raise
             continue  # What it learnt on the way may have made its runs disagree.
-        if len(changes.at_end) > ends:
-            note_resets(stepped.core, changes)
         if (len(forms), changes.count) == known:
             return trace
     raise NotTraceable(
@@ -151,7 +160,10 @@ def _settled(
 def _not_finite(
     program: Program, noise: Sequence[Noise], trace: Trace
 ) -> tuple[Program, tuple[Noise, ...]]:
-    """No sweep is exact if the last bits are open, or if a path that was cut off may draw."""
+    """Add a real noise variable where a sweep of the others would wrongly count as exact.
+
+    That is so if the last bits of a result are uncertain, or a path that was cut off may draw.
+    """
     rough = any(node.op == "near" for node in program.graph.nodes) and all(trace.whole)
     if not (rough or (trace.tracer.cut and trace.draws)) or not all(
         isinstance(v, Choice) for v in noise

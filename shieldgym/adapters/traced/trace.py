@@ -2,8 +2,9 @@
 
 import copy
 import functools
+import math
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from shieldgym.tracing.programs.program import (
     roots,
 )
 from shieldgym.tracing.sandbox import Sandbox
+from shieldgym.tracing.slots import HIDDEN_STATE, Slot
 from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
@@ -57,7 +59,9 @@ class Trace:
         changes: Changes,
         reads: Collection[str],
         tracer: Tracer,
+        most_runs: float = math.inf,
     ) -> None:
+        self.changes, self.runs, self._most_runs = changes, 0, most_runs
         self._stepped, self._all_forms, self._reads, self.tracer = stepped, forms, reads, tracer
         self._library = Library(tracer)
         self._draws, self._hidden = Draws(tracer, self._library), Hidden(tracer, changes)
@@ -88,8 +92,7 @@ class Trace:
     def finish(self) -> tuple[Program, tuple[Noise, ...]]:
         """The program and its noise, unless a result depends on hidden state."""
         graph, size = self.tracer.graph, self._size
-        for tree in (tree for trees in self._trees.values() for tree in trees):
-            self._require_nothing_hidden(tree)
+        self._require_nothing_hidden()
         lean = self._fresh(with_reward=False)
         fresh = self._fresh(with_reward=True)
         # A reward that the rule ignores must not cost the proof, nor add noise.
@@ -163,7 +166,30 @@ class Trace:
                 kept.append(trees[form])
         return kept
 
-    def _require_nothing_hidden(self, tree: Tree) -> None:
+    @property
+    def slots_read(self) -> set[Slot]:
+        return self._hidden.read
+
+    def deciding_slots(self) -> set[Slot]:
+        """The changing slots on which a judged output depends. It may raise `NotTraceable`."""
+        nodes = [node for _, own in self._judged() for node in own]
+        if self.tracer.cut or self.tracer.unknowns.keys() & self.tracer.graph.needed(nodes):
+            raise NotTraceable("a part of the step could not be traced")
+        return set(self._hidden.slots_behind(nodes))
+
+    def _require_nothing_hidden(self) -> None:
+        hidden = self._hidden
+        if hidden.edits_state is not None:
+            raise NotTraceable(
+                f"the next state {HIDDEN_STATE}: `{hidden.edits_state.name}`, which shares its "
+                f"memory with the state and which step changes in place ({self.where})"
+            )
+        for what, nodes in self._judged():
+            if slots := hidden.slots_behind(nodes):
+                raise NotTraceable(hidden.describe(slots[0], what))
+
+    def _judged(self) -> Iterator[tuple[str, list[int]]]:
+        """Each output that a proof relies on, in words, and the nodes that decide it."""
         size, hidden = self._size, self._hidden
         unmoved = [{n, folded(self.tracer.graph, "float32", n)} for n in self._inputs]
 
@@ -173,17 +199,18 @@ class Trace:
 
         def is_time_limit(clocks: bool, side: Tree) -> bool:
             leaves = (part for part in parts(side) if isinstance(part, Leaf) and part.tag >= 0)
-            return clocks and all(self.tracer.graph.constant(leaf.outputs[-1]) for leaf in leaves)
+            ends = (node for leaf in leaves for node in leaf.outputs[-2:])
+            return clocks and all(map(self.tracer.graph.constant, ends))
 
         judged = "terminated" in self._reads
         checks = [
             ("the next state", range(size), stays),
             ("`terminated`", [size + 1], is_time_limit if judged else lambda *_: True),
-            *[("the reward", [size], is_time_limit)] * self.judges_reward,
+            *[("the reward", [size], lambda *_: False)] * self.judges_reward,
         ]
-        for what, outputs, excused in checks:
-            if (slot := hidden.dependence(tree, outputs, excused)) is not None:
-                raise NotTraceable(hidden.describe(slot, what))
+        for tree in (tree for trees in self._trees.values() for tree in trees):
+            for what, outputs, excused in checks:
+                yield what, hidden.deciding(tree, outputs, excused)
 
     def _step(self, form: StateForm, action: int) -> Leaf:
         """One run. Its outputs are the next state, the reward, terminated and truncated."""
@@ -201,7 +228,11 @@ class Trace:
 
         self._draws.begin()
         self._hidden.begin()
-        sandbox = Sandbox(tracer, self._library, self._draws.stand_in, self._hidden.recall)
+        self.runs += 1
+        if self.runs > self._most_runs:
+            tracer.refuse("it has too many paths")
+        stand_ins = self._draws.stand_in, self._hidden.recall
+        sandbox = Sandbox(tracer, self._library, *stand_ins, self.changes.forms)
         values = [part.build(number, sandbox) for part in form]
         call = self._set_and_step if self.sets_state else self._call_hook
         after, reward, *ends = call(sandbox, values, copy.copy(self._actions[action]))
@@ -228,7 +259,9 @@ class Trace:
         core = sandbox.copy(setter.core)
         for name, value in zip(setter.names, values, strict=True):
             assign(name, core, value)
-        _, *report, _ = sandbox.copy(setter.outer).step(sandbox.copy(action))
+        self._hidden.watch_state(sandbox, values)
+        observation, *report, _ = sandbox.copy(setter.outer).step(sandbox.copy(action))
+        self._hidden.note_observation(sandbox, observation)
         return [value_at(name, core) for name in setter.names], *report
 
     def _call_hook(self, sandbox: Sandbox, values: list[Any], action: Any) -> Iterable[Any]:

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 from shieldgym.adapters.hook import HookSimulator
-from shieldgym.adapters.layers import Env, active_wrappers, layers
+from shieldgym.adapters.inspection.effects import may_change_step
+from shieldgym.adapters.layers import STEP_METHODS, Env, active_wrappers, layers, only_reports
 from shieldgym.adapters.private_copy import wrapped_copy
 from shieldgym.adapters.state import StateSetter, StateSource, state_names
 from shieldgym.adapters.traced.simulator import TracedSimulator, trace_simulator
 from shieldgym.adapters.variables import draw_starts
 from shieldgym.errors import ShieldGymError
 from shieldgym.tracing.programs.program import Graph, Leaf, NotTraceable, Tree
+from shieldgym.tracing.slots import HIDDEN_STATE
 from shieldgym.tracing.source_lines import definition
 
 
@@ -28,13 +30,22 @@ def require_same_step(env: Env, model: TracedSimulator, state: StateSource, host
         if _same(wrapped, model) or (
             model.stepped.way != "step" and _same(wrapped, _traced(host, model, state))
         ):
+            model.reads = [*model.reads, *wrapped.reads]
             return
     except (NotTraceable, ShieldGymError) as error:
-        reason = str(error).replace("depends on hidden state:", "reads").rstrip(".")
+        if all(_cannot_reach_the_state(layer, model) for layer in active):
+            return
+        reason = str(error).replace(f"{HIDDEN_STATE}:", "reads").rstrip(".")
         raise NotTraceable(f"the wrapper {names} may change the step: {reason}") from None
-    own = (vars(type(active[0])).get(name) for name in ("action", "step", "reset"))
+    own = (vars(type(active[0])).get(name) for name in (*STEP_METHODS, "reset"))
     where = definition(next(filter(None, own), active[0].step))
     raise NotTraceable(f"the wrapper {names} changes the step ({where})")
+
+
+def _cannot_reach_the_state(wrapper: Env, model: TracedSimulator) -> bool:
+    """Whether its source shows that an observation or reward wrapper leaves the core alone."""
+    shares = any(reads.shares_observation for reads in model.reads)
+    return only_reports(wrapper) and not may_change_step(wrapper, shares)
 
 
 def _traced(env: Env, model: TracedSimulator, state: StateSource) -> TracedSimulator:

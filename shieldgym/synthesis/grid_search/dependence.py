@@ -8,6 +8,7 @@ import numpy as np
 from shieldgym.adapters.safety import Safety
 from shieldgym.adapters.simulator import Simulator
 from shieldgym.arrays import Bools, Floats
+from shieldgym.checks.periodicity import repeats_itself, wraps_itself
 from shieldgym.models.noise import draw
 from shieldgym.tracing.programs.program import NotTraceable
 
@@ -35,7 +36,23 @@ def needed_variables(simulator: Simulator, safety: Safety, visited: Floats) -> l
 
 
 def repeats(simulator: Simulator, safety: Safety, visited: Floats, row: int) -> bool:
-    """Whether a variable is an angle: whole turns of it make no difference, and parts do."""
+    """Whether a variable is an angle: whole turns of it make no difference, and parts do.
+
+    For a model that has a program, and so may be certified, that must also be proven.
+    """
+    if not _seems_to_repeat(simulator, safety, visited, row):
+        return False
+    bounds = dict(enumerate(zip(visited.min(axis=1), visited.max(axis=1), strict=True)))
+    try:
+        rows = needed_variables(simulator, safety, visited)[-1]
+        return repeats_itself(simulator, safety, row, TURN, rows) or wraps_itself(
+            simulator, row, bounds | {row: (-math.pi, math.pi)}
+        )
+    except NotTraceable:
+        return True
+
+
+def _seems_to_repeat(simulator: Simulator, safety: Safety, visited: Floats, row: int) -> bool:
     states, rng = _sample(visited), np.random.default_rng(0)
     sweep = np.tile(states, 64 if safety.function is None else 2)
     turned = sweep.copy()
@@ -92,7 +109,7 @@ def _sample(visited: Floats) -> Floats:
 
 
 def _results(simulator: Simulator, states: Floats) -> Floats:
-    """``[action, output, state]``, always under the same luck."""
+    """``[action, output, state]``, always with the same noise."""
     count = states.shape[1]
     noise = draw(simulator.noise or (), np.random.default_rng(0), count)
     with simulator.seeded([0]):

@@ -44,6 +44,10 @@ def blows(env, x, action):
     return x + env.wind
 
 
+def often(env):
+    env.wind = 1.0 if env.np_random.random() < 0.2 else 0.0
+
+
 def seldom(env):
     env.wind = 1.0 if env.np_random.random() < 1e-6 else 0.0
 
@@ -68,13 +72,19 @@ def promotes(env):
         ("guard", Point(drops_its_guard, guard=Point())),
         ("CALLS", Point(counts_globally)),
         ("steps", Point(lambda env, x, action: x + (env.steps > 5000))),
-        ("wind", Point(blows, seldom)),
-        ("wind", Point(blows, later, episodes=0)),
-        ("wind", Point(blows, ends=promotes, wind=0.0)),
+        ("wind", Point(blows, often)),
     ],
 )
 def test_hidden_state_is_named(name, env):
     assert f"hidden state: `{name}`" in read(env).untraced
+
+
+@pytest.mark.parametrize(
+    "env",
+    [Point(blows, seldom), Point(blows, later, episodes=0), Point(blows, ends=promotes, wind=0.0)],
+)
+def test_what_changes_only_between_rare_episodes_is_assumed_to_be_constant(env):
+    assert "`wind` is 0." in synthesize(env, **POINT, check=False).assumptions
 
 
 def test_nothing_is_proven_with_hidden_state():
