@@ -78,8 +78,8 @@ class OneFloat(CompiledModel):
 
 
 @pytest.mark.parametrize("game", GAMES)
-@pytest.mark.parametrize("trap", [EDGES[2], below(EDGES[3])])
-def test_the_first_and_the_last_float_of_a_cell_count(trap, game):
+@pytest.mark.parametrize("trap", [EDGES[2], below(EDGES[3]), 0.25 - 1e-12, 0.25 + 1e-12])
+def test_every_float_of_a_cell_counts_at_its_ends_and_where_it_is_cut(trap, game):
     shield = shieldgym.synthesize(OneFloat(trap=trap), **GRID, **game)
     assert shield.mask([0.25]).tolist() == [True, False]
     assert shield.mask([[0.15], [0.35]]).all()
@@ -111,3 +111,34 @@ def test_one_float_decides_which_cell_is_reached(target, allowed, game):
 
     shield = shieldgym.synthesize(Stuck(target=target), **GRID, **game)
     assert shield.mask([0.25]).tolist() == [True, allowed]
+
+
+class Jump(OneFloat):
+    """The action `go` leads to an interval of the width `trap`, from `target` on."""
+
+    safe = "not 0.04 < x < 0.06"
+
+    @staticmethod
+    def dynamics(state, action, noise, c):
+        return (c.target + c.trap * state[0] if action == 1 else 0.55,)
+
+
+@pytest.mark.parametrize(("target", "allowed"), [(below(1.0), True), (1.0, False)])
+def test_a_plan_may_not_end_on_the_upper_bound(target, allowed):
+    shield = shieldgym.synthesize(Jump(trap=0, target=target), **GRID, safe="x < 2", lookahead=2)
+    assert shield.mask([0.25]).tolist() == [True, allowed]
+
+
+@pytest.mark.parametrize("game", [{}, {"lookahead": 2}])
+def test_an_image_that_wraps_reaches_the_first_cell(game):
+    """From cell 4, `go` ends on both sides of 1, and the first cell holds unsafe states."""
+
+    class Stuck(Jump):
+        @staticmethod
+        def dynamics(state, action, noise, c):
+            return (0.955 + 0.1 * state[0] if action == 1 or state[0] % 1 < 0.1 else 0.55,)
+
+    options = GRID | {"grid": "x[0,1]:10 periodic"}
+    shield = shieldgym.synthesize(Stuck(), **options, **game, safe="x > 0.002")
+    assert shield.mask([0.25]).all()
+    assert shield.mask([0.45]).tolist() == [True, False]

@@ -138,8 +138,8 @@ def opaque(table):
     rng = np.random.default_rng(0)
 
     def simulate(states, actions):
-        ways = np.frombuffer(rng.bytes(4 * len(states)), np.uint32) % 3
-        _, to, reward, ended = entries[states[:, 0].astype(int), actions, ways].T
+        picks = np.frombuffer(rng.bytes(4 * len(states)), np.uint32) % 3
+        _, to, reward, ended = entries[states[:, 0].astype(int), actions, picks].T
         return to[:, None], reward, ended > 0
 
     return {"simulate": simulate, "batched": True, "safe": IN_A_HOLE}

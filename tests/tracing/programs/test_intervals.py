@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 
+from shieldgym.spec.parser import parse_condition
+from shieldgym.spec.variables import declare
 from shieldgym.tracing.programs.boxes import images_of
-from shieldgym.tracing.programs.program import BAD, LIBRARY, Branch, Graph, Leaf, Program
+from shieldgym.tracing.programs.conditions import decide
+from shieldgym.tracing.programs.folding import evaluate
+from shieldgym.tracing.programs.program import ARITY, BAD, LIBRARY, Branch, Graph, Leaf, Program
 
 ULPS = 4 * 2.0**-52
 """numpy's vectorised functions may be this far from the true value."""
@@ -67,7 +71,10 @@ def test_a_value_that_is_only_near_is_widened_on_both_sides():
 
 @pytest.mark.parametrize("op", ["sin", "cos"])
 def test_a_crest_far_from_zero_is_not_rounded_away(op):
-    crests = (np.random.default_rng(0).integers(2**38, 2**42, 3000) + (op == "sin") / 2) * np.pi
+    crests = (
+        (np.random.default_rng(0).integers(2**38, 2**42, 3000) << np.arange(3000) % 12)
+        + (op == "sin") / 2
+    ) * np.pi
     floats = crests[:, None] + np.spacing(crests)[:, None] * np.arange(-3, 4)
     for first in range(5):
         own = floats[:, first : first + 3]
@@ -92,3 +99,28 @@ def test_a_comparison_drops_no_float_that_passes_it(op, holds, whole):
         found = images(build, np.array([[own[0], own[-1]]]), whole=whole)
         assert found.bad[0] == (passing != own)
         assert found.bounds.ravel().tolist() == ([passing[0], passing[-1]] if passing else [])
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_only_whole_numbers_count_as_whole(whole):
+    """A comparison narrows a whole number by a full unit."""
+    graph, rng = Graph(), np.random.default_rng(0)
+    inputs = [graph.input(index, whole) for index in range(3)]
+    known = {node: rng.integers(-9, 9, 200) / (1 if whole else 4) for node in inputs}
+    nodes = [graph.apply(op, *inputs[:arity], value=50.0) for op, arity in ARITY.items()]
+    claimed = [node for node in nodes if graph.whole[node]]
+    assert len(claimed) > 5
+    for node, values in zip(claimed, evaluate(graph, claimed, known), strict=True):
+        assert not (values[np.isfinite(values)] % 1).any(), graph.nodes[node].op
+
+
+@pytest.mark.parametrize("op", ["<", "<=", ">", ">=", "==", "!="])
+@pytest.mark.parametrize("form", ["abs(x) {} 2", "2 {} abs(x)", "not x {} 2", "x {} 2 or x < -2"])
+def test_a_condition_is_decided_to_the_last_float(op, form):
+    condition, ends = parse_condition(form.format(op), declare("x")), np.array([-2.0, 2.0])
+    floats = np.concatenate([ends, np.nextafter(ends, -3), np.nextafter(ends, 3)])
+    found = images(
+        lambda graph, x: decide(graph, condition, {"x": x}, Leaf((x,)), Leaf((), BAD)),
+        np.column_stack([floats, floats]),
+    )
+    assert found.bad.tolist() == [not eval(form.format(op), {"x": x}) for x in floats]
