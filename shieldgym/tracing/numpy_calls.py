@@ -19,7 +19,7 @@ from shieldgym.tracing.number_types import EITHER, NUMBERS, alternatives
 from shieldgym.tracing.scalar_functions import ON_SYMBOLS, on_symbols
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
-from shieldgym.tracing.unknown import Unknown, find, is_callback, unknown_in
+from shieldgym.tracing.unknown import Unknown, find, holds_object, unknown_in
 
 _MAKING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 _OF_THE_FORM = (np.zeros_like, np.ones_like, np.shape, np.ndim, np.size, np.isscalar)
@@ -123,7 +123,7 @@ class Numpy:
         given, what = [args, options], f"{what or name_of(function)} is not supported"
         unknown, model = unknown_in(given), None
         arrays = find(given, lambda x: isinstance(x, Array)) is not None
-        if find(given, is_callback) is not None:
+        if holds_object(given):
             self._tracer.refuse(what)
         if unknown is None or arrays:
             model, writes, shares = _tried(function, args, options)

@@ -20,7 +20,7 @@ from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.syntax_hooks import SyntaxHooks
 from shieldgym.tracing.tracer import Tracer
 from shieldgym.tracing.type_tests import Proxy, unwrapped
-from shieldgym.tracing.unknown import Unknown, find, is_callback, unknown_in
+from shieldgym.tracing.unknown import Unknown, holds_object, unknown_in
 
 _GENERIC = {"builtins", "bisect", "collections", "contextlib", "copy", "dataclasses", "enum"}
 _GENERIC |= {"abc", "functools", "heapq", "itertools", "operator", "typing"}
@@ -142,7 +142,7 @@ class Library:
             tracer.refuse(f"{name} draws random numbers that are not declared as noise")
         if _package(function) in _GENERIC and name.partition(".")[2] not in _OUTSIDE:
             return function(*args, **options)
-        if name.startswith(_HARMLESS) and "out" not in options and find(given, is_callback) is None:
+        if name.startswith(_HARMLESS) and "out" not in options and not holds_object(given):
             return self.numpy.unknown(f"it calls {name}, which cannot be traced")
         if not name.startswith(_NUMERIC) or any(word in name for word in _READ_FILES):
             tracer.refuse(f"it calls {name}, which cannot be traced")

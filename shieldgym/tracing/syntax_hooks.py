@@ -10,7 +10,7 @@ from shieldgym.tracing.instrument import is_stand_in
 from shieldgym.tracing.number_types import NUMBERS
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.type_tests import TypeTests
-from shieldgym.tracing.unknown import Unknown, find, is_callback, unknown_in
+from shieldgym.tracing.unknown import Unknown, find, holds_object, unknown_in
 
 _CONVERSIONS: dict[int, Callable[[Any], str]] = {ord("s"): str, ord("r"): repr, ord("a"): ascii}
 _LARGE_TABLE = 256
@@ -51,7 +51,9 @@ class SyntaxHooks(TypeTests):
 
     def comprehended(self, result: Any) -> Any:
         skipped, self._skipped = self._skipped, None
-        return result if skipped is None else skipped._part()
+        if skipped is None:
+            return result
+        return Unknown(self._tracer, skipped._computed()._why, shared=True)
 
     def entry(self, table: Any, index: Any) -> Any:
         """``table[index]``. A symbolic index forks on each value, or else gives an `Unknown`."""
@@ -115,11 +117,7 @@ class SyntaxHooks(TypeTests):
             return function
 
         def call(*args: Any, **options: Any) -> Any:
-            if (
-                args
-                and isinstance(args[0], Unknown)
-                and not any(map(is_callback, options.values()))
-            ):
+            if args and isinstance(args[0], Unknown) and not holds_object(options):
                 return args[0]._part()
             return function(*args, **options)
 

@@ -9,10 +9,16 @@ import dis
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
+from types import EllipsisType, NoneType
 from typing import Any, NoReturn
 
+import numpy as np
+
+from shieldgym.tracing.instrument import is_stand_in
 from shieldgym.tracing.tracer import Tracer
 
+_DATA: tuple[type, ...] = (NoneType, EllipsisType, int, float, complex, str, bytes, slice, range)
+_DATA += (tuple, list, deque, dict, type, np.generic, np.ndarray, np.dtype)
 _BINARY = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift"
 _READING = "all any argmax argmin astype clip copy count dot flatten format get index item items"
 _READING += " keys max mean min ravel reshape round squeeze std sum tolist total values var"
@@ -71,7 +77,7 @@ class Unknown:
         """A method may run only if it cannot change anything that is known."""
         given = (*args, *options.values())
         if self._name in _READING_METHODS:
-            harmless = "out" not in options and not any(map(is_callback, given))
+            harmless = "out" not in options and not holds_object(given)
         else:
             harmless = not self._shared and all(map(_is_immutable, given))
         return self._part() if harmless else self._refuse()
@@ -131,9 +137,9 @@ def unknown_in(value: Any) -> Unknown | None:
     return found
 
 
-def is_callback(value: Any) -> bool:
-    """Whether it is the user's code, which may have effects that a skipped call would miss."""
-    return callable(value) and not isinstance(value, Unknown | type) and not hasattr(value, "_real")
+def holds_object(value: Any) -> bool:
+    """Whether it holds more than data. A skipped call could run such a thing, or hand it back."""
+    return find(value, lambda part: not (isinstance(part, _DATA) or is_stand_in(part))) is not None
 
 
 def _is_immutable(value: Any) -> bool:

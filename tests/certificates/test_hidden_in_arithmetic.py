@@ -111,6 +111,13 @@ class Gear(float):
         return 100.0 * other
 
 
+class Gate:
+    is_open = False
+
+    def open(self):
+        self.is_open = True
+
+
 class LoadedDice(random.Random):
     def random(self):
         return 2.0
@@ -192,6 +199,18 @@ def shuffle(env, x):
     order = list(range(20))
     env.np_random.shuffle(order)
     return order != list(range(20))
+
+
+@construct
+def object_drawn_from_a_permutation(env, x):
+    env.np_random.permutation([gate := Gate()])[0].open()
+    return gate.is_open
+
+
+@construct
+def object_picked_by_numpy(env, x):
+    np.roll([gate := Gate()], int(x))[0].open()
+    return gate.is_open
 
 
 # Control flow.

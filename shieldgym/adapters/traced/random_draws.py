@@ -21,7 +21,7 @@ from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import Tracer
 from shieldgym.tracing.type_tests import Proxy
-from shieldgym.tracing.unknown import Unknown, unknown_in
+from shieldgym.tracing.unknown import Unknown, holds_object, unknown_in
 
 MAX_DRAWS = 64
 """The most draws in one step that become noise variables."""
@@ -98,21 +98,19 @@ class _Generator(Proxy):
         what = f"a random generator's `{name}`"
         if "out" in options:
             self._tracer.refuse(f"{what} with out= is not supported")
-        if (unknown := unknown_in([args, options])) is not None:
-            return unknown._part()
-        if (method := getattr(type(self), name, None)) is not None and _fits(name, options):
+        unknown, method = unknown_in([args, options]), getattr(type(self), name, None)
+        if unknown is None and method is not None and _fits(name, options):
             try:
                 return method(self, *args, **options)
             except Unsupported as error:
                 what = str(error)
-        if self._tracer.point is not None:  # The real generator has to move on as in a real step.
+        if unknown is None and self._tracer.point is not None:  # The real generator moves on too.
             values = {key: self._at_point(x) for key, x in options.items()}
             getattr(self._real, name)(*map(self._at_point, args), **values)
-        if name in ("choice", "choices", "sample"):  # It may give an object that the step holds.
-            return Unknown(
-                self._tracer, self._tracer.located(f"{what} is not supported"), True, True
-            )
-        return self._draws.library.numpy.unknown(f"{what} is not supported")
+        why = self._tracer.located(f"{what} is not supported") if unknown is None else unknown._why
+        self._tracer.require_uncaught(why)
+        is_shared = name in ("choice", "choices", "sample") or holds_object([args, options])
+        return Unknown(self._tracer, why, shared=is_shared, optional=is_shared)
 
     def _at_point(self, value: Any) -> Any:
         if isinstance(value, Array):
