@@ -12,7 +12,7 @@ from shieldgym.adapters.foreign import (
     looks_like_an_environment,
     original,
 )
-from shieldgym.adapters.inspection.effects import own_code
+from shieldgym.adapters.inspection.effects import own_code, physics_read_render_mode
 from shieldgym.adapters.inspection.references import Path
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.models.compiled import CompiledModel
@@ -68,6 +68,11 @@ def roots_of(env: Env) -> list[tuple[Path, Any]]:
             name += "'"
         roots[(f"<wrapper {name}>",)] = wrapper
     return list(roots.items())
+
+
+def render_mode_matters(env: Env) -> bool:
+    """Whether the physics of the environment, or of a wrapper, depend on its ``render_mode``."""
+    return any(physics_read_render_mode(layer) for _, layer in roots_of(env))
 
 
 def active_wrappers(env: Env) -> list[gym.Wrapper[Any, Any, Any, Any]]:

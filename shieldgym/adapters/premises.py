@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 from shieldgym.adapters.constants.recording import Constant, constants_in, records_of
 from shieldgym.adapters.environment import Environment
 from shieldgym.adapters.exploration import Exploration, reach_of
-from shieldgym.adapters.foreign import original
 from shieldgym.adapters.inspection import effects
 from shieldgym.adapters.inspection.references import Found, Path, Reach
 from shieldgym.adapters.inspection.source import read_names, written_names
-from shieldgym.adapters.layers import STEP_METHODS, active_wrappers, roots_of
+from shieldgym.adapters.layers import STEP_METHODS, active_wrappers, render_mode_matters, roots_of
 from shieldgym.adapters.private_copy import wrapped_copy
 from shieldgym.adapters.state import state_names
 from shieldgym.adapters.table import TableSimulator
@@ -41,7 +40,7 @@ def premises_of(environment: Environment, proven: bool, may_step: bool) -> Premi
     inspection = _Inspection(environment, may_step)
     constants = [*inspection.of_model(), *inspection.of_rule()]
     unchecked = {"action_space"}  # A wrapper refuses other actions outright.
-    if not effects.physics_read_render_mode(original(environment.real.unwrapped)):
+    if not render_mode_matters(environment.real):
         unchecked.add("render_mode")
     constants = [constant for constant in constants if constant.path[0] not in unchecked]
     records = [*records_of(constants), inspection.of_wrappers()]
@@ -97,7 +96,10 @@ class _Inspection:
             yield from _of_compiled(self._real.unwrapped, self._environment.safety.reads_step)
         elif self._step is not None and not (self._reads and self._way == "step"):
             judged = set().union(*(reads.paths for reads in self._reads))
-            steady = (found for found in self._step.found if not self._changes(found))
+            rule = self._environment.safety.rule
+            judges_reward = rule is not None and "reward" in rule.names
+            idle = effects.only_reported(self._step.functions, judges_reward)
+            steady = (x for x in self._step.found if not (self._changes(x) or x.path[-1] in idle))
             yield from (own for own in constants_in(steady) if own.path not in judged)
 
     def of_rule(self) -> Iterator[Constant]:

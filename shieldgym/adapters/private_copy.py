@@ -13,10 +13,10 @@ import gymnasium as gym
 import numpy as np
 
 from shieldgym.adapters.foreign import original
-from shieldgym.adapters.inspection.effects import physics_read_render_mode
+from shieldgym.adapters.inspection.effects import DRAWING_METHOD
 from shieldgym.adapters.inspection.references import Reach
 from shieldgym.adapters.inspection.values import CONTAINERS
-from shieldgym.adapters.layers import Env, active_wrappers, is_passive, layers
+from shieldgym.adapters.layers import Env, active_wrappers, is_passive, layers, render_mode_matters
 from shieldgym.errors import ShieldGymError
 from shieldgym.tracing.aliases import base_of
 from shieldgym.tracing.slots import attributes, is_own_class, owner_of
@@ -92,11 +92,11 @@ def private_copy(env: Env) -> Env:
     except Exception as error:
         twin = _remake(env, error)
     core = original(twin.unwrapped)
-    if twin.unwrapped.render_mode is None or not physics_read_render_mode(original(env.unwrapped)):
+    if twin.unwrapped.render_mode is None or not render_mode_matters(env):
         twin.unwrapped.render_mode = None
     elif core.render_mode == "human":
         for name in dir(type(core)):
-            if "render" in name and isinstance(getattr(type(core), name), FunctionType):
+            if DRAWING_METHOD.search(name) and isinstance(getattr(type(core), name), FunctionType):
                 setattr(core, name, _draw_nothing)
     return twin
 

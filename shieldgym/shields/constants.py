@@ -33,6 +33,8 @@ def path_text(path: Iterable[str]) -> str:
             text += label if label[0] == "[" or not text else f".{label}"
         elif kind in ("global", "captured", "module", "wrapper", "class"):
             text = name
+        elif kind == "metadata":
+            text += f"{'.' * bool(text)}metadata[{name!r}]"
         elif kind in ("safe", "simulate"):
             text = kind
         elif kind in ("cached", "defaults", "options"):

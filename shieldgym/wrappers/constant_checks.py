@@ -19,7 +19,7 @@ from shieldgym.shields.base import Shield
 from shieldgym.shields.constants import Record, valid_records
 from shieldgym.tracing.slots import ABSENT
 
-_STEPS_BETWEEN_FETCHES = 64
+_STEPS_BETWEEN_FETCHES = 256
 
 
 class ConstantChecks:
@@ -64,13 +64,15 @@ class ConstantChecks:
 
     def start(self, which: Bools | None = None) -> None:
         """Episodes have just begun in these environments, or in all."""
+        if which is not None and not which.any():
+            return
         for index, watch in enumerate(self._watching()):
             if self._includes(which, index) and (found := watch.changes(thoroughly=True)):
                 self._report(index, found)
 
     def step(self, live: Bools | None = None) -> None:
         """The ``live`` environments are about to be stepped."""
-        for watch in self._watches or self._watching():
+        for watch in self._watches or (self._watching() if self.active else ()):
             if found := watch.changes():
                 index = self._watches.index(watch)
                 if self._includes(live, index):
@@ -132,6 +134,9 @@ class FetchedChecks(ConstantChecks):
         records = self._records
         self._fetched = [r for r in records if "code" not in r and self._can_fetch(r["path"])]
         self._records = [record for record in records if record not in self._fetched]
+        self._read = operator.attrgetter("num_envs", *(".".join(r["path"]) for r in self._fetched))
+        self._is_plain = all(isinstance(r.get("value"), int | float | str) for r in self._fetched)
+        self._seen: Any = None
 
     def before_reset(self, excused: Callable[[Any], bool] = lambda wrapper: False) -> None:
         super().before_reset(excused)
@@ -147,7 +152,11 @@ class FetchedChecks(ConstantChecks):
 
     def step(self, live: Bools | None = None) -> None:
         self._steps += 1
-        if not self._remote:
+        if not self._remote and self.active and self._fetched:
+            with contextlib.suppress(AttributeError, ValueError):
+                seen, self._seen = self._seen, self._read(self._vector)
+                if self._is_plain and seen == self._seen:
+                    return
             self._fetch(self._fetched)
 
     def _can_fetch(self, path: Sequence[str]) -> bool:

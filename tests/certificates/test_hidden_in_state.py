@@ -446,6 +446,18 @@ class ZeroTimesAConstant(Fresh):
         return self.speed + self.gusts * self.strength
 
 
+@construct
+class TimeStepInTheMetadata(Fresh):
+    def begin(self):
+        self.metadata = {"render_fps": 13}
+
+    def meddle(self, step):
+        self.metadata["render_fps"] = 1 if step > 2 else 13
+
+    def stride(self):
+        return 2.99 / self.metadata["render_fps"]
+
+
 # Wrappers.
 
 

@@ -128,7 +128,8 @@ def test_a_failed_table_is_not_exact_and_the_file_says_so(cli):
     assert "failed the reality check" in cli("info", "taxi.json").out
     assert "does not list" in str(shieldgym.evaluate(env, shield=shield, runs=1, max_steps=1))
     unchecked, said = made(env, safe="reward > -10", check=False)
-    assert (said, unchecked.provenance["method"]) == ([], "exact")
+    assert "in a way that the table does not list" in said[0]
+    assert unchecked.provenance["method"] == "sampled"
     assert "check" not in unchecked.provenance
 
 

@@ -61,7 +61,7 @@ def test_replacements(shield):
 
 def pushed_out(shield, on_empty):
     """An environment whose next step ends where nothing is allowed."""
-    env = started(Line(), shield, on_empty=on_empty)
+    env = started(Line(), shield, on_empty=on_empty, allow_mismatch=True)
     env.unwrapped.simulate_from = lambda state, action: np.array([4.0])
     return env
 

@@ -45,6 +45,12 @@ def difference(record: Record, value: Any) -> str | None:
     return f"{name} was {_shown(record)}, and is now {_shown(now)}"
 
 
+def _can_be_edited(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_can_be_edited, value))
+    return isinstance(value, (*CONTAINERS, np.ndarray))
+
+
 def _shown(record: Record) -> str:
     if "value" in record:
         return quoted(record["value"], 130)
@@ -82,7 +88,7 @@ class _Constant:
         self.value, self._links, self._step_links = value, links + steady, steady
         # A wrapper's recorder stands in for `step` at times, so that is compared between episodes.
         self.is_plain &= isinstance(value, (*CONSTANTS, FunctionType)) and label != "step"
-        if isinstance(value, (*CONTAINERS, np.ndarray)):
+        if _can_be_edited(value):
             self._contents = signature(value)
             size = value.nbytes if isinstance(value, np.ndarray) else len(self._contents)
             self._small = size <= _STEP_BYTES

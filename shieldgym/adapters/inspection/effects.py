@@ -20,8 +20,10 @@ from shieldgym.adapters.inspection.source import (
     written_names,
 )
 
-DRAWING = re.compile(r"render|draw|display|show|view|plot|pygame|print|sleep|tick", re.IGNORECASE)
+_DRAWING = re.compile(r"render|draw|display|show|view|plot|pygame|print|sleep|tick", re.IGNORECASE)
 """What functions are called that only show an environment."""
+_GRAPHICS = re.compile(r"\b(pygame|plt|cv2|viewer)\b|\.render\(")
+DRAWING_METHOD = re.compile(r"render|^_?(draw|display|show|plot)(_(frame|window|screen|scene))?$")
 _WAYS_INWARD = frozenset({"env", "unwrapped", "get_wrapper_attr"})
 _HOOKS = ("step", "observation", "reward")
 _LOOPS = (ast.For, ast.While, ast.ListComp, ast.GeneratorExp)
@@ -69,8 +71,49 @@ def overrides_dynamics(model: Any) -> bool:
     return changes_state or not all(map(_passes_action_on, trees))
 
 
+def only_reported(functions: Collection[FunctionType], reward_is_judged: bool) -> set[str]:
+    """The names that feed only the observation, ``truncated``, the info or an unjudged reward."""
+    places = (0, 3, 4) if reward_is_judged else (0, 1, 3, 4)
+    reported: set[str] = set()
+    used: set[str] = set()
+    for function in functions:
+        if not (trees := definitions(function)):
+            used |= names_in(function.__code__)
+        for tree in trees:
+            idle = _feeding_only(tree, places) if function.__name__ == "step" else set()
+            for node in ast.walk(tree):
+                (reported if id(node) in idle else used).add(name_of(node))
+    return reported - used
+
+
+def _feeding_only(tree: Definition, places: Collection[int]) -> set[int]:
+    """The ids of the expressions that flow only into these places of the five returned values."""
+    nodes, idle = list(ast.walk(tree)), set[int]()
+
+    def add(node: ast.AST) -> None:
+        if not (
+            isinstance(node, ast.Call) and re.match(r"(?!np\.|math\.).*\.", ast.unparse(node.func))
+        ):
+            idle.add(id(node))
+            for part in ast.iter_child_nodes(node):
+                add(part)
+
+    for node in nodes:
+        values = getattr(node.value, "elts", ()) if isinstance(node, ast.Return) else ()
+        for place in places if len(values) == 5 else ():
+            add(values[place])
+    loads = [x for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Load)]
+    assignments = [node for node in nodes if isinstance(node, ast.Assign | ast.AugAssign)]
+    for node in sorted(assignments, key=lambda node: -node.lineno):
+        targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+        names = {target.id if isinstance(target, ast.Name) else "" for target in targets}
+        if "" not in names and all(id(load) in idle for load in loads if load.id in names):
+            add(node.value)
+    return idle
+
+
 def physics_read_render_mode(core: Any) -> bool:
-    """Whether `step` uses ``render_mode`` for more than to decide whether to draw."""
+    """Whether a layer uses ``render_mode`` for more than to decide whether to draw."""
     if any(callable(value) for value in vars(core).values()):
         return _physics_read_render_mode(core)
     kind: Any = type(core)
@@ -83,8 +126,12 @@ def _class_reads_render_mode(kind: type) -> bool:
 
 
 def _physics_read_render_mode(core: Any) -> bool:
-    drawing = {name for name in dir(core) if "render" in name and name != "render_mode"}
-    step = Reach([((), core)], ("step", "simulate_from", "simulate_from_batch"), skipped=drawing)
+    drawing = {name for name in dir(core) if DRAWING_METHOD.search(name)} - {"render_mode"}
+    step = Reach(
+        [((), core)],
+        (*_HOOKS, "action", "reset", "simulate_from", "simulate_from_batch"),
+        skipped={*drawing, "env"},
+    )
     users = [f for f in step.functions if "render_mode" in names_in(f.__code__)]
     if not users:
         return False
@@ -108,8 +155,8 @@ def _only_draws(statement: ast.stmt) -> bool:
     if isinstance(statement, ast.If):
         return all(map(_only_draws, statement.body + statement.orelse))
     if not isinstance(statement, ast.Expr) or not isinstance(statement.value, ast.Call):
-        return isinstance(statement, ast.Pass)
-    return bool(DRAWING.search(ast.unparse(statement.value)))
+        return isinstance(statement, ast.Pass) or bool(_GRAPHICS.search(ast.unparse(statement)))
+    return bool(_DRAWING.search(ast.unparse(statement.value)))
 
 
 def _inner_steps(tree: ast.AST) -> list[ast.Call]:

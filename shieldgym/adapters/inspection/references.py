@@ -75,6 +75,8 @@ class Reach:
         self._anchors = {id(anchor): path for path, anchor in anchors}
         self.roots, self.names = list(roots), set(entries)
         self._keep, self._skipped = keep or (lambda found, named: named), skipped
+        self.is_complete = True
+        """False if there were too many references to follow."""
         known = -1
         while known < len(self.names):
             known, self.found = len(self.names), list(self.walk(self.roots))
@@ -96,6 +98,7 @@ class Reach:
                     if name in self._skipped or not self._keep(found, named):
                         continue
                 if (count := count + 1) > _MOST_REFERENCES:
+                    self.is_complete = False
                     return
                 yield found
                 if not isinstance(value, CONSTANTS) and id(value) not in above:
@@ -157,6 +160,7 @@ def references(value: Any, names: Collection[str]) -> Iterator[Reference]:
             if name not in _BOOKKEEPING:
                 yield _attribute(value, name, part)
         yield from _members(type(value), value, names, held)
+        yield from _metadata(value, names) if isinstance(value, gym.Env) else ()
     else:
         yield from _of_callable(value)
 
@@ -164,6 +168,16 @@ def references(value: Any, names: Collection[str]) -> Iterator[Reference]:
 def _attribute(holder: Any, name: str, value: Any) -> Reference:
     read = functools.partial(getattr, holder, name, ABSENT)
     return Reference(name, value, read, Slot(id(holder), name), "attribute")
+
+
+def _metadata(env: Any, names: Collection[str]) -> Iterator[Reference]:
+    """Only its numbers, such as ``render_fps``, since Gymnasium itself adds other entries."""
+    for name, value in env.metadata.items():
+        if name in names and isinstance(value, int | float):
+            read = functools.partial(lambda name: env.metadata.get(name), name)
+            yield Reference(
+                f"<metadata {name}>", value, read, Slot(id(env.metadata), name), "member"
+            )
 
 
 def _part(label: str, value: Any) -> Reference:

@@ -51,6 +51,8 @@ class Reads:
         hooks = STEP_METHODS if trace.sets_state else [getattr(stepped.hook, "__name__", "")]
         roots = [*roots_of(stepped.core), *(((), env) for env in alike), *others]
         reach = Reach(roots, hooks, was_read)
+        if not reach.is_complete:
+            raise NotTraceable(f"it reads too many objects to record them all ({trace.where})")
         self._constants = [*constants_in(reach.found), *_absent(reach, read - changing.keys())]
         everything = reach_of(stepped.core, others).found
         self.changing = {own.path for own in everything if own.reference.slot in changing}
@@ -73,7 +75,7 @@ class Reads:
         tries = [numeric | ends, real | ends] if numeric != real else [real | ends]
         for symbolic in filter(None, tries):
             with contextlib.suppress(NotTraceable, TypesMatter):
-                idle = symbolic.keys() - self._deciding(symbolic)
+                idle = (symbolic.keys() & self._trace.slots_read) - self._deciding(symbolic)
                 return [constant for constant in self._constants if constant.slot not in idle]
         return self._constants
 
