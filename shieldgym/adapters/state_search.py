@@ -185,6 +185,7 @@ class _Search:
 
         None if the same values mostly give another observation: then the state is kept elsewhere.
         """
+        self._twin.reset(seed=0)
         rng, own = np.random.default_rng(0), generators.find_generators(self._twin)
 
         def result(values: Values, trial: int) -> Values:
@@ -195,10 +196,9 @@ class _Search:
             after = {path: as_state(value_at(path, self._twin)) for path in paths}
             after[_OUTPUT] = self._output(step)
             if step[2]:  # An environment may warn of a step after its end.
-                self._twin.reset(seed=0)
+                self._twin.reset()  # A seed would replace the generator that `own` holds.
             return after
 
-        self._twin.reset(seed=0)
         effects: dict[str, set[str]] = {path: set() for path in paths}
         repeated, n_actions = 0, len(self._actions)
         for trial in range(_TRIALS):
