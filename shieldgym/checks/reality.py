@@ -90,15 +90,23 @@ def _check_model(
     length = min(shield.horizon or length, _LONGEST) if steps or shield.risk else length
     runs, unsafe = run(max(steps // length, 1) if steps else _LANES, length)
     fault = _shield_fault(environment, problem, shield, runs, unsafe, seed)
-    # A run that was outside the grid for its whole second half may yet come back, too fast.
-    away = np.bincount(runs.run, runs.outside & (runs.times >= length // 2)) >= length / 2
     longer = min(step_limit(environment.real) or LONGEST, LONGEST)
-    if not fault and _trusts_outside(shield) and away.any() and longer > length:
+    if not fault and _trusts_outside(shield) and longer > length and _drifts_outside(runs, length):
         far, harmed = run(_LANES, longer)
         if harmed.any():
             runs, unsafe = far, harmed
             fault = _shield_fault(environment, problem, shield, runs, unsafe, seed)
     return _report(fault, runs, unsafe)
+
+
+def _drifts_outside(runs: StepLog, length: int) -> bool:
+    """Whether a run spent its second half outside the grid, with a variable going one way only.
+
+    Such a run has not yet shown how it comes back.
+    """
+    late = runs.at(runs.outside & (runs.times >= length // 2))
+    moves = np.sign(late.after - late.before).T
+    return any((abs(np.bincount(late.run, own)) >= length / 2).any() for own in moves)
 
 
 def _trusts_outside(shield: PartitionShield) -> bool:
