@@ -1,4 +1,4 @@
-"""From the name that a user types to an environment."""
+"""Finds and makes the environment for a name that a user types."""
 
 import importlib
 import os

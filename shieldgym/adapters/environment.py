@@ -32,12 +32,12 @@ class Environment:
     """Make one with `read_environment`."""
 
     real: Env
-    """As the user will run it. It is only ever copied, to check a model against."""
+    """The environment as the user will run it. Only copies of it are stepped."""
     options: ModelOptions
     simulator: Simulator
     safety: Safety
     identity: Mapping[str, Any]
-    """Its ``name`` and ``parameters``."""
+    """The environment's ``name`` and ``parameters``."""
     presets: Mapping[str, Preset]
     transforms: Mapping[str, Transform]
     constants: Mapping[str, Any]
@@ -90,7 +90,7 @@ class Environment:
 def read_environment(
     env: Env, options: ModelOptions, recorded: Expression | None = None
 ) -> Environment:
-    """The property is that of ``options``; else the one ``recorded``; else the model's own."""
+    """Adapt an environment. The rule is that of ``options``, else ``recorded``, else its own."""
     core = require_env(env).unwrapped
     options = with_state(env, options)
     simulator = choose_simulator(env, options)

@@ -38,7 +38,7 @@ def generators_in(holders: list[Any]) -> list[Any]:
         if isinstance(value, gym.Space) or (
             isinstance(value, gym.Env) and value.unwrapped is value
         ):
-            _ = value.np_random  # It is made on first use, and the walk goes on into it.
+            _ = value.np_random  # Gymnasium creates it on first use, and the walk then finds it.
         elif isinstance(value, _KINDS) and not isinstance(value, random.SystemRandom):
             found.append(value)
     return found
@@ -64,12 +64,12 @@ def _own_members(kind: type) -> list[Any]:
 
 
 def states_of(generators: Sequence[Any]) -> bytes:
-    """Equal for as long as nothing draws from any of them."""
+    """The generators' states as bytes, which change when any of them is drawn from."""
     return pickle.dumps([_state_of(generator) for generator in generators])
 
 
 def advance(generators: Sequence[Any]) -> None:
-    """Move each on, past the few numbers that one step is likely to draw."""
+    """Advance each generator past the few numbers that one step is likely to draw."""
     for generator in generators:
         if hasattr(generator, "getrandbits"):
             generator.getrandbits(2048)

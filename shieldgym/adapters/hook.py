@@ -19,7 +19,7 @@ from shieldgym.spec.variables import Variable, describe_state
 
 Hook = Callable[[Any, Any], Any]
 
-_PROBES = 24
+_RECHECKED_STATES = 24
 
 
 class HookSimulator(Simulator):
@@ -49,11 +49,11 @@ class HookSimulator(Simulator):
         outcome = call(states, action)
         if generators.states_of(self.generators) != before:
             return outcome
-        # The hook is deterministic; or it draws from copies of the generators, or restores them,
-        # to leave the episode alone. Then every call has had the same noise.
+        # No generator has moved. Either the hook is deterministic, or it copies or restores the
+        # generators. In that case every call had the same noise, and they must be advanced for it.
         generators.advance(self.generators)
-        probe = slice(None, None, max(states.shape[1] // _PROBES, 1))
-        if self.batched or _same(outcome, probe, call(states[:, probe], action)):
+        sample = slice(None, None, max(states.shape[1] // _RECHECKED_STATES, 1))
+        if self.batched or _same(outcome, sample, call(states[:, sample], action)):
             return outcome
         return self._step_each(states, action, self._advancing)
 

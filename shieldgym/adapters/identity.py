@@ -114,8 +114,8 @@ def _arguments(core: Any) -> dict[str, Any]:
     defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
     if getattr(core, "spec", None) is not None:
         return {**defaults, **getattr(core.spec, "kwargs", {})}
-    # An attribute may hold a processed form of its argument, so only plain numbers are compared;
-    # and not those that change as an episode goes on.
+    # An attribute may hold a processed form of its argument, so only plain numbers are compared.
+    # Those that change during an episode are left out.
     methods = [m for kind in type(core).__mro__ for n, m in vars(kind).items() if n != "__init__"]
     code = [op for m in methods if inspect.isfunction(m) for op in dis.get_instructions(m)]
     changing = {op.argval for op in code if op.opname == "STORE_ATTR"}

@@ -25,9 +25,9 @@ STEP_METHODS = ("step", "action", "observation", "reward")
 _PASSIVE = {"OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor"}
 _PASSIVE |= {"TimeLimit", "Autoreset", "RecordVideo", "HumanRendering", "RenderCollection"}
 _PASSIVE |= {"ShieldWrapper"}
-"""They watch, end or restart episodes, or only narrow the agent's choice."""
-_RESHAPERS = {"FrameStackObservation", "TimeAwareObservation", "DelayObservation"}
-_RESHAPERS |= {"NormalizeReward"}
+"""Wrappers that only watch, end or restart episodes, or narrow the agent's choice."""
+_REPORTERS = {"FrameStackObservation", "TimeAwareObservation", "DelayObservation"}
+_REPORTERS |= {"NormalizeReward"}
 _LIBRARIES = ("gymnasium", "stable_baselines3", "shieldgym")
 
 
@@ -85,7 +85,7 @@ def active_wrappers(env: Env) -> list[gym.Wrapper[Any, Any, Any, Any]]:
     for layer in layers(env):
         if not isinstance(layer, gym.Wrapper) or is_passive(layer):
             continue
-        if active or not (_is_one_of(layer, _RESHAPERS) or _is_library_reporter(layer)):
+        if active or not (_is_one_of(layer, _REPORTERS) or _is_library_reporter(layer)):
             active.append(layer)
     return active
 

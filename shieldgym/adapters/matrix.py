@@ -18,7 +18,7 @@ _EACH_MOVE, _TRIES = 50_000, 200
 
 
 def has_matrix(core: Any) -> bool:
-    """Whether it gives a matrix, or lists of successors, over its observations."""
+    """Whether an environment gives a matrix, or lists of successors, over its observations."""
     counted = all(hasattr(space, "start") for space in (core.observation_space, core.action_space))
     if not counted or not hasattr(core.observation_space, "n") or core.observation_space.start:
         return False
@@ -33,7 +33,7 @@ def _published(core: Any, method: str) -> Any:
 
 
 def _matrix(core: Any) -> Any:
-    """As ``[next state, state, action]``. It may be given as ``[state, action, next state]``."""
+    """The matrix as ``[next state, state, action]``, also if it has the next state last."""
     given = _published(core, "get_transition_matrix")
     if not isinstance(given, np.ndarray) or given.ndim != 3:
         return None
@@ -62,7 +62,7 @@ def _moves(core: Any) -> Moves:
 
 
 class _Steered(np.random.Generator):
-    """Its `choice` gives the wanted successor, however unlikely that is."""
+    """A generator whose `choice` gives the wanted successor, however unlikely that is."""
 
     wanted = 0
 

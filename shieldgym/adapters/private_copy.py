@@ -58,6 +58,8 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, FunctionType):
         return [*_captured(value).values(), value.__defaults__]
+    if str(type(value).__module__).startswith("shieldgym.adapters.constants"):
+        return []  # A guard's references into the original, which no copy takes along.
     # A toy-text table is large, and holds only numbers.
     own = attributes(value) if is_own_class(type(value)) else getattr(value, "__dict__", {})
     tables = {"P", *_MATRICES} if isinstance(value, gym.Env) else ()

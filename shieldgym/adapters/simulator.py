@@ -1,4 +1,4 @@
-"""The one interface behind the three ways in: a batch of states and an action give successors."""
+"""The interface of every simulator: a batch of states and an action give their successors."""
 
 import contextlib
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ from shieldgym.tracing.programs.program import NotTraceable, Program
 
 
 class Outcome(NamedTuple):
-    """What N simulations gave. Here and in all of synthesis, states are ``(k, N)``."""
+    """The results of N simulated steps. Here and in all of synthesis, states are ``(k, N)``."""
 
     states: Floats
     reward: Floats | None = None
@@ -54,7 +54,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """Changes when the code of the dynamics does."""
+        """A digest that changes when the code of the dynamics does."""
 
     def program(self) -> Program:
         """The step as a program, which can bound a box. Raises `NotTraceable` if there is none.
@@ -73,7 +73,7 @@ class Simulator(ABC):
         return chances
 
     def rewards(self, states: Floats, action: int, noise: Floats) -> Floats:
-        """What each step pays, or 0 if that is not known."""
+        """The reward of each step, or 0 if that is not known."""
         paid = self.step(states, action, noise).reward
         return np.zeros(states.shape[1]) if paid is None else paid
 

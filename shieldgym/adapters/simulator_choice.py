@@ -1,4 +1,4 @@
-"""Picks the way in that an environment offers."""
+"""Chooses how an environment is simulated: by a hook, its compiled form, a table or its step."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -77,7 +77,7 @@ def adapted_by_trial(env: object) -> Env:
         with generators.seeded(generators.find_generators(twin), [0]):
             start = twin.reset(seed=0)
             result = twin.step(example_actions(twin.action_space)[0])
-    except Exception:  # Whatever needs a step reports that.
+    except Exception:  # A later stage that needs a step reports the failure.
         return checked
     return require_env(checked, foreign=len(result) != 5 or not isinstance(start, tuple))
 

@@ -67,7 +67,7 @@ class TableSimulator(Simulator):
         self.noise = (Choice("outcome", range(width)),)
 
     def _make_ends_absorbing(self) -> None:
-        """A state that is entered only as an episode ends repeats the step that entered it."""
+        """Make each state that is entered only by an episode's last step lead to itself."""
         successor, reward, ended = np.moveaxis(self._table, -1, 0)
         entering = successor != np.arange(len(successor))[:, None, None]
         starts = np.append(self.starts, () if self.listed_starts is None else self.listed_starts)

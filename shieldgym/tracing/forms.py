@@ -33,7 +33,7 @@ class Form(NamedTuple):
         return {self.tag}.union(*(part.tags() for part in self.parts))
 
     def widened(self, real: Iterator[bool]) -> "Form":
-        """With float64 in place of a whole type, for each number that ``real`` marks."""
+        """This form, with float64 in place of each whole type that ``real`` marks."""
         if self.tag not in ("number", "array"):
             return self._replace(parts=tuple(part.widened(real) for part in self.parts))
         marks = [next(real) for _ in self.kinds()]
@@ -42,7 +42,7 @@ class Form(NamedTuple):
         return self._replace(kind=np.float64 if issubclass(self.kind, np.generic) else float)
 
     def outline(self) -> "Form":
-        """Without the types of its numbers."""
+        """This form without the types of its numbers."""
         kind = None if self.tag in ("number", "array") else self.kind
         return Form(self.tag, kind, self.layout, tuple(part.outline() for part in self.parts))
 
@@ -64,7 +64,7 @@ class Form(NamedTuple):
 
 
 def form_of(value: Any, truths_are_numbers: bool = False, sandbox: Sandbox | None = None) -> Form:
-    """Of one of the user's values, or of one in ``sandbox``."""
+    """The form of one of the user's values, or of a value in ``sandbox``."""
 
     def parts(values: Any) -> tuple[Form, ...]:
         return tuple(form_of(part, truths_are_numbers, sandbox) for part in values)
@@ -98,7 +98,7 @@ def numbers_in(value: Any, truths: bool = True) -> list[Any]:
 
 
 def contents(value: Any, identity: Callable[[Any], Any], depth: int = 0) -> Any:
-    """Equal for values that hold the same. ``identity`` stands for any other object."""
+    """A key that is equal for equal contents. Any other object counts as ``identity(it)``."""
     if isinstance(value, Symbol):
         return "symbol", value.node
     if isinstance(value, Array) and value.symbolic:

@@ -33,9 +33,9 @@ class Changes:
 
     def __init__(self) -> None:
         self.forms: dict[Slot, dict[Form, Form]] = {}
-        """By their outline."""
+        """The forms of each slot, keyed by their outline."""
         self.real: set[Slot] = set()
-        """Those that may hold a fraction."""
+        """The slots that may hold a fraction."""
         self.by_reset: set[Slot] = set()
         self.at_end: dict[tuple[Slot, Form], None] = {}
         """What only an episode's last step changes, and the forms that it has before and after."""
@@ -57,7 +57,7 @@ class Changes:
                 self.real.add(slot)
 
     def is_unbounded(self, slot: Slot) -> bool:
-        """Whether its values cannot be listed form by form, as those of a growing list."""
+        """Whether a slot takes too many forms to list, as a growing list does."""
         forms = self.forms[slot]
         sizes = {len(form.parts) for form in forms if form.tag in ("sequence", "table")}
         large = any("object" in f.tags() or len(f.kinds()) > _MOST_NUMBERS for f in forms)
@@ -71,7 +71,7 @@ class Changes:
 
 
 class Hidden:
-    """Gives one tracer's runs their hidden inputs, and learns what the runs change."""
+    """Gives one tracer's runs their hidden inputs, and records what the runs change."""
 
     def __init__(self, tracer: Tracer, changes: Changes) -> None:
         self._tracer, self._changes = tracer, changes
@@ -142,7 +142,7 @@ class Hidden:
         return self._recalled[slot]
 
     def note(self, sandbox: Sandbox) -> None:
-        """Learn from a run after which the episode goes on."""
+        """Record what a run changed, if the episode goes on after it."""
         self._note_edits()
         self._changes.aliases.update(aliases_among((s, now) for s, _, now in sandbox.slots()))
         for slot, before, now in sandbox.slots():
@@ -155,7 +155,7 @@ class Hidden:
             self._strides[slot].add(None)
 
     def note_end(self, sandbox: Sandbox) -> None:
-        """Learn from a run that ends the episode."""
+        """Record what a run changed, if it ends the episode."""
         self._note_edits()
         for slot, before, now in sandbox.slots():
             if slot not in self._changes.forms and _differs(before, now, sandbox):
@@ -215,7 +215,7 @@ class Hidden:
         return [self._owners[node] for node in needed if node in self._owners]
 
     def _is_clock(self, slot: Slot) -> bool:
-        """Whether every step moves it on by the same amount."""
+        """Whether every step advances a slot by the same amount."""
         return len(self._strides[slot]) == 1 and all(self._strides[slot])
 
     def _stride(self, before: Any, now: Any) -> Any:

@@ -29,6 +29,7 @@ from shieldgym.tracing.aliases import mutable_parts
 from shieldgym.tracing.arrays import holds_symbol
 from shieldgym.tracing.containers import FrozenKeys, Keys, Opaque, Silent, Table, length
 from shieldgym.tracing.instrument import instrumented
+from shieldgym.tracing.scopes import OwnModule, Scope
 from shieldgym.tracing.slots import (
     ABSENT,
     CONSTANTS,
@@ -43,41 +44,6 @@ from shieldgym.tracing.slots import (
 )
 from shieldgym.tracing.stand_ins import Library
 from shieldgym.tracing.tracer import Tracer
-
-
-class _Scope(dict[str, Any]):
-    """A module's globals."""
-
-    read: Callable[[str], Any]
-
-    def __missing__(self, name: str) -> Any:
-        if (value := self.read(name)) is ABSENT:
-            raise KeyError(name)
-        self[name] = value
-        return value
-
-    def __contains__(self, name: Any) -> bool:
-        return self.get(name, ABSENT) is not ABSENT
-
-    def get(self, name: str, default: Any = None) -> Any:
-        try:
-            return self[name]
-        except KeyError:
-            return default
-
-
-class _OwnModule:
-    def __init__(self, scope: _Scope) -> None:
-        object.__setattr__(self, "_scope", scope)
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return self._scope[name]
-        except KeyError:
-            raise AttributeError(name) from None
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        self._scope[name] = value
 
 
 class Sandbox:
@@ -101,7 +67,7 @@ class Sandbox:
         self._builtins["__import__"] = lambda *args: self.copy(builtins.__import__(*args))
         self._copies: dict[int, tuple[Any, Any]] = {}
         self.originals: dict[int, Any] = {}
-        """By the id of their copy."""
+        """The user's objects, by the id of their copy."""
         self._unread: dict[int, tuple[Any, dict[str, Any], set[str]]] = {}
         self._computed: set[tuple[int, str]] = set()
         self._holders: list[tuple[Any, Any, Callable[[], Any]]] = []
@@ -158,7 +124,7 @@ class Sandbox:
             and not is_library(value.__name__)
             and not value.__name__.startswith("gymnasium")
         ):
-            return _OwnModule(self._scope(vars(value)))
+            return OwnModule(self._scope(vars(value)))
         if isinstance(value, logging.Logger | io.TextIOBase):
             return Silent(self.tracer)
         if (code := self._code(value)) is not NotImplemented:
@@ -242,7 +208,7 @@ class Sandbox:
 
     def _scope(self, names: dict[str, Any]) -> Any:
         if id(names) not in self._copies:
-            scope = self._keep(names, _Scope(__builtins__=self._builtins))
+            scope = self._keep(names, Scope(__builtins__=self._builtins))
             scope.update({name: names.get(name) for name in ("__name__", "__package__")})
             scope.read = lambda name: self._read(names, name, names.get(name, ABSENT))
             self._holders.append((names, names, lambda: scope))

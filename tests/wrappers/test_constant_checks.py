@@ -14,7 +14,7 @@ import pytest
 
 import shieldgym
 from shieldgym import ShieldGymWarning, ShieldVectorWrapper, ShieldWrapper
-from tests.toys import CART, Drift, HookedCart, SteppedCart, cart_step
+from tests.toys import CART, CompiledCart, Drift, HookedCart, SteppedCart, cart_step
 
 pytestmark = pytest.mark.filterwarnings("error::shieldgym.ShieldGymWarning")
 OTHER = "not the model that the shield was made for"
@@ -252,3 +252,39 @@ def test_a_state_that_cannot_be_set(kind):
     env.step = functools.partial(lambda own, action: kind.step(own, 1), env)
     with pytest.warns(ShieldGymWarning, match=OTHER):
         ShieldWrapper(env, shield)
+
+
+LIMITS = {"wall": 9.7}
+
+
+def test_a_global_of_the_rule_is_compared_and_the_wrapper_can_still_be_copied(monkeypatch):
+    def safe(state):
+        return 0.3 < state[0] < LIMITS["wall"]
+
+    shield = shieldgym.synthesize(SteppedCart(), check=False, **CART | {"safe": safe})
+    run(env := ShieldWrapper(SteppedCart(), shield))
+    watched = gym.wrappers.RecordEpisodeStatistics(env)
+    assert shieldgym.evaluate(watched, runs=2, max_steps=5).unsafe_runs == 0
+    monkeypatch.setitem(LIMITS, "wall", 8)
+    with pytest.warns(ShieldGymWarning, match=r"`LIMITS` was .*9\.7.*, and is now .*8"):
+        env.step(1)
+
+
+def test_a_wrapper_that_may_change_a_compiled_step_costs_the_proof():
+    class Slips(gym.Wrapper):
+        def step(self, action):
+            return self.env.step(2 if self.np_random.random() < 1e-9 else action)
+
+    with pytest.warns(ShieldGymWarning, match="not proven, since the wrapper Slips"):
+        shield = shieldgym.synthesize(Slips(CompiledCart()), check=False, **CART)
+    assert shield.provenance["method"] == "sampled"
+
+
+def test_a_native_vector_of_a_compiled_model_is_compared():
+    shield = shieldgym.synthesize(CompiledCart(), check=False, **CART)
+    shielded = ShieldVectorWrapper(CompiledCart.vector(3), shield)
+    shielded.reset(seed=0)
+    shielded.step(np.ones(3, int))
+    shielded.unwrapped.model.disturbances = (shieldgym.Uniform("gust", 0, 1),)
+    with pytest.warns(ShieldGymWarning, match="`disturbances`"):
+        shielded.reset()

@@ -148,7 +148,7 @@ def _settled(
         except NotTraceable:
             if changes.count == known[1]:
                 raise
-            continue  # What it learnt on the way may have made its runs disagree.
+            continue  # A slot that was found in mid-pass may have made its runs disagree.
         if (len(forms), changes.count) == known:
             return trace
     raise NotTraceable(

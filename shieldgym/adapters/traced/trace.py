@@ -42,7 +42,7 @@ StateForm = tuple[Form, ...]
 """The form of each attribute that holds the state."""
 
 PRECISION = "precision"
-"""The noise that stands for the types that the state may have, if they make a difference."""
+"""The name of the noise that picks the state's types, such as float32, if those matter."""
 _MOST_FORMS = 24
 
 
@@ -72,10 +72,10 @@ class Trace:
         tracer.where = self.where
         self.judges_reward = self.has_reward = "reward" in reads
         self.reports_step = self.sets_state
-        """Whether it gives a reward and ``terminated``."""
+        """Whether the traced code returns a reward and ``terminated``."""
         kinds = [[kind for form in own for kind in form.kinds()] for own in forms]
         if any(len(own) != self._size for own in kinds) or len(forms) > _MOST_FORMS:
-            raise NotTraceable(f"the state does not keep one size and a few types ({self.where})")
+            raise NotTraceable(f"the state changes its size, or has too many types ({self.where})")
         self.whole = [not any(map(is_real, column)) for column in zip(*kinds, strict=True)]
         """The entries of the state that are whole numbers in every form."""
         self._inputs = [tracer.input(i, whole) for i, whole in enumerate(self.whole)]
@@ -150,7 +150,7 @@ class Trace:
         return tuple(part.widened(real) for part in form)
 
     def _distinct(self, trees: dict[StateForm, list[Tree]]) -> list[list[Tree]]:
-        """Without the forms whose states, put into another form, would give the same."""
+        """The trees of each form, less those that equal another form's on its rounded state."""
         graph = self.tracer.graph
 
         def narrow(form: StateForm) -> list[int]:
