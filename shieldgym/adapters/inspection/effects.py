@@ -24,6 +24,7 @@ _DRAWING = re.compile(r"render|draw|display|show|view|plot|pygame|print|sleep|ti
 """What functions are called that only show an environment."""
 _GRAPHICS = re.compile(r"\b(pygame|plt|cv2|viewer)\b|\.render\(")
 DRAWING_METHOD = re.compile(r"render|^_?(draw|display|show|plot)(_(frame|window|screen|scene))?$")
+_PURE = re.compile(r"(np|math)\.|(abs|bool|dict|float|int|len|max|min|round|sum)$")
 _WAYS_INWARD = frozenset({"env", "unwrapped", "get_wrapper_attr"})
 _HOOKS = ("step", "observation", "reward")
 _LOOPS = (ast.For, ast.While, ast.ListComp, ast.GeneratorExp)
@@ -91,9 +92,7 @@ def _feeding_only(tree: Definition, places: Collection[int]) -> set[int]:
     nodes, idle = list(ast.walk(tree)), set[int]()
 
     def add(node: ast.AST) -> None:
-        if not (
-            isinstance(node, ast.Call) and re.match(r"(?!np\.|math\.).*\.", ast.unparse(node.func))
-        ):
+        if not isinstance(node, ast.Call) or _PURE.match(ast.unparse(node.func)):
             idle.add(id(node))
             for part in ast.iter_child_nodes(node):
                 add(part)
