@@ -185,3 +185,20 @@ class Line(gym.Env):
 
 
 LINE = {"grid": "n[-5,5]", "safe": "abs(n) <= 2", "out_of_bounds": "unsafe"}
+
+
+class Follower(gym.Env):
+    """The car ahead may be faster than this one can go, so the gap has no upper bound."""
+
+    action_space = gym.spaces.Discrete(3)
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.gap, self.speed = self.np_random.uniform(20, 30), 10.0
+        return np.array([self.gap, self.speed]), {}
+
+    def step(self, action):
+        self.speed = min(max(self.speed + 0.9 * (action - 1), 0.0), 15.0)
+        self.gap += 0.5 * (self.np_random.uniform(8, 16) - self.speed)
+        return np.array([self.gap, self.speed]), self.speed, False, False, {}

@@ -150,7 +150,7 @@ class ReplayedGame:
         for axis in problem.spec.grid.axes:
             low, high = np.round(axis.edges[indices[axis.name] :][:2], 12) + 0.0
             names = labels.get(axis.name, ())
-            if not axis.integer:
+            if not axis.integer or high - low > 1:
                 parts.append(f"{axis.name} in [{low:.6g}, {high:.6g})")
             else:
                 parts.append(

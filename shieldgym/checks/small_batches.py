@@ -20,8 +20,8 @@ def states_in(problem: Problem, cells: Ints, shares: Floats) -> tuple[Floats, Bo
     spec, found = problem.spec, problem.blank(len(cells))
     indices = np.unravel_index(cells, spec.grid.shape)
     for row, axis, index, share in zip(spec.columns, spec.grid.axes, indices, shares, strict=True):
-        low, high = axis.edges[index], axis.edges[index + 1]
-        found[row] = low if axis.integer else low + share * (high - low)
+        low, high = axis.sampled_edges[index], axis.sampled_edges[index + 1]
+        found[row] = low if axis.enumerated else low + share * (high - low)
     states, real = problem.states_at(found)
     return states, np.ones(len(cells), bool) if real is None else real
 

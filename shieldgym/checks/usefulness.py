@@ -219,7 +219,7 @@ class _GoalSearch:
     def _corners(self) -> Floats:
         """The corners of a cell and its middle, as shares."""
         axes = self._problem.spec.grid.axes
-        ends = [(0.5,) if axis.integer else (_INSIDE, 1 - _INSIDE) for axis in axes]
+        ends = [(0.5,) if axis.enumerated else (_INSIDE, 1 - _INSIDE) for axis in axes]
         corners = itertools.islice(itertools.product(*ends), _MOST_MIXES)
         return np.unique([*corners, (0.5,) * len(axes)], axis=0).T
 

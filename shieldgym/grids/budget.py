@@ -58,7 +58,7 @@ class Budget:
         allowance = Allowance(problem, limit)
         self._grid, self._say, self._check = grid, say, allowance.check
         labels, cells = 3 if n_actions <= 8 else 24, allowance.cells
-        per_cell = math.prod(1 if axis.integer else samples for axis in grid.axes)
+        per_cell = math.prod(1 if axis.enumerated else samples for axis in grid.axes)
         batch = min(BLOCK, grid.n_cells) * per_cell * _SAMPLE_BYTES
         self._fixed = cells * (labels * BLOCK + 40 * n_actions + 48) // BLOCK + batch
         self._check(self._fixed, f"with {per_cell:,} samples each needs at least")

@@ -22,17 +22,24 @@ def _edge(index: float, low: float, high: float, width: float, count: float) -> 
 
 @kernel
 def cell_bounds(axes: Floats, cells: Ints) -> Floats:
-    """``(2, d, N)``: the least and the greatest float that each cell holds on each axis."""
+    """``(2, d, N)``: the least and the greatest float that each cell holds on each axis.
+
+    An open cell is cut off as in `Axis.sampled_edges`. The cells of an open integer axis are
+    given as intervals, whose points have to be rounded down.
+    """
     bounds = np.empty((2, len(axes), len(cells)))
     rest = cells.astype(np.float64)
     for axis in range(len(axes) - 1, -1, -1):
-        low, high, width, count, _, integer = axes[axis]
+        low, high, width, count, _, integer, start, end = axes[axis]
+        first = start - (end - start) if low < start else start
+        last = end + (end - start) if high > end else end
+        integer = integer if first == start and last == end else 0.0
         least, greatest = bounds[0, axis], bounds[1, axis]
         for i in range(len(cells)):
             outer = np.floor(rest[i] / count)
             index, rest[i] = rest[i] - outer * count, outer
-            least[i] = low + index * width
-            greatest[i] = least[i] if integer else _edge(index + 1, low, high, width, count)
+            least[i] = start + index * width if index else first
+            greatest[i] = least[i] if integer else _edge(index + 1, start, last, width, count)
         if not integer:
             # Stepping a float's bits moves it to its neighbour; 0 has its own.
             bits = greatest.view(np.int64)
@@ -105,22 +112,27 @@ def random_noise(
 
 
 @inlined
+def _within(index: float, count: float) -> float:
+    """The outer cells end at the bounds, wherever the formula would put those edges."""
+    index = 0.0 if index < 0 else index
+    return count - 1 if index > count - 1 else index
+
+
+@inlined
 def _add_index(values: Floats, axis: Floats, numbers: Floats) -> None:
     """Fold one more axis into cell numbers. Outside it they turn negative, and NaN stays."""
-    low, high, width, count, _, integer = axis
+    low, high, width, count, _, integer, start, _ = axis
     if integer:
         for i in range(len(numbers)):
-            index = values[i] - low if low <= values[i] < high else -_FAR
+            index = _within(values[i] - start, count) if low <= values[i] < high else -_FAR
             numbers[i] = numbers[i] * count + index if values[i] == np.floor(values[i]) else np.nan
         return
     per_width = 1.0 / width
     for i in range(len(numbers)):
         value = values[i]
         # The nearest edge is one of the cell's own two, and the value is above it or below.
-        nearest = np.rint((value - low) * per_width)
-        index = nearest - 1 if value < low + nearest * width else nearest
-        # The last cell ends at `high`, wherever the formula would put that edge.
-        index = count - 1 if index > count - 1 else index
+        nearest = np.rint((value - start) * per_width)
+        index = _within(nearest - 1 if value < start + nearest * width else nearest, count)
         numbers[i] = numbers[i] * count + (-_FAR if value < low or value >= high else index)
 
 

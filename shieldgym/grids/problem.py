@@ -16,7 +16,7 @@ from shieldgym.models.noise import Choice
 from shieldgym.shields.memory import Step
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.spec import GridSpec
-from shieldgym.spec.grid import Grid
+from shieldgym.spec.grid import OPEN_REACH, Grid
 from shieldgym.spec.variables import describe_state
 
 _NO_ENDS = np.empty(0, bool)
@@ -66,7 +66,7 @@ class Problem:
         """Whether a systematic sweep tries every state and every disturbance."""
         noise = self.simulator.noise
         finite_noise = noise is not None and all(isinstance(v, Choice) for v in noise)
-        return finite_noise and not self.omitted and all(axis.integer for axis in self.grid.axes)
+        return finite_noise and not self.omitted and all(a.enumerated for a in self.grid.axes)
 
     def assumptions(self) -> list[str]:
         """The assumptions of a proof on this problem, as clauses."""
@@ -80,6 +80,7 @@ class Problem:
             assumed.append(f"every state has {self.simulator.domain}")
         if periodic := [axis.name for axis in self.grid.axes if axis.periodic]:
             assumed.append(f"the model repeats itself along {', '.join(periodic)}")
+        assumed += [f"{a.name} stays below {OPEN_REACH:g} in size" for a in self.grid.open_axes]
         if self.spec.transform is not None:
             assumed.append("the inverse transform undoes the forward one")
         return assumed
@@ -111,6 +112,9 @@ class Problem:
         """Apply the inverse transform. Also says which points are states, or None if all are."""
         names, transform = self.spec.names, self.spec.transform
         real = None
+        for row, axis in zip(self.rows, self.grid.axes, strict=True):
+            if axis.integer and axis.is_open:
+                np.floor(points[row], out=points[row])
         if transform is not None:
             values = dict(zip(self.spec.coordinate_names, points, strict=True))
             for name, formula in transform.inverse.items():
@@ -177,9 +181,10 @@ class Problem:
     def _invalid(self, step: str, point: Floats) -> BadStep:
         for axis, value in zip(self.grid.axes, point[self.rows], strict=True):
             if axis.integer and np.isfinite(value) and value % 1:
+                real = f"{axis.name}[{axis.closed.low:g},{axis.closed.high - 1:g}]:100"
                 return BadStep(
                     f"{step}, but the axis {axis} holds whole numbers only. If {axis.name} is "
-                    f"real, give its cells, as in {axis.name}[{axis.low:g},{axis.high - 1:g}]:100."
+                    f"real, give its cells, as in {real}."
                 )
         return BadStep(
             f"{step}, which has a NaN. Make the simulator and the transform return numbers for "

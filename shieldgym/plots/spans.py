@@ -78,6 +78,7 @@ def spans_of(shield: PartitionShield, limits: Limits = None) -> dict[str, Span]:
 
 
 def _of_axis(shield: PartitionShield, axis: Axis, variable: Variable) -> Span:
+    axis = axis.closed
     if math.isfinite(axis.high - axis.low):
         shift = 0.5 * axis.integer
         bounds = axis.low - shift, axis.high - shift

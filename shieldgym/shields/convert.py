@@ -89,6 +89,11 @@ def _warn_of_our_key(shield: GridShield) -> None:
 
 
 def _require_finite(grid: Grid) -> None:
+    for axis in grid.open_axes:
+        raise ShieldGymError(
+            f"A zip cannot hold the open axis {axis}. Compact the shield, and convert the tree "
+            f"with a closed grid, as in grid='{axis.closed}' (--grid); or export it as code."
+        )
     if not np.isfinite(grid.table[:, :2]).all():
         raise ShieldGymError(
             "A zip needs a finite grid, and this shield has no bounds. Give one with grid= "

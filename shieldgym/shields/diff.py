@@ -214,7 +214,7 @@ def _extent(
     name: str, index: int, specs: tuple[GridSpec, GridSpec], trees: list[Nodes]
 ) -> tuple[float, float]:
     """The range that volumes are measured in: the grids' bounds, or else the trees' thresholds."""
-    axes = [axis for spec in specs for axis in spec.grid.axes if axis.name == name]
+    axes = [axis.closed for spec in specs for axis in spec.grid.axes if axis.name == name]
     ends = [end for axis in axes for end in (axis.low, axis.high) if math.isfinite(end)]
     if len(set(ends)) < 2:
         ends += [x for nodes in trees for x in nodes.threshold[nodes.axis == index].tolist()]

@@ -14,7 +14,7 @@ from shieldgym.shields.spec import GridSpec
 from shieldgym.spec.grid import Axis
 from shieldgym.spec.variables import Variable
 
-FORMAT, VERSION = "shieldgym", 2
+FORMAT, VERSION = "shieldgym", 3
 _MAX_NESTING = 32
 
 
@@ -38,9 +38,10 @@ def to_document(
     memory = [{"kind": register.kind, **register.record()} for register in spec.memory]
     # A file has the lowest version that can hold it.
     needs_2 = bool(memory) or actions.space not in ("discrete", "multidiscrete", "box")
+    version = 3 if spec.grid.open_axes else 2 if needs_2 else 1
     document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION if needs_2 else 1,
+        "version": version,
         "kind": kind,
         "variables": [_variable_record(v) for v in spec.variables],
         "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
@@ -50,7 +51,7 @@ def to_document(
         "safe": None if spec.safe is None else str(spec.safe),
         "provenance": canonical(spec.provenance.as_mapping(), 1),
         "action_sets": [np.flatnonzero(allowed).tolist() for allowed in action_sets],
-        **({"memory": memory} if needs_2 else {}),
+        **({"memory": memory} if version > 1 else {}),
         **labels,
     }
     return {**document, "sha256": checksum(document)}
@@ -83,7 +84,8 @@ def _axis_record(axis: Axis) -> dict[str, Any]:
     numbers = {"low": axis.low, "high": axis.high, "granularity": axis.granularity}
     finite = {key: float(x) if math.isfinite(x) else None for key, x in numbers.items()}
     flags = {"integer": axis.integer, "periodic": axis.periodic}
-    return {"name": axis.name, "cells": int(axis.cells), **finite, **flags}
+    window = {"window": [float(x) for x in axis.window]} if axis.window else {}
+    return {"name": axis.name, "cells": int(axis.cells), **finite, **flags, **window}
 
 
 def _variable_record(variable: Variable) -> dict[str, Any]:

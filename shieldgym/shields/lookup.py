@@ -77,11 +77,11 @@ def _find_cells(
         _project_all(points, first, columns, axes, point, own)
         offset = 0
         for i in range(len(columns)):
-            low, per_width, count = axes[i, 0], 1 / axes[i, 2], int(axes[i, 3])
+            start, per_width, count = axes[i, 6], 1 / axes[i, 2], int(axes[i, 3])
             for lane in range(len(own) * (count > 1)):
                 if own[lane] >= 0:
                     value = point[lane, i]
-                    index = min(int((value - low) * per_width), count - 1)
+                    index = int(min(max((value - start) * per_width, 0.0), count - 1.0))
                     at = np.uint64(offset + index)
                     index += (value >= edges[at + np.uint64(1)]) - (value < edges[at])
                     own[lane] = own[lane] * count + index

@@ -22,9 +22,11 @@ class Sketch(NamedTuple):
     bounds: tuple[float, float] | None = None
     cells: int | None = None
     periodic: bool = False
+    open_ends: tuple[bool, bool] = False, False
+    """Whether the bounds were followed by "or less" and by "or more"."""
 
     @property
-    def is_open(self) -> bool:
+    def is_partial(self) -> bool:
         """Whether a search has to fill it in."""
         if self.bounds is None:
             return True
@@ -75,28 +77,33 @@ def _sketch(tokens: Tokens, variables: dict[str, Variable]) -> Sketch:
     name = tokens.take().text.rpartition(".")[2]
     if name not in variables:
         raise unknown("variable", name, variables)
-    variable, bounds = variables[name], None
+    variable, bounds, open_ends = variables[name], None, (False, False)
     if tokens.accept("["):
-        bounds = _bounds(tokens)
+        bounds, open_ends = _bounds(tokens)
     elif variable.discrete and variable.low is not None and variable.high is not None:
         bounds = variable.low, variable.high
     cells = _cells(tokens) if tokens.accept(":") else None
     periodic = tokens.accept("periodic")
     if bounds is not None and math.isinf(bounds[1] - bounds[0]):
-        raise tokens.error(f"{name} has an infinite range. Narrow its bounds.")
+        raise tokens.error(
+            f"{name} has an infinite range. Narrow its bounds, or end it in an open cell, as in "
+            f"{name}[0,200 or more]."
+        )
+    if variable.labels and any(open_ends):
+        raise tokens.error(f"{name} is a location, so it has no end to leave open. Name it alone.")
     if cells is not None and variable.discrete:
         raise tokens.error(f"{name} is discrete, with a cell for each value. Drop ':{cells}'.")
-    return Sketch(variable, bounds, cells, periodic)
+    return Sketch(variable, bounds, cells, periodic, open_ends)
 
 
 def _axis(tokens: Tokens, sketch: Sketch) -> Axis:
-    variable, bounds, cells, periodic = sketch
+    variable, bounds, cells, periodic, open_ends = sketch
     name = variable.name
     if bounds is None:
         raise tokens.error(f"{name} needs bounds and cells, as in {name}[0,1]:100.")
     low, high = bounds
     if cells is not None:
-        return Axis(name, low, high, cells, periodic=periodic)
+        return Axis(name, low, high, cells, periodic=periodic).opened(*open_ends)
     if variable.kind == "real" or low % 1 or high % 1:
         raise tokens.error(
             f"{name}[{low:g},{high:g}] lists whole numbers, but {name} is real. "
@@ -104,18 +111,26 @@ def _axis(tokens: Tokens, sketch: Sketch) -> Axis:
         )
     if high < low:
         raise tokens.error(f"{name} has reversed bounds. Put the low one first.")
-    return Axis(name, low, high + 1, int(high) - int(low) + 1, integer=True, periodic=periodic)
+    count = int(high) - int(low) + 1
+    return Axis(name, low, high + 1, count, integer=True, periodic=periodic).opened(*open_ends)
 
 
-def _bounds(tokens: Tokens) -> tuple[float, float]:
-    low = Parser(tokens).constant()
+def _bounds(tokens: Tokens) -> tuple[tuple[float, float], tuple[bool, bool]]:
+    low, below = Parser(tokens).constant(), _is_open_end(tokens, "less")
     if not tokens.accept(",", ";"):
         raise tokens.unexpected("','", _FORMS)
-    high = Parser(tokens).constant()
+    high, above = Parser(tokens).constant(), _is_open_end(tokens, "more")
     if tokens.peek().text in (",", ";"):
         raise tokens.error("more than two bounds, perhaps from a decimal comma. Write 0.5.")
     tokens.expect("]", _FORMS)
-    return low, high
+    return (low, high), (below, above)
+
+
+def _is_open_end(tokens: Tokens, word: str) -> bool:
+    if not tokens.accept("or"):
+        return False
+    tokens.expect(word, "Write open ends as in x[-5 or less,5 or more]:100.")
+    return True
 
 
 def _cells(tokens: Tokens) -> int:

@@ -47,7 +47,7 @@ class ProblemStatement:
             return True
         mappings = self.environment.mappings(self.transform, self.grid)
         sketches = parse_sketch(self.grid, variables + (mappings.outputs if mappings else ()))
-        return mappings is None and any(sketch.is_open for sketch in sketches)
+        return mappings is None and any(sketch.is_partial for sketch in sketches)
 
     def problem(self, grid: str | None = None) -> Problem:
         """The problem on this grid; or else on the user's, or else on the preset's."""

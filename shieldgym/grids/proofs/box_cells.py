@@ -6,14 +6,17 @@ import numpy as np
 
 from shieldgym.arrays import Floats, Ints
 from shieldgym.runtime.jit import piece
-from shieldgym.spec.grid import Grid
+from shieldgym.spec.grid import OPEN_REACH, Axis, Grid
 
 INSIDE, PARTLY_OUTSIDE, ALL_OUTSIDE = range(3)
 
 
 class Geometry(NamedTuple):
     axes: Floats
-    """A row an axis: low, high, cells for each unit, whether it is periodic."""
+    """A row an axis: low, high, cells for each unit, whether it is periodic, its first edge.
+
+    On an open axis that edge is the start of the window.
+    """
     offsets: Ints
     """Where each axis starts in ``ends``; one more entry says where the last one stops."""
     ends: Floats
@@ -21,23 +24,25 @@ class Geometry(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid) -> "Geometry":
-        rows = [(a.low, a.high, 1 / a.granularity, a.periodic) for a in grid.axes]
-        ends = [
-            np.stack(
-                [a.edges[:-1], a.edges[:-1] if a.integer else np.nextafter(a.edges[1:], -np.inf)], 1
-            )
-            for a in grid.axes
-        ]
-        return cls(np.array(rows, np.float64), np.cumsum([0, *grid.shape]), np.concatenate(ends))
+        rows = [(a.low, a.high, 1 / a.granularity, a.periodic, a.closed.low) for a in grid.axes]
+        ends = np.concatenate([_ends(axis) for axis in grid.axes])
+        return cls(np.array(rows, np.float64), np.cumsum([0, *grid.shape]), ends)
+
+
+def _ends(axis: Axis) -> Floats:
+    tops = axis.edges[1:] - 1 if axis.integer else np.nextafter(axis.edges[1:], -np.inf)
+    ends = np.stack([axis.edges[:-1], tops], 1)
+    return ends.clip(-OPEN_REACH, OPEN_REACH) if axis.is_open else ends
 
 
 @piece
 def _cell_of(geometry: Geometry, axis: int, value: float) -> int:
     """The cell of a value within the bounds. The guess is never more than one off."""
     first, last = geometry.offsets[axis], geometry.offsets[axis + 1] - 1
-    at = first + int((value - geometry.axes[axis, 0]) * geometry.axes[axis, 2])
-    at = at if at < last else last
-    if value < geometry.ends[np.uint64(at), 0]:
+    guess = (value - geometry.axes[axis, 4]) * geometry.axes[axis, 2]
+    guess = guess if guess > 0 else 0.0
+    at = first + int(guess) if guess < last - first else last
+    if at > first and value < geometry.ends[np.uint64(at), 0]:
         at -= 1
     elif at < last and value >= geometry.ends[np.uint64(at + 1), 0]:
         at += 1

@@ -76,7 +76,7 @@ def _coordinates(problem: Problem, rng: np.random.Generator) -> Floats:
     for axis in problem.grid.axes:
         cells = (rng.uniform(-0.1, 1.1, _POINTS) * axis.cells).astype(int).clip(0, axis.cells - 1)
         shares = 0.0 if axis.integer else rng.uniform(0.01, 0.99, _POINTS)
-        rows.append(axis.low + (cells + shares) * axis.granularity)
+        rows.append(axis.closed.low + (cells + shares) * axis.granularity)
     return np.array(rows)
 
 

@@ -81,6 +81,11 @@ def risk_shield(
     Raises:
         RiskTooLowError: If there is none on the problem's grid.
     """
+    for axis in problem.grid.open_axes:
+        raise ShieldGymError(
+            f"The open axis {axis} does not go with `risk`. Close it, with bounds that runs do "
+            "not pass within the horizon."
+        )
     risk, horizon, starts = bound.risk, bound.horizon, start_cells(problem)
     sampled = certified is False or (sampling.noise == "random" and certified == "auto")
     model = chance_model(problem, risk, horizon, sampled, sampling)

@@ -63,6 +63,7 @@ def plan_for(problem: Problem, shares: Floats) -> Plan | None:
     """The plan, if the problem suits this path."""
     simulator, safety = problem.simulator, problem.safety
     plain = problem.spec.transform is None and safety.function is None and not safety.reads_step
+    plain = plain and not any(axis.integer for axis in problem.grid.open_axes)
     if not isinstance(simulator, CompiledSimulator) or not plain:
         return None
 

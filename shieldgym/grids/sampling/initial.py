@@ -109,6 +109,7 @@ def _around(problem: Problem, axis: Axis) -> Floats:
     labels = next((v.labels for v in problem.spec.variables if v.name == axis.name), ())
     if labels:
         return np.arange(float(len(labels)))
+    axis = axis.closed
     span = axis.high - axis.low
     inside = np.linspace(axis.low, np.nextafter(axis.high, axis.low), 5)
     beyond = np.array([axis.granularity / 2, span / 8, span / 2, span])

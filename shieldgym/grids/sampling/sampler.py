@@ -142,7 +142,7 @@ class Sampler:
         if len(samples.ids) == len(cells) * self.shares.shape[1]:
             return samples, cells[:0]
         missed = np.setdiff1d(cells, samples.cells)
-        real_axes = max(sum(not axis.integer for axis in self.problem.grid.axes), 1)
+        real_axes = max(sum(not axis.enumerated for axis in self.problem.grid.axes), 1)
         dense = lattice(self.problem, max(int(min(_SLIVER_POINTS ** (1 / real_axes), 33)), 2))
         groups = np.array_split(missed, len(missed) * dense.shape[1] // BATCH + 1)
         found = [samples, *(sample_cells(self.problem, group, dense) for group in groups)]

@@ -39,7 +39,7 @@ def share_range(problem: Problem) -> tuple[float, float]:
 def lattice(problem: Problem, samples: int, only: Container[str] | None = None) -> Floats:
     """``(d, Q)`` shares: ``samples`` values on each real axis (of ``only``), in every mix."""
     spread = np.linspace(*share_range(problem), samples)
-    varied = [not a.integer and (only is None or a.name in only) for a in problem.grid.axes]
+    varied = [not a.enumerated and (only is None or a.name in only) for a in problem.grid.axes]
     mesh = np.meshgrid(*(spread if vary else spread[:1] for vary in varied), indexing="ij")
     return np.array(mesh).reshape(len(varied), -1)
 

@@ -59,6 +59,9 @@ def from_document(document: dict[str, Any]) -> PartitionShield:
 
 def _axis(record: object) -> Axis:
     low, high = optional(record, "low", float), optional(record, "high", float)
+    window = items(record, "window", float) if "window" in typed(record, dict, "An axis") else None
+    if window is not None and len(window) != 2:
+        raise ShieldGymError(f"The window of an axis needs two numbers, not {len(window)}.")
     return Axis(
         field(record, "name", str),
         -math.inf if low is None else low,
@@ -67,6 +70,7 @@ def _axis(record: object) -> Axis:
         field(record, "integer", bool),
         field(record, "periodic", bool),
         optional(record, "granularity", float) or 0.0,
+        None if window is None else (window[0], window[1]),
     )
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from shieldgym.arrays import Bools
+from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import RiskTooLowError, ShieldGymError
 from shieldgym.grids.labels import shield_of_bits, shield_of_labels
 from shieldgym.grids.problem import Problem
@@ -44,12 +44,36 @@ class Candidate:
     """It may say no more than which cells are safe. `finish` gives the full shield."""
     finish: Callable[[], Solution]
 
+    @property
+    def labels(self) -> Ints:
+        """The shield's labels at the start of an episode, in the grid's shape."""
+        labels = self.solution.shield.labels
+        return labels[0] if self.solution.problem.monitor else labels
+
     @cached_property
     def live(self) -> Bools:
-        """The safe set at the start of an episode, in the grid's shape."""
-        shield = self.solution.shield
-        labels = shield.labels[0] if self.solution.problem.monitor else shield.labels
-        return np.asarray(shield.allows_any[labels])
+        """The safe set at the start of an episode."""
+        return np.asarray(self.solution.shield.allows_any[self.labels])
+
+    @property
+    def weights(self) -> Floats:
+        """For each label, whether it allows an action, and the share of them that it allows."""
+        sets = self.solution.shield.action_sets
+        return np.column_stack([sets.any(axis=1), sets.mean(axis=1)]).astype(np.float32)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The safe volume, and the same with each cell weighted by the actions that it allows."""
+        counts = np.zeros(len(self.weights))
+        for part in np.array_split(self.labels.ravel(), self.labels.size // 2**20 + 1):
+            counts += np.bincount(part, minlength=len(counts))
+        return np.asarray(
+            counts @ self.weights * math.prod(e.axis.granularity for e in self.layout)
+        )
+
+    @property
+    def starts_held(self) -> int:
+        return int(self.solution.held.sum())
 
     @cached_property
     def volume(self) -> float:
@@ -124,7 +148,8 @@ class Candidates:
         if method == RISK:
             return max(_RISK_CELLS, cells_of(layout))
         problem = self.problem(layout)
-        n_actions, real = len(problem.spec.actions), [e for e in layout if not e.axis.integer]
+        n_actions = len(problem.spec.actions)
+        real = [e for e in layout if e.refinable or (e.axis.cells > 1 and not e.axis.integer)]
         if method == ONE_STEP:
             # The work follows the safe set's border, which is short in a plane.
             factor = 4 if len(real) <= 2 and not starts_held else 1
@@ -137,7 +162,7 @@ class Candidates:
         return min(total // self._simulations_a_cell(problem), _PROVEN_CELLS)
 
     def run(self, layout: Layout, method: int, coarser: Candidate | None = None) -> Candidate:
-        """``coarser`` is a result of the same method, whose cells this layout may cut in two."""
+        """``coarser`` is a result of the same method, whose cells this layout may subdivide."""
         problem = self.problem(layout)
         if method == RISK:
             return self._bound_risk(layout, problem)
@@ -179,7 +204,8 @@ class Candidates:
         return candidate
 
     def _simulations_a_cell(self, problem: Problem) -> int:
-        sampler, real = self._solver.sampler(problem), sum(not a.integer for a in problem.grid.axes)
+        sampler = self._solver.sampler(problem)
+        real = sum(not axis.enumerated for axis in problem.grid.axes)
         draws = math.prod(map(len, sampler.sweeps)) if sampler.systematic else sampler.repeats
         return int(len(problem.spec.actions) * draws * sampler.samples**real)
 
@@ -223,15 +249,15 @@ class Candidates:
     ) -> Candidate:
         game = self._plan_game(PlanGame, problem, depth)
         sure = game.live
-        if coarser is not None and _cuts_in_two(layout, coarser.layout):
-            sure = _seen_on(problem, coarser)  # The halves of a kept cell keep its plan.
+        if coarser is not None and _subdivides(layout, coarser.layout):
+            sure = _seen_on(problem, coarser)  # The parts of a kept cell keep its plan.
         worth_trying = None if self.estimated is None else _seen_on(problem, self.estimated)
         play_plans(game, False, sure, worth_trying)
 
         def finish() -> Solution:
             spec = proven_spec(self._solver.sampler(problem), depth)
             shield = shield_of_plans(problem, spec, game, None, self._show)
-            if shield is None:  # Through rounding, one of those halves has no plan after all.
+            if shield is None:  # Through rounding, one of those parts has no plan after all.
                 self.work = Work()
                 return self._plan(layout, problem, depth, None).finish()
             return Solution(problem, shield)
@@ -253,9 +279,9 @@ def _nothing(problem: Problem) -> Solution:
     return _outline(problem, np.zeros(problem.n_modes * problem.grid.n_cells, bool))
 
 
-def _cuts_in_two(layout: Layout, coarser: Layout) -> bool:
+def _subdivides(layout: Layout, coarser: Layout) -> bool:
     return all(
-        (old.low, old.high) == (new.low, new.high) and new.cells in (old.cells, 2 * old.cells)
+        (old.low, old.high) == (new.low, new.high) and new.cells / old.cells in (1, 2, 4)
         for old, new in ((a.axis, b.axis) for a, b in zip(coarser, layout, strict=True))
     )
 
@@ -264,6 +290,6 @@ def _seen_on(problem: Problem, other: Candidate) -> Bools:
     """For each of the problem's cells, whether the other candidate keeps its centre."""
     live = other.live
     for row, (old, new) in enumerate(zip(other.layout, problem.spec.grid.axes, strict=True)):
-        cells = np.searchsorted(old.axis.edges, new.edges[:-1] + new.granularity / 2) - 1
+        cells = np.searchsorted(old.axis.edges, new.closed.edges[:-1] + new.granularity / 2) - 1
         live = live.take(cells, axis=row, mode="clip")
     return live.transpose(problem.order).ravel()

@@ -8,6 +8,7 @@ import numpy as np
 from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.work import Work
+from shieldgym.shields.spec import GridSpec
 from shieldgym.spec.grid import MAX_AXIS_CELLS, Axis
 from shieldgym.spec.grid_text import Sketch
 from shieldgym.synthesis.grid_search.candidates import (
@@ -18,7 +19,7 @@ from shieldgym.synthesis.grid_search.candidates import (
     Candidates,
 )
 from shieldgym.synthesis.grid_search.exploration import Exploration
-from shieldgym.synthesis.grid_search.layouts import Extent, Layout, cells_of
+from shieldgym.synthesis.grid_search.layouts import End, Extent, Layout, cells_of, ends_of
 from shieldgym.synthesis.grid_search.lost_starts import likeliest_lost, steps_to_failure
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
@@ -58,16 +59,16 @@ def diagnosed(statement: ProblemStatement, solver: Solver, solution: Solution) -
 
 
 def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> str | None:
-    spec, exploration = (
-        solution.problem.spec,
-        Exploration(statement.environment, solver.sampling.seed),
-    )
+    spec = solution.problem.spec
+    may_open = solver.bound is None and spec.outside == "unsafe"
+    exploration = Exploration(statement.environment, solver.sampling.seed, may_open)
     own = [_extent(axis, exploration, solution) for axis in spec.grid.axes]
     missing = [s for s in exploration.sketches()[0] if s.variable.name in spec.omitted]
     added = [exploration.extent(sketch).with_cells(16) for sketch in missing]
     candidates = Candidates(
         replace(statement, out_of_bounds=spec.outside), replace(solver, bound=None), show=False
     )
+    opened = [_opened(extent, exploration, spec) for extent in own]
     methods = candidates.methods([*own, *added])
     for method in [m for m in methods if m != SAMPLES] or methods:
         budget = candidates.budget([*own, *added], method)
@@ -75,7 +76,7 @@ def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> 
         candidates.work = Work(
             max(_WORK, _WORK_A_CELL * max(cells_of(own), statement.max_cells or 0))
         )
-        for layout in _better_layouts(own, added, solution, budget):
+        for layout in _better_layouts(opened, added, solution, budget):
             if candidates.spent or (layout == own and method == methods[0]):
                 continue
             if (candidate := candidates.run(layout, method)).holds:
@@ -113,6 +114,7 @@ def _suspects(problem: Problem, exploration: Exploration, may_plan: bool) -> str
 
 def _extent(axis: Axis, exploration: Exploration, solution: Solution) -> Extent:
     spec, least, most = solution.problem.spec, -np.inf, np.inf
+    axis, ends = axis.closed, ends_of(axis.low == -np.inf, axis.high == np.inf)
     if axis.name in spec.names:
         row = spec.names.index(axis.name)
         least, most = exploration.limits(row, axis.integer)
@@ -121,7 +123,18 @@ def _extent(axis: Axis, exploration: Exploration, solution: Solution) -> Extent:
             least, most = whole.low, whole.high
     if axis.periodic or spec.outside == "safe":
         least, most = axis.low, axis.high
-    return Extent(axis, min(least, axis.low), max(most, axis.high), not axis.integer)
+    return Extent(axis, min(least, axis.low), max(most, axis.high), not axis.integer, ends)
+
+
+def _opened(extent: Extent, exploration: Exploration, spec: GridSpec) -> Extent:
+    """The extent with an open cell wherever its variable grows without bound."""
+    axis = extent.axis
+    if axis.name not in spec.names or axis.periodic:
+        return extent
+    pairs = zip(
+        extent.ends, exploration.ends(spec.names.index(axis.name), axis.integer), strict=True
+    )
+    return replace(extent, ends=ends_of(*(End.OPEN in pair for pair in pairs)))
 
 
 def _better_layouts(
@@ -149,6 +162,15 @@ def _blame(candidates: Candidates, own: Layout, working: Candidate, needs_plans:
     """Undo each change that the starts can do without, and name the others."""
     causes = ["one step at a time is not enough"] * (needs_plans and working.method > ONE_STEP)
     for row, old in enumerate(extent.axis for extent in own):
+        if working.layout[row].ends != own[row].ends:
+            layout = list(working.layout)
+            layout[row] = replace(layout[row], ends=own[row].ends)
+            if (candidate := candidates.run(layout, working.method)).holds:
+                working = candidate
+            else:
+                causes.append(
+                    f"the variable {old.name} grows without bound, and needs an open cell"
+                )
         for change in ("low", "high", "granularity"):
             layout = list(working.layout)
             extent, new = layout[row], layout[row].axis

@@ -16,14 +16,16 @@ from shieldgym.rollouts.model_episodes import step_episodes
 from shieldgym.spec.grid import Axis
 from shieldgym.spec.grid_text import Sketch
 from shieldgym.synthesis.grid_search.dependence import needed_variables, repeats
-from shieldgym.synthesis.grid_search.layouts import Extent, outward, round_to, unit_of
-from shieldgym.synthesis.grid_search.limits import find_limits
+from shieldgym.synthesis.grid_search.far_ends import far_end
+from shieldgym.synthesis.grid_search.layouts import End, Extent, ends_of, outward, round_to, unit_of
+from shieldgym.synthesis.grid_search.limits import find_constants, find_limits
 
 _MARGIN, _EARLY_SHARE = 0.1, 0.1
 _HINT_SPANS = 4
 """A declared range is cut off this many spans of the runs beyond their ends."""
 _NEGLIGIBLE = 0.005
 """The share of its own size by which rounding may move a bound of the rule."""
+_CONSTANT_WIDTH = 1e-5
 _MOST_WHOLE_VALUES = 4096
 _STRIDE_STATES = 128
 _RUNS, _SLOW_RUNS, _STEPS = 256, 48, 300
@@ -34,30 +36,36 @@ _RESTARTS = 0.1
 class Exploration:
     """The states that runs of a model reach, and what follows for a grid. It needs start states."""
 
-    def __init__(self, environment: Environment, seed: int) -> None:
+    def __init__(self, environment: Environment, seed: int, may_open: bool = False) -> None:
         self._simulator, self._safety = environment.simulator, environment.safety
-        self._n_starts = len(self._simulator.starts)
         self._visited = _visited_states(self._simulator, self._safety, seed)
-        self._by_rule, self._by_step = find_limits(self._simulator, self._safety, self._visited)
+        n_early = int(self._visited.shape[1] * _EARLY_SHARE) + len(self._simulator.starts)
+        self._early = self._visited[:, :n_early]
+        self._runs = self._simulator, self._safety, self._visited
+        self._constant = find_constants(*self._runs)
+        self._by_rule, self._by_step = find_limits(*self._runs, self._constant)
+        self._may_open = may_open
+        self._known_ends: dict[int, tuple[End, End]] = {}
         self._space = environment.real.unwrapped.observation_space
         self._observed = _observed_ranges(self._space, self._visited)
 
     def sketches(self) -> list[list[Sketch]]:
         """The sets of variables that are worth a grid, the smallest first."""
         variables = self._simulator.variables
-        needed = needed_variables(self._simulator, self._safety, self._visited)
+        needed = needed_variables(*self._runs)
         return [[Sketch(variables[row]) for row in rows] for rows in needed]
 
-    def extent(self, sketch: Sketch, early: bool = False) -> Extent:
+    def extent(self, sketch: Sketch, early: bool = False, roomy: bool = False) -> Extent:
         """An axis with everything that the sketch gives, and guesses for the rest.
 
         With ``early``, its bounds go by the runs' first steps, before they have strayed far,
-        and keep within the observation space.
+        and keep within the observation space. An open end always goes by those steps, unless it
+        is to be ``roomy``.
         """
-        variable, bounds, cells, periodic = sketch
+        variable, bounds, cells, periodic, open_ends = sketch
         row = self._simulator.variables.index(variable)
         values = self._visited[row]
-        whole = variable.discrete or (
+        whole = variable.discrete or bool(
             variable.kind != "real"
             and cells is None
             and not np.mod([*values, *(bounds or ())], 1).any()
@@ -65,19 +73,27 @@ class Exploration:
         )
         if bounds is None and variable.labels:
             bounds = 0, len(variable.labels) - 1
+        if bounds is None and cells is None and self._constant[row]:
+            bounds, cells = _around_constant(float(values[0]), whole), 1
         if bounds is None and not whole and (periodic or self._repeats(row)):
             bounds, periodic = (-math.pi, math.pi), True
         if bounds is not None:
             least, most = low, high = bounds[0], bounds[1] + whole
+            ends = ends_of(*open_ends)
         else:
             least, most = self.limits(row, whole)
-            seen = values[: int(len(values) * _EARLY_SHARE) + self._n_starts] if early else values
+            ends = self.ends(row, whole)
+            first = self._early[row]
+            below, above = (early or (end is End.OPEN and not roomy) for end in ends)
+            seen = np.array(
+                [(first if below else values).min(), (first if above else values).max()]
+            )
             low, high = self._first_bounds(row, seen, whole, least, most)
             if early and not whole and self._observes_starts(row):
                 low, high = max(low, self._observed[row][0]), min(high, self._observed[row][1])
         count = int(high - low) if whole else 1 if cells is None else cells
         axis = Axis(variable.name, low, high, count, whole, periodic)
-        return Extent(axis, least, most, not whole and cells is None)
+        return Extent(axis, least, most, not whole and cells is None, ends)
 
     def limits(self, row: int, whole: bool) -> tuple[float, float]:
         """The bounds of an axis beyond which a safe run has no states."""
@@ -91,7 +107,8 @@ class Exploration:
             if low is not None and high is not None and low <= values.min() <= values.max() <= high:
                 least, most = max(least, low), min(most, high + 1)
         else:
-            step = unit_of(min(most - least, 10 * np.ptp(values)) or 1.0) / 10
+            seen = values if math.isfinite(most - least) else self._early[row]
+            step = unit_of(min(most - least, 10 * np.ptp(seen)) or 1.0) / 10
             if by_rule[0] > by_step[0]:
                 least = _rule_bound(least, step)
             else:
@@ -122,12 +139,26 @@ class Exploration:
             np.median(np.nan_to_num(abs(np.array(ends) - states)).max(axis=0), axis=1)
         )
 
+    def ends(self, row: int, whole: bool) -> tuple[End, End]:
+        """What lies beyond the runs, below and above."""
+
+        def end(side: int, limit: float) -> End:
+            if math.isfinite(limit):
+                return End.UNKNOWN if whole else End.FINITE
+            found = far_end(*self._runs, row, side, whole)
+            return found if self._may_open or found is not End.OPEN else End.UNKNOWN
+
+        if row not in self._known_ends:
+            least, most = self.limits(row, whole)
+            self._known_ends[row] = end(-1, least), end(1, most)
+        return self._known_ends[row]
+
     def _observes_starts(self, row: int) -> bool:
         starts, (low, high) = self._simulator.starts[:, row], self._observed[row]
         return bool(low <= starts.min() and starts.max() < high)
 
     def _repeats(self, row: int) -> bool:
-        return repeats(self._simulator, self._safety, self._visited, row)
+        return repeats(*self._runs, row)
 
     def _first_bounds(
         self, row: int, values: Floats, whole: bool, least: float, most: float
@@ -147,6 +178,12 @@ class Exploration:
         if max(low, least) < min(high, most):
             return max(low, least), min(high, most)
         return low, high  # No state that the runs reach is safe.
+
+
+def _around_constant(value: float, whole: bool) -> tuple[float, float]:
+    """The bounds of the one cell of a variable that never changes. Any other value is outside."""
+    step = unit_of(abs(value) or 1.0) * _CONSTANT_WIDTH
+    return value, value if whole else round_to(value + step, step, np.ceil)
 
 
 def _rule_bound(least: float, step: float) -> float:

@@ -2,47 +2,73 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from shieldgym.spec.grid import MAX_AXIS_CELLS
-from shieldgym.synthesis.grid_search.candidates import RISK, Candidate, Candidates
-from shieldgym.synthesis.grid_search.layouts import Layout, cells_of, scaled
+from shieldgym.synthesis.grid_search.bounds import take_in_the_rest, trim, widen
+from shieldgym.synthesis.grid_search.candidates import ONE_STEP, RISK, Candidate, Candidates
+from shieldgym.synthesis.grid_search.layouts import End, Layout, cells_of, scaled
 
 TIER = 4
 """The ratio of the cells of one grid to those of the next coarser one."""
 OUT_OF_CELLS, _STALLED = "the budget of cells was spent", "the safe volume stopped growing"
-_WORTH, _WORTH_UNDER_RISK = 0.01, 0.1
-"""Refinement stops once it adds less than this share to the safe volume."""
-_LEAST_FACTOR = 1.25
-_EDGE_SHARE, _WIDENING, _MOST_WIDENINGS = 0.08, 0.5, 2
+_WORTH, _WORTH_WHEN_LARGE, _WORTH_UNDER_RISK = 0.01, 0.025, 0.1
+"""A finer grid is worth its cells if it adds more than this share to what is allowed."""
+_CHEAP_CELLS = 2**16
+"""A grid of more cells is large."""
+_LEAST_FACTOR, _SLOW_CELLS = 1.25, 2**19
 _TAIL, _RATIO_CELLS = 0.002, 1000
 
 
 def grow(candidates: Candidates, first: Candidate, budget: int) -> tuple[Candidate, str]:
-    """Improve a candidate that has a safe set. Returns the best one, and why it stopped."""
+    """Improve a candidate that has a safe set.
+
+    Returns the smallest result that is about as good as the best, and why the growth stopped.
+    """
     if first.method == RISK:
         return _refine_evenly(candidates, first, budget)
     run = functools.partial(candidates.run, method=first.method)
-    best = latest = first
-    volumes: list[float] = []
-    patience = sum(extent.refinable for extent in first.layout)
+    best, stopped = _refine(candidates, first, budget)
+    # A shorter window has fewer cells, and what they add is no longer lost in its volume.
+    while not candidates.spent and (shorter := trim(run, best, End.OPEN)) is not best:
+        best, stopped = _refine(candidates, shorter, budget)
+    return trim(run, best, End.FINITE), stopped
+
+
+def _refine(candidates: Candidates, latest: Candidate, budget: int) -> tuple[Candidate, str]:
+    run = functools.partial(candidates.run, method=latest.method)
+    patience = sum(extent.refinable for extent in latest.layout)
+    found: list[Candidate] = []
     while True:
-        if not volumes or not best.holds:
+        before, latest = latest, take_in_the_rest(run, latest, budget)
+        if not any(candidate.holds for candidate in found):
             latest = widen(run, latest, budget)
-        if (_held(latest), latest.volume) > (_held(best), best.volume * (1 + 1e-9)):
-            best = latest
+        if latest is not before:  # Sizes within other bounds cannot be compared.
+            found = [other for other in found if other.starts_held > latest.starts_held]
+        found.append(latest)
         if candidates.spent:
-            return best, "the budget of work was spent"
-        volumes.append(latest.volume)
-        stalled = len(volumes) > patience and volumes[-1] <= volumes[-1 - patience] * (1 + _WORTH)
-        if stalled and (best.holds or not candidates.needs_starts or not patience):
-            return best, _STALLED
-        most = candidates.budget(latest.layout, first.method, starts_held=best.holds)
+            return _smallest_good(found), "the budget of work was spent"
+        holds = any(candidate.holds for candidate in found)
+        stalled = len(found) > patience and _is_about_as_good(found[-1 - patience], latest)
+        if stalled and (holds or not candidates.needs_starts or not patience):
+            return _smallest_good(found), _STALLED
+        most = candidates.budget(latest.layout, latest.method, starts_held=holds)
         if (finer := _finer(latest, most)) is None:
-            return best, OUT_OF_CELLS
+            return _smallest_good(found), OUT_OF_CELLS
         latest = run(finer, coarser=latest)
+
+
+def _is_about_as_good(candidate: Candidate, other: Candidate) -> bool:
+    worth = _WORTH if cells_of(other.layout) <= _CHEAP_CELLS else _WORTH_WHEN_LARGE
+    return bool((other.sizes <= candidate.sizes * (1 + worth)).all())
+
+
+def _smallest_good(found: list[Candidate]) -> Candidate:
+    best = max(found, key=lambda candidate: (candidate.starts_held, candidate.sizes.sum()))
+    rivals = [c for c in found if (c.starts_held, c.holds) == (best.starts_held, best.holds)]
+    good = [candidate for candidate in rivals if _is_about_as_good(candidate, best)]
+    return min(good, key=lambda candidate: cells_of(candidate.layout))
 
 
 def _refine_evenly(candidates: Candidates, best: Candidate, budget: int) -> tuple[Candidate, str]:
@@ -55,21 +81,6 @@ def _refine_evenly(candidates: Candidates, best: Candidate, budget: int) -> tupl
         if gain < _WORTH_UNDER_RISK or not (found := candidates.run(finer, RISK)).holds:
             return best, _STALLED
         best, gain = found, found.share_within_bound / best.share_within_bound - 1
-
-
-def widen(run: Callable[[Layout], Candidate], candidate: Candidate, budget: int) -> Candidate:
-    """Move the bounds outward for as long as that makes more of the old grid safe."""
-    for _ in range(_MOST_WIDENINGS):
-        if (layout := _wider(candidate)) is None or cells_of(layout) > budget:
-            break
-        wider = run(layout)
-        # A safe set with no end gains from any widening, so only what is won within the old
-        # bounds counts.
-        won = _volume_within(wider, candidate.layout) > candidate.volume * (1 + 2 * _WORTH)
-        if (_held(wider), won) <= (_held(candidate), False):
-            break
-        candidate = wider
-    return candidate
 
 
 def fitted(estimate: Candidate) -> Layout:
@@ -91,41 +102,22 @@ def fitted(estimate: Candidate) -> Layout:
 
 
 def _crossings(candidate: Candidate, row: int) -> int:
-    """An axis loses up to a cell wherever a line along it crosses the edge of the safe set."""
-    return int(np.count_nonzero(np.diff(candidate.live, axis=row)))
-
-
-def _held(candidate: Candidate) -> int:
-    return int(candidate.solution.held.sum())
+    """An axis loses up to a cell wherever a line along it meets another set of actions."""
+    return int(np.count_nonzero(np.diff(candidate.labels, axis=row)))
 
 
 def _finer(candidate: Candidate, budget: int) -> Layout | None:
-    """The layout with twice the cells on the axis that loses most, as far as the budget allows."""
-    layout, factor = list(candidate.layout), min(budget / cells_of(candidate.layout), 2)
-    rows = [i for i, e in enumerate(layout) if e.refinable and 2 * e.axis.cells <= MAX_AXIS_CELLS]
-    if not rows or factor < _LEAST_FACTOR:
-        return None
-    row = max(rows, key=lambda row: (_crossings(candidate, row), -layout[row].axis.cells))
-    layout[row] = layout[row].with_cells(layout[row].axis.cells * factor)
+    """The layout with twice the cells on the axis that loses most, as far as the budget allows.
+
+    Large grids with plans take so long that they skip every other size.
+    """
+    layout = list(candidate.layout)
+    losses = {row: _crossings(candidate, row) for row, e in enumerate(layout) if e.refinable}
+    for _ in range(2 if candidate.method > ONE_STEP and cells_of(layout) > _SLOW_CELLS else 1):
+        factor = min(budget / cells_of(layout), 2)
+        rows = [row for row in losses if 2 * layout[row].axis.cells <= MAX_AXIS_CELLS]
+        if rows and factor >= _LEAST_FACTOR:
+            row = max(rows, key=lambda row: (losses[row], -layout[row].axis.cells))
+            layout[row] = layout[row].with_cells(layout[row].axis.cells * factor)
+            losses[row] //= 2
     return layout if cells_of(layout) > cells_of(candidate.layout) else None
-
-
-def _wider(candidate: Candidate) -> Layout | None:
-    """The layout with more room beyond each free bound that the safe set comes near."""
-    layout = []
-    for row, extent in enumerate(candidate.layout):
-        depth, layers = (
-            math.ceil(_EDGE_SHARE * extent.axis.cells),
-            np.moveaxis(candidate.live, row, 0),
-        )
-        below, above = layers[:depth].any(), layers[-depth:].any()
-        layout.append(extent.widened(_WIDENING * below, _WIDENING * above))
-    return None if layout == list(candidate.layout) else layout
-
-
-def _volume_within(candidate: Candidate, bounds: Layout) -> float:
-    volume = candidate.live
-    for own, other in zip(candidate.layout, bounds, strict=True):
-        lengths = np.diff(own.axis.edges.clip(other.axis.low, other.axis.high))
-        volume = np.tensordot(lengths.astype(np.float32), volume, 1)
-    return float(volume)

@@ -3,10 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 
 from shieldgym.spec.grid import Axis, Grid
+
+
+class End(Enum):
+    """What a search expects beyond one bound of an axis."""
+
+    UNKNOWN = "nothing that matters, as far as is known"
+    FINITE = "perhaps more of the safe set, which ends somewhere"
+    OPEN = "safe runs that go on for ever, so the cell at this end is open"
 
 
 @dataclass(frozen=True)
@@ -14,10 +23,16 @@ class Extent:
     """An axis, and how a search may change it."""
 
     axis: Axis
+    """It is always closed. `opened` is the axis that goes on the grid."""
     least: float
     most: float
     """The axis is never widened past ``least`` and ``most``."""
     refinable: bool
+    ends: tuple[End, End] = End.UNKNOWN, End.UNKNOWN
+
+    @property
+    def opened(self) -> Axis:
+        return self.axis.opened(*(end is End.OPEN for end in self.ends))
 
     def with_cells(self, cells: float) -> "Extent":
         if not self.refinable:
@@ -34,6 +49,17 @@ class Extent:
         cells = round(axis.cells * (high - low) / span) if scales else axis.cells
         return replace(self, axis=replace(axis, low=low, high=high, cells=cells, granularity=0.0))
 
+    def shortened(self, below: int, above: int) -> "Extent":
+        """A copy with about so many cells fewer at each end, and cells of about the same width."""
+        axis = self.axis
+        if not (axis.integer or self.refinable):
+            return self
+        low, high = outward(axis.edges[below], axis.edges[axis.cells - above], axis.integer)
+        low = max(low, axis.low) if below else axis.low
+        high = min(high, axis.high) if above else axis.high
+        cells = math.ceil((high - low) / axis.granularity - 1e-6)
+        return replace(self, axis=replace(axis, low=low, high=high, cells=cells, granularity=0.0))
+
     def narrowed(self, low: float, high: float) -> "Extent":
         """A copy that is cut to these bounds where its own are free. It is never widened again."""
         axis = self.axis
@@ -42,15 +68,21 @@ class Extent:
         low, high = outward(low, high, False)
         low = max(low, axis.low) if axis.low > self.least else axis.low
         high = min(high, axis.high) if axis.high < self.most else axis.high
-        return Extent(replace(axis, low=low, high=high, granularity=0.0), low, high, True)
+        axis = replace(axis, low=low, high=high, granularity=0.0)
+        return Extent(axis, low, high, True, ends_of(*(end is End.OPEN for end in self.ends)))
 
 
 Layout = Sequence[Extent]
 """The axes of a grid that a search may try."""
 
 
+def ends_of(below: bool, above: bool) -> tuple[End, End]:
+    """Ends of which nothing is known but whether they are open."""
+    return End.OPEN if below else End.UNKNOWN, End.OPEN if above else End.UNKNOWN
+
+
 def grid_of(layout: Layout) -> str:
-    return str(Grid(tuple(extent.axis for extent in layout)))
+    return str(Grid(tuple(extent.opened for extent in layout)))
 
 
 def cells_of(layout: Layout) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from shieldgym.adapters.safety import Safety
 from shieldgym.adapters.simulator import Simulator
-from shieldgym.arrays import Floats
+from shieldgym.arrays import Bools, Floats
 from shieldgym.spec.expression import Expression
 from shieldgym.tracing.programs.boxes import images_of
 from shieldgym.tracing.programs.conditions import decide
@@ -15,7 +15,24 @@ from shieldgym.tracing.programs.program import BAD, Graph, Leaf, NotTraceable, P
 _FAR = 1e4
 
 
-def find_limits(simulator: Simulator, safety: Safety, visited: Floats) -> tuple[Floats, Floats]:
+def find_constants(simulator: Simulator, safety: Safety, visited: Floats) -> Bools:
+    """Which variables never change, such as a limit that the rule names.
+
+    The runs have to agree, and so has the traced step. Without one, the rule has to name it.
+    """
+    constant = np.asarray(np.ptp(visited, axis=1) == 0)
+    for row in np.flatnonzero(constant).tolist():
+        try:
+            constant[row] = simulator.program().keeping([row]).inputs_read() <= {row}
+        except NotTraceable:
+            variable, named = simulator.variables[row], safety.rule.names if safety.rule else ()
+            constant[row] = variable.name in named and not variable.discrete
+    return constant
+
+
+def find_limits(
+    simulator: Simulator, safety: Safety, visited: Floats, constant: Bools
+) -> tuple[Floats, Floats]:
     """``(k, 2)`` bounds that the rule sets, and those that the step keeps to anyway.
 
     Each is infinite where none is known. They only guide a search: no guarantee rests on them.
@@ -25,6 +42,7 @@ def find_limits(simulator: Simulator, safety: Safety, visited: Floats) -> tuple[
     for row, variable in enumerate(simulator.variables):
         if variable.labels:
             box[row] = 0, len(variable.labels) - 1
+    box[constant] = visited[constant, :1]
     graph, size = Graph(), len(box)
     same = Leaf((*map(graph.input, range(size)), graph.number(0), graph.number(0)))
     staying = Program(graph, (same,), size, 0, size + 2)

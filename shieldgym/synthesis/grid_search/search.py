@@ -11,6 +11,7 @@ from shieldgym.grids.budget import TooLarge
 from shieldgym.grids.proofs.work import Work
 from shieldgym.grids.risk.risk_shield import RiskBound
 from shieldgym.spec.grid_text import parse_sketch
+from shieldgym.synthesis.grid_search.bounds import widen
 from shieldgym.synthesis.grid_search.candidates import (
     ONE_STEP,
     RISK,
@@ -20,7 +21,7 @@ from shieldgym.synthesis.grid_search.candidates import (
 )
 from shieldgym.synthesis.grid_search.diagnosis import impossibility
 from shieldgym.synthesis.grid_search.exploration import Exploration
-from shieldgym.synthesis.grid_search.growth import OUT_OF_CELLS, TIER, fitted, grow, widen
+from shieldgym.synthesis.grid_search.growth import OUT_OF_CELLS, TIER, fitted, grow
 from shieldgym.synthesis.grid_search.layouts import Layout, cells_of, grid_of, scaled
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
@@ -52,7 +53,7 @@ def search_grid(statement: ProblemStatement, solver: Solver) -> Solution:
     outside = "unsafe" if statement.out_of_bounds in (None, "error") else statement.out_of_bounds
     statement, progress = replace(statement, out_of_bounds=outside), solver.resources.progress
     candidates = Candidates(statement, solver, progress)
-    guesses = _guess_axes(statement, solver.sampling.seed)
+    guesses = _guess_axes(statement, solver)
     best, stopped, diagnosis = _search(candidates, guesses, statement.max_cells or 0)
     if solver.bound is not None and not best.holds:
         raise _too_risky(candidates, solver.bound, candidates.budget(guesses[0].layout, RISK))
@@ -94,9 +95,11 @@ def _check_searchable(statement: ProblemStatement, solver: Solver) -> None:
         )
 
 
-def _guess_axes(statement: ProblemStatement, seed: int) -> list[_Guess]:
+def _guess_axes(statement: ProblemStatement, solver: Solver) -> list[_Guess]:
     """The axes to try, the likeliest first."""
-    exploration = Exploration(statement.environment, seed)
+    # Within a horizon no variable grows without bound, and a safe outside needs no cell.
+    may_open = solver.bound is None and statement.out_of_bounds == "unsafe"
+    exploration = Exploration(statement.environment, solver.sampling.seed, may_open)
     if statement.grid is None or statement.is_auto:
         first, *others = exploration.sketches()
     else:
@@ -106,6 +109,8 @@ def _guess_axes(statement: ProblemStatement, seed: int) -> list[_Guess]:
     wide = [extent.widened(1, 1) for extent in (likely, *fuller)[-1]]
     guesses = [_Guess(likely, 1)] + [_Guess(narrow, 1)] * (_volume(narrow) < _volume(likely) / 2)
     guesses += [_Guess(layout, TIER) for layout in fuller]
+    if (roomy := [exploration.extent(sketch, roomy=True) for sketch in first]) != likely:
+        guesses.append(_Guess(roomy, TIER))
     return guesses + [_Guess(wide, _LESSER)] * (wide != (likely, *fuller)[-1])
 
 
@@ -146,7 +151,7 @@ def _search(
         own = _for_plans(candidates, guesses, method) if method > ONE_STEP else guesses
         if method == SAMPLES != methods[0]:
             own = [_Guess(layout, _LESSER) for layout, _ in guesses]
-        elif method == ONE_STEP and max(methods) > ONE_STEP and len(guesses[0].layout) > 3:
+        elif method == ONE_STEP and max(methods) > ONE_STEP and _free_axes(guesses[0]) > 3:
             own = [_Guess(layout, share * TIER) for layout, share in guesses]
         for index, layout, budget in _attempts(candidates, own, method):
             if index in spent or (candidates.spent and best is not None):
@@ -184,8 +189,12 @@ def _search(
     return best, stopped, verdict or impossibility(best.solution) or unsettled
 
 
+def _free_axes(guess: _Guess) -> int:
+    return sum(extent.refinable or extent.axis.cells > 1 for extent in guess.layout)
+
+
 def _merit(candidate: Candidate) -> tuple[int, bool]:
-    return int(candidate.solution.held.sum()), candidate.volume > 0
+    return candidate.starts_held, candidate.volume > 0
 
 
 def _attempts(

@@ -83,7 +83,7 @@ def packed(data):
 @pytest.mark.parametrize(
     ("fixture", "path", "value", "message"),
     [
-        (GRID, ["version"], 3, "Upgrade shieldgym"),
+        (GRID, ["version"], 4, "Upgrade shieldgym"),
         (GRID, ["axes", 0, "low"], float("nan"), "finite number"),
         (GRID, ["axes", 0, "low"], 99, "reversed"),
         (GRID, ["axes", 0, "cells"], 0, "has 0 cells"),
