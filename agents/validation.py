@@ -22,7 +22,8 @@ class Verdict(NamedTuple):
 
 def validate(experiment: Experiment, agent: Agent, runs: int, seed: int) -> Verdict:
     """Measure an agent. All checkpoints of a run get the same starts and noise."""
-    experiment = replace(experiment, policy=agent.act, observed=agent.observed, extras=None)
+    observed = getattr(agent, "observed", None)
+    experiment = replace(experiment, policy=agent.act, observed=observed, extras=None)
     costs, unsafe = np.zeros(runs), 0
     for first in range(0, runs, experiment.batch_size):
         key = (seed, first, _VALIDATION)
