@@ -62,6 +62,8 @@ def _parts(value: Any) -> list[Any]:
         return []  # A guard's references into the original, which no copy takes along.
     # A toy-text table is large, and holds only numbers.
     own = attributes(value) if is_own_class(type(value)) else getattr(value, "__dict__", {})
+    if not hasattr(own, "items"):  # A proxy may answer for `__dict__` with anything.
+        return []
     tables = {"P", *_MATRICES} if isinstance(value, gym.Env) else ()
     return [part for name, part in own.items() if name not in tables]
 

@@ -185,7 +185,9 @@ def test_a_gridworld_keeps_its_whole_numbers(form):
             return np.array(self.state), {}
 
         def step(self, action):
-            assert type(self.state) is type(form([0]))
+            # An `assert` here would refer to pytest, and all of its objects would be searched.
+            if type(self.state) is not type(form([0])):
+                raise AssertionError(f"The state became a {type(self.state).__name__}.")
             moved = [[1, 2, 2][x] if i == action else x for i, x in enumerate(self.state)]
             self.state = form(moved)
             return np.array(moved), 0.0, False, False, {}
