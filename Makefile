@@ -27,7 +27,7 @@ new-venv:
 $(READY): pyproject.toml constraints.txt $(UNUSABLE)
 	$(BIN)/python -m pip install --quiet -c constraints.txt torch==2.13.0 \
 	  $(addprefix --no-deps --index-url=,$(TORCH_INDEX))
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[cluster,video,dev]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[cluster,physics,video,dev]"
 	touch $@
 
 demo: $(READY)

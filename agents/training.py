@@ -124,6 +124,14 @@ def train(
     if earlier is not None and earlier.algo == algo:
         overrides = earlier.recipe | overrides
     experiment = prepare(env, shield, **options)
+    if experiment.choices.actions.is_open or (
+        algo == "dp" and experiment.shield and experiment.shield.reads_environment
+    ):
+        raise ShieldGymError(
+            f"`train` cannot use {algo} under this PredictiveShield: its learners pick from a list "
+            "of actions, and dp needs a grid. Synthesise with actions=, or train an algorithm of "
+            "Stable-Baselines3 on ShieldVecEnv(env, shield)."
+        )
     warn_of_moving_statistics(env)
     hidden = memory_in_observation is not None and not memory_in_observation
     memory = 0 if hidden or shows_memory(experiment.env) else memory_size(experiment.shield)

@@ -14,7 +14,6 @@ from shieldgym.adapters.variables import Names
 from shieldgym.agents.task import Futility, input_size, native_model, prepare, shows_memory
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
-from shieldgym.rollouts.episodes import is_native
 from shieldgym.rollouts.experiment import as_gymnasium
 from shieldgym.rollouts.plain_episodes import PlainEpisodes
 from shieldgym.rollouts.runs import Runs
@@ -41,6 +40,8 @@ class ShieldVecEnv(VecEnv):
     ``unsafe_episodes`` and ``replaced_actions`` are running totals. It renders if ``env`` has the
     render mode ``"rgb_array"``.
 
+    Under a `PredictiveShield` that takes any point of a `Box`, the actions are that `Box`.
+
     Args:
         env: One Gymnasium environment. It is copied, not stepped.
         shield: A shield, its path, or None.
@@ -52,6 +53,7 @@ class ShieldVecEnv(VecEnv):
         safe, variables, actions, state, max_steps, allow_mismatch: As for `evaluate`.
     """
 
+    _wanted: Any = None
     _exposed = False
     """Whether the user has got hold of part of an environment, and so may set its state."""
 
@@ -88,8 +90,11 @@ class ShieldVecEnv(VecEnv):
         self.render_mode = "rgb_array" if env.render_mode == "rgb_array" else None
         inputs = input_size(experiment.env.observation_space) + memory
         spaces = agent_spaces(inputs, len(experiment.choices.actions))
+        if is_open := experiment.choices.actions.is_open:
+            spaces = spaces[0], experiment.choices.space
         super().__init__(require_count("num_envs", num_envs), *spaces)
-        self._offered = Choices(Actions.of(self.action_space), self.action_space)
+        offered = Actions.open() if is_open else Actions.of(self.action_space)
+        self._offered = Choices(offered, self.action_space)
         vars(self)["metadata"]["render_fps"] = env.metadata.get("render_fps") or 30
 
     def reset(self) -> Any:
@@ -117,11 +122,12 @@ class ShieldVecEnv(VecEnv):
 
     def step_async(self, actions: Any) -> None:
         self._chosen: Ints = self._offered.columns(actions, self.num_envs)
+        self._wanted = actions if self._offered.continuous else None
 
     def step_wait(self) -> VecEnvStepReturn:
         self._notice_jumps()
         runs = self._running()
-        tick = runs.step(self._chosen)
+        tick = runs.step(self._chosen, self._wanted)
         self.replaced_actions += int(tick.replaced.sum())
         unsafe, terminated = tick.unsafe, tick.terminated | tick.unsafe
         self._lengths += 1
@@ -140,6 +146,8 @@ class ShieldVecEnv(VecEnv):
             }
             for cost, broke, ran, changed, mask in rows
         ]
+        for info, point in zip(infos, tick.points or (), strict=False):
+            info["shield_action"] = point
         for index, own in enumerate(runs.episodes.infos()):
             infos[index] = own | infos[index]
         if done.any():
@@ -171,7 +179,7 @@ class ShieldVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name == "render_mode":
             return [self.render_mode for _ in self._get_indices(indices)]
-        if attr_name == "state" and self._runs and is_native(self._experiment.env):
+        if attr_name == "state" and self._runs and self._experiment.is_native:
             return list(self._runs.episodes.states[list(self._get_indices(indices))])
         return [env.get_wrapper_attr(attr_name) for env in self._envs(indices)]
 
@@ -193,7 +201,7 @@ class ShieldVecEnv(VecEnv):
         return [wrapped for _ in self._get_indices(indices)]
 
     def _envs(self, indices: VecEnvIndices) -> list[Env]:
-        self._exposed = not is_native(self._experiment.env)
+        self._exposed = not self._experiment.is_native
         envs = (self._runs and self._runs.episodes.envs) or [self._experiment.env] * self.num_envs
         return [envs[index] for index in self._get_indices(indices)]
 
@@ -219,7 +227,8 @@ class ShieldVecEnv(VecEnv):
         """Find the masks to show for the current states, and return their observations."""
         runs = self._running()
         states = runs.episodes.states
-        shown = np.ones_like(runs.masks) if self._correct_only else runs.masks
+        size = len(states), len(self._offered.actions)
+        shown = np.ones(size, bool) if self._correct_only else runs.masks
         self._shown: Bools = self._futility.narrow(shown, states)
         space = self._experiment.env.observation_space
         return network_inputs(space, runs.episodes.observations(), runs.features())

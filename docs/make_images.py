@@ -1,5 +1,6 @@
 """Remake the pictures of the shields and the models: ``python docs/make_images.py``."""
 
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -11,9 +12,10 @@ from PIL import Image
 
 import shieldgym
 from shieldgym.adapters.env_names import make_env
+from shieldgym.models import palette
 from shieldgym.plots.explanation import plot_explanation
 from shieldgym.plots.figures import save_figure
-from shieldgym.plots.timeline import plot_traces
+from shieldgym.plots.timeline import mark_replaced, plot_traces
 
 IMAGES = Path(__file__).parent / "images"
 MODELS = ("bouncing_ball", "boost_converter", "random_walk", "water_tank")
@@ -70,8 +72,51 @@ def cartpole() -> None:
     save(figure, "cartpole.png")
 
 
+def hopper(shield: shieldgym.Shield | None = None) -> None:
+    """A hopping policy with noise on its actions, without a shield and with one."""
+    import mujoco
+
+    sys.path.append(str(IMAGES.parents[1]))
+    from benchmarks.linear_policy import stored_policy
+
+    env, policy = gym.make("Hopper-v5"), stored_policy()
+    shield = shield or shieldgym.synthesize(env, safe="not terminated", policy=policy)
+    model, data = env.unwrapped.model, env.unwrapped.data
+    figure = Figure(figsize=(10, 3.9), layout="constrained")
+    for ax, own in zip(figure.subplots(2, sharex=True), (None, shield), strict=True):
+        rng = np.random.default_rng(0)
+        (run,) = shieldgym.simulate(
+            env,
+            lambda seen, masks, rng=rng: (policy(seen, masks) + rng.normal(0, 0.3, 3)).clip(-1, 1),
+            shield=own,
+            safe="not terminated",
+        )
+        across, up, drawn = run["rootx"], run["rootz"], -np.inf
+        for step, state in enumerate(run.states):
+            is_last = step == len(across) - 1
+            if is_last or drawn + 0.45 < across[step] < across[-1] - 0.35:
+                data.qpos[:], drawn = state[: model.nq], across[step]
+                mujoco.mj_kinematics(model, data)
+                colour = palette.VERMILION if is_last and run.unsafe else palette.SKY
+                for limb in range(1, model.ngeom):
+                    half = data.geom_xmat[limb].reshape(3, 3)[:, 2] * model.geom_size[limb, 1]
+                    ends = data.geom_xpos[limb] + np.outer([-1, 1], half)
+                    ax.plot(ends[:, 0], ends[:, 2], colour, lw=3.5, solid_capstyle="round")
+        ax.plot(across, up, palette.BLUE, lw=1)
+        mark_replaced(ax, [(across, up, run.replaced)])
+        fate = "it falls after" if run.unsafe else "it lasts all"
+        title = f"{'Under the' if own else 'With no'} shield, {fate} {len(run.actions):,} steps"
+        ax.set_title(title, fontsize="medium", loc="left")
+        ax.set(ylim=(0, 1.9), ylabel="height (m)")
+        ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel("distance (m)")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.96), frameon=False, markerscale=3)
+    save(figure, "hopper.png")
+
+
 def main() -> None:
     cartpole()
+    hopper()
     envs = {name: make_env(name) for name in MODELS}
     shields = {name: shieldgym.synthesize(env) for name, env in envs.items()}
     ball, shield = envs["bouncing_ball"], shields["bouncing_ball"]

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -46,7 +46,8 @@ def main(
     """Draw a grid or a tree as a map, coloured by the allowed actions.
 
     A transformed shield is drawn on its own grid, unless --axes names the state's variables.
-    With one axis, the actions run up the picture.
+    With one axis, the actions run up the picture. A predictive shield has no map, so its
+    picture shows runs of --env, with the steps where it stepped in.
 
     \b
     Examples:
@@ -56,19 +57,20 @@ def main(
     """
     from shieldgym.plots.figures import check_picture, save_figure
     from shieldgym.plots.memories import monitor_states
-    from shieldgym.plots.shield_map import draw_slice, new_figure
+    from shieldgym.plots.runs_map import pick_axes
+    from shieldgym.plots.shield_map import draw_slice, new_figure, plot
     from shieldgym.plots.slices import cut
     from shieldgym.rollouts.traces import Trace, simulate
-    from shieldgym.shields.formats.load import as_partition
+    from shieldgym.shields.partition import PartitionShield
 
     check_picture(out)
     if env is None and any(
         x is not None for x in (runs, max_steps, env_kwargs, *vars(policy).values())
     ):
         raise ShieldGymError("Runs need an environment to run in. Give --env too.")
-    shield = as_partition(loader.load(file), "plot")
-    view = cut(shield, axes, at, limits, memory)
-    if view.ignored:
+    shield = loader.load(file)
+    view = cut(shield, axes, at, limits, memory) if isinstance(shield, PartitionShield) else None
+    if view and view.ignored:
         message = f"--at {', '.join(view.ignored)} is not used: it is drawn, or this map omits it."
         warnings.warn(message, ShieldGymWarning, stacklevel=1)
     traces: list[Trace] = []
@@ -85,6 +87,13 @@ def main(
             max_steps=max_steps,
             allow_mismatch=allow_mismatch,
         )
+    if view is None or not isinstance(shield, PartitionShield):
+        cuts: dict[str, Any] = {"at": at, "limits": limits, "memory": memory, "regions": regions}
+        plot(shield, out, axes=axes, runs=traces, **cuts)
+        names, steps = pick_axes(shield, traces, axes), sum(int(t.replaced.sum()) for t in traces)
+        facts = {"out": out, "axes": names, "runs": len(traces), "replaced_actions": steps}
+        line = f"Wrote {out}: {' and '.join(names)}. The shield stepped in {steps:,} times."
+        return Report({**facts, "notes": notes}, "\n".join([line, *notes]))
     figure = new_figure()
     legend = draw_slice(figure.add_subplot(), shield, view, regions, traces)
     save_figure(figure, out)

@@ -12,6 +12,7 @@ from shieldgym.errors import require_count
 from shieldgym.plots.timeline import plot_traces
 from shieldgym.rollouts.traces import Trace, simulate
 from shieldgym.scripts.console import aligned
+from shieldgym.shields.grid import GridShield
 
 COST_RUNS = 100
 """Queries 3 and 11 fix their number of runs."""
@@ -55,6 +56,7 @@ def reproduce_queries(
     log.safety(evaluate(env, agent, runs=runs, seed=seed))
 
     grid = synthesize(env, certified=False, seed=seed)
+    assert isinstance(grid, GridShield)
     log.add(f"{grid.n_cells:,} cells", n_cells=grid.n_cells)
     grid.save(out / "shield.json")
     log.add("shield.json", file=out / "shield.json")

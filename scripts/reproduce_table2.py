@@ -12,6 +12,7 @@ from shieldgym.errors import ShieldGymWarning, require_count, unknown
 from shieldgym.rollouts.evaluate import evaluate
 from shieldgym.runtime.workers import count_workers
 from shieldgym.shields.compaction.compact import compact
+from shieldgym.shields.grid import GridShield
 from shieldgym.synthesis.synthesize import synthesize
 
 
@@ -98,6 +99,7 @@ def _measure(env: Env, preset: str, method: str, seed: int, runs: int) -> dict[s
     tree = compact(shield, method=method, seed=seed, progress=True)
     reduced = time.perf_counter()
     result = evaluate(env, shield=tree, runs=runs, seed=seed)
+    assert isinstance(shield, GridShield)
     settings = shield.provenance["settings"]
     model: Any = env.unwrapped
     swept = settings["noise"] == "systematic" and bool(model.disturbances)

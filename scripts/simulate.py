@@ -79,7 +79,7 @@ def main(
         else:
             from shieldgym.plots.timeline import plot_traces
 
-            plot_traces(traces, path, show)
+            plot_traces(traces, path, show, replaced=bool(shield and shield.reads_environment))
     if film and len(traces[0].actions) > gif_steps:
         notes = [*notes, f"The GIF shows the first {gif_steps} steps; --gif-steps sets how many."]
     if specification.safe is None and getattr(env.unwrapped, "safe", None) is None:

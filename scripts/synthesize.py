@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -65,6 +65,21 @@ def main(
     horizon: Annotated[
         int | None, Option(help="Steps of an episode, for --risk. The default is the time limit.")
     ] = None,
+    predictive: Annotated[
+        bool | None,
+        Option(
+            help="Insist on a predictive shield, or on a grid.",
+            show_default="predictive where no grid holds",
+        ),
+    ] = None,
+    backup: Annotated[
+        list[str] | None,
+        Option(metavar="MODULE:NAME", help="Your own controller of an observation, to try first."),
+    ] = None,
+    policy: Annotated[
+        str | None,
+        Option(metavar="RUN|MODULE:NAME", help="Fit the backups to this agent's states."),
+    ] = None,
     check: Annotated[
         bool, Option(help="End by running the real environment under the shield.")
     ] = True,
@@ -78,14 +93,16 @@ def main(
         str | None, Option(metavar="SIZE", help="Refuse a job that needs more, as in 8GiB.")
     ] = None,
 ) -> Report:
-    """Compute the most permissive shield on a grid. What is left out comes from the preset.
+    """Compute a shield: on a grid, or else predictive. What is left out comes from the preset.
 
     \b
     Examples:
       shieldgym synthesize --env CartPole-v1 --safe "not terminated" --out cartpole.json
+      shieldgym synthesize --env Hopper-v5 --safe "not terminated" --out hopper.json
       shieldgym synthesize --env bouncing_ball --out shield.json
       shieldgym synthesize --env CliffWalking-v1 --safe "reward > -100" --out cliff.json
     """
+    from shieldgym.adapters.env_names import named_object
     from shieldgym.runtime.files import check_writable
     from shieldgym.shields.summary import summarize, summary_rows
     from shieldgym.synthesis.synthesize import synthesize
@@ -100,6 +117,9 @@ def main(
         "refine": refine if refine_budget is None else options.as_count(refine_budget),
         "certified": "auto" if certified is None else certified,
         "max_cells": options.as_count(max_cells),
+        "predictive": "auto" if predictive is None else predictive,
+        "backup": [named_object(name) for name in backup] if backup else None,
+        "policy": None if policy is None else _agent(policy, env),
         "client": scheduler,
     }
     started = time.perf_counter()
@@ -108,6 +128,17 @@ def main(
     shield.save(out)
     rows = [*summary_rows(shield), ("Wrote", f"{out}, after {seconds:.1f} s")]
     return Report({**summarize(shield), "out": out, "seconds": seconds}, aligned(rows))
+
+
+def _agent(name: str, env: Any) -> Any:
+    """The agent of a run folder, or else what ``module:name`` stands for."""
+    if ":" in name and not Path(name).exists():
+        from shieldgym.adapters.env_names import named_object
+
+        return named_object(name)
+    from shieldgym.agents.agent import load_agent
+
+    return load_agent(Path(name), env)
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from shieldgym.models.noise import Uniform as Uniform
     from shieldgym.models.preset import Preset as Preset
     from shieldgym.plots.shield_map import plot as plot
+    from shieldgym.predictive.shield import PredictiveShield as PredictiveShield
     from shieldgym.rollouts.evaluate import Evaluation as Evaluation
     from shieldgym.rollouts.evaluate import evaluate as evaluate
     from shieldgym.rollouts.statistics import clopper_pearson as clopper_pearson
@@ -58,6 +59,7 @@ _HOMES = {
     "ForbiddenActionError": "errors",
     "GridShield": "shields.grid",
     "Normal": "models.noise",
+    "PredictiveShield": "predictive.shield",
     "Preset": "models.preset",
     "RiskTooLowError": "errors",
     "Shield": "shields.base",

@@ -54,6 +54,17 @@ def make_env(name: str, kwargs: Mapping[str, Any] | None = None) -> Env:
         raise ShieldGymError(f"Cannot make {env_id}{given}: {reason}") from error
 
 
+def named_object(name: str) -> Any:
+    """What ``module:name`` stands for."""
+    module, _, attribute = name.strip().rpartition(":")
+    if not module:
+        raise ShieldGymError(f"Write {quoted(name)} as module:name, as in controllers:brake.")
+    _import(module)
+    if not hasattr(sys.modules[module], attribute):
+        raise unknown(f"name in {module}", attribute, vars(sys.modules[module]))
+    return getattr(sys.modules[module], attribute)
+
+
 def _fold(name: str) -> str:
     return re.sub(r"[-_\s\u2010-\u2015\u2212]", "", name).casefold()
 

@@ -65,7 +65,7 @@ def _own_members(kind: type) -> list[Any]:
 
 def states_of(generators: Sequence[Any]) -> bytes:
     """The generators' states as bytes, which change when any of them is drawn from."""
-    return pickle.dumps([_state_of(generator) for generator in generators])
+    return pickle.dumps([state_of(generator) for generator in generators])
 
 
 def advance(generators: Sequence[Any]) -> None:
@@ -94,13 +94,13 @@ def seeded(generators: Sequence[Any], key: Sequence[int]) -> Iterator[None]:
     Private copies are stepped in such blocks, so MuJoCo also writes no log file within one.
     """
     with _TURN, _without_mujoco_log():
-        saved = [_state_of(generator) for generator in generators]
+        saved = [state_of(generator) for generator in generators]
         try:
             reseed(generators, key)
             yield
         finally:
             for generator, state in zip(generators, saved, strict=True):
-                _restore(generator, state)
+                set_state(generator, state)
 
 
 @contextlib.contextmanager
@@ -117,13 +117,14 @@ def _without_mujoco_log() -> Iterator[None]:
         mujoco.set_mju_user_warning(None)
 
 
-def _state_of(generator: Any) -> Any:
+def state_of(generator: Any) -> Any:
+    """What `set_state` takes."""
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
 
 
-def _restore(generator: Any, state: Any) -> None:
+def set_state(generator: Any, state: Any) -> None:
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = state
     elif hasattr(generator, "setstate"):

@@ -60,6 +60,8 @@ def check_fit(shield: Shield, core: Any, space: spaces.Space[Any], allow_mismatc
     _check_variables(shield, getattr(_model(core), "variables", None), allow_mismatch)
     theirs = shield.spec.actions
     is_box = isinstance(space, spaces.Box) and theirs.space == "box"
+    if is_box and theirs.is_open:
+        return theirs
     actions = Actions.of(space, theirs.values if is_box else None)
     # Another tool's file only counts the actions, so any numbering of as many fits it.
     if len(actions) != len(theirs) or (made_for and actions.values != theirs.values):

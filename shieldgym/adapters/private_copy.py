@@ -58,7 +58,7 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, FunctionType):
         return [*_captured(value).values(), value.__defaults__]
-    if str(type(value).__module__).startswith("shieldgym.adapters.constants"):
+    if str(getattr(type(value), "__module__", "")).startswith("shieldgym.adapters.constants"):
         return []  # A guard's references into the original, which no copy takes along.
     # A toy-text table is large, and holds only numbers.
     own = attributes(value) if is_own_class(type(value)) else getattr(value, "__dict__", {})
@@ -83,7 +83,7 @@ def is_display(value: Any) -> bool:
     """Whether it is a window, a surface, or the log of SB3's Monitor. A copy goes without."""
     kind = type(value)
     logs = kind.__name__ == "ResultsWriter" and kind.__module__.startswith("stable_baselines3")
-    return logs or bool(_DISPLAYS.match(str(kind.__module__)))
+    return logs or bool(_DISPLAYS.match(str(getattr(kind, "__module__", ""))))
 
 
 def private_copy(env: Env) -> Env:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.adapters.engine_state import ENGINE, engine_reader
 from shieldgym.adapters.foreign import original
 from shieldgym.adapters.paths import assign, is_numbers, reader, value_at
 from shieldgym.arrays import Floats
@@ -49,7 +50,15 @@ def state_reader(core: object, source: StateSource) -> Callable[[Any], Any]:
         read = source
     else:
         names = state_names(core, source) or ["state"]
-        if len(names) == 1:
+        if names[0] == ENGINE:
+            if (engine := engine_reader(core)) is None:
+                raise ShieldGymError(
+                    f"The state is that of MuJoCo or Box2D, but {type(core).__name__} holds "
+                    "neither. Synthesise a shield for this environment."
+                )
+            both = functools.partial(_with_engine, engine, names[1:])
+            read = functools.partial(_joined, both) if names[1:] else engine
+        elif len(names) == 1:
             read = reader(names[0])
         elif any("[" in name for name in names):
             read = functools.partial(_joined, functools.partial(_values_at, names))
@@ -67,6 +76,10 @@ def state_reader(core: object, source: StateSource) -> Callable[[Any], Any]:
 
 def _values_at(paths: Sequence[str], core: Any) -> list[Any]:
     return [value_at(path, core) for path in paths]
+
+
+def _with_engine(engine: Callable[[Any], Floats], paths: Sequence[str], core: Any) -> list[Any]:
+    return [engine(core), *_values_at(paths, core)]
 
 
 def _joined(read: Callable[[Any], Any], core: Any) -> Floats:

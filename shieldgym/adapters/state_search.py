@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shieldgym.adapters import generators
+from shieldgym.adapters.engine_state import ENGINE, engine_reader
 from shieldgym.adapters.exploration import episode
 from shieldgym.adapters.foreign import original
 from shieldgym.adapters.layers import reset
@@ -56,10 +57,16 @@ def find_state(core: Any, source: StateSource, given: Any, safe: object, picked:
         if source is not None:
             return FoundState(source, _named(state_names(twin, source), twin, safe))
         usual, known = _usual_state(twin), _known_names(twin, declared)
-        wanted = references(safe, known)
+        engine = None if usual else engine_reader(twin)
+        joints = engine.names(twin) if engine else []
+        wanted = references(safe, {*known, *joints})
         numbers = numbers_within(original(twin)) if wanted else {}
         named = [path for text in wanted if (path := resolve(text, original(twin), numbers))]
         named = [path for path in dict.fromkeys(named) if path not in usual]
+        if engine:
+            own = declared or declare(joints)
+            others = variables_at(named, twin, [variable.name for variable in own])
+            return FoundState((ENGINE, *named), (*own, *others), complete=False)
         if usual and not named:
             return FoundState(None, declared)
         paths, complete = [*usual, *named], False

@@ -126,7 +126,7 @@ def pair_with_model(
 ) -> tuple[ShieldAndModel, Environment]:
     """Read a shield's environment. It is stepped, unless ``as_made`` asks for the same trace."""
     env = require_env(env)
-    shield = as_partition(shield, "verify or explain")
+    shield = as_partition(shield, "explain")
     env = adapted_for(env, shield)
     core, spec = env.unwrapped, shield.spec
     actions = check_fit(shield, core, core.action_space, allow_mismatch)

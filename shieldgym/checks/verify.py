@@ -16,10 +16,13 @@ from shieldgym.checks.reality import check_reality
 from shieldgym.checks.shield_and_model import ShieldAndModel, pair_with_model
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.moved import GrownRecord
+from shieldgym.predictive.shield import PredictiveShield
+from shieldgym.predictive.trials import Trials, run_trials
 from shieldgym.rollouts.statistics import clopper_pearson, require_confidence
 from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.resources import Resources
 from shieldgym.shields.base import Shield
+from shieldgym.shields.formats.load import as_shield
 from shieldgym.shields.summary import check_words
 from shieldgym.tracing.programs.program import NotTraceable
 
@@ -101,19 +104,30 @@ def verify(
     gets only that check, with the whole budget. ``safe`` defaults to the
     shield's own property; the other arguments that are not listed are those of `synthesize`.
 
+    A `PredictiveShield` gets whole runs of random and stubborn agents, for ``budget`` steps in all:
+    by default 10,000.
+
     Args:
-        shield: A grid or a tree, or its path.
+        shield: A shield, or its path.
         env: The environment, as `synthesize` takes it.
         budget: Transitions to try: by default 10,000,000 if compiled, and otherwise 200,000.
         confidence: The level of the interval for the probability of a leak.
         replay: Run only this transition, as a counterexample's ``replay`` gives it.
     """
     require_confidence(confidence)
+    seed = require_count("seed", seed, 0)
+    budget = None if budget is None else require_count("budget", budget)
+    if isinstance(shield := as_shield(shield), PredictiveShield):
+        if replay is not None or simulate is not None:
+            raise ShieldGymError(
+                "A PredictiveShield is verified by whole runs of the environment itself. Leave out "
+                "`replay` and `simulate`."
+            )
+        options = {"safe": safe, "state": state, "allow_mismatch": allow_mismatch}
+        return _of_plans(run_trials(env, shield, budget, seed, **options), confidence)
     paired, environment = pair_with_model(
         shield, env, safe, simulate, batched, state, allow_mismatch
     )
-    seed = require_count("seed", seed, 0)
-    budget = None if budget is None else require_count("budget", budget)
     if paired.shield.risk is not None:
         if replay is not None:
             raise ShieldGymError("One step says nothing of a bound on risk. Leave out `replay`.")
@@ -159,6 +173,18 @@ def _of_risk(
     return Verification(
         not findings, steps, 0, [], 0, confidence, (0, 1), _NO_SEARCH, findings, record, advice
     )
+
+
+def _of_plans(trials: Trials, confidence: float) -> Verification:
+    """A leak is a run that breaks the rule, and so the interval is that of a whole run."""
+    low, high = interval = clopper_pearson(trials.unsafe_runs, trials.runs, confidence)
+    advice = (
+        f"With {confidence * 100:g}% confidence, such a run is unsafe with a probability between "
+        f"{low:.2g} and {high:.2g}. This is no proof."
+    )
+    counts: tuple[Any, ...]
+    counts = trials.steps, trials.unsafe_runs, [], 0, confidence, interval, _NO_SEARCH
+    return Verification(not trials.findings, *counts, trials.findings, trials.record(), advice)
 
 
 def _advice(paired: ShieldAndModel, environment: Environment, leaks: int) -> str:

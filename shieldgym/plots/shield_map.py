@@ -1,7 +1,8 @@
 """A shield as a map coloured by the allowed actions, as in the paper's figures."""
 
+import functools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,13 @@ from shieldgym.models import palette
 from shieldgym.plots.colours import Colouring, colouring, colouring_by_action
 from shieldgym.plots.figures import check_picture, literal, save_figure, tick_whole_numbers
 from shieldgym.plots.memories import Memory
+from shieldgym.plots.runs_map import draw_runs, pick_axes
 from shieldgym.plots.slices import AxisNames, FixedValues, Slice, cut, project
 from shieldgym.plots.spans import Limits, Span
 from shieldgym.rollouts.traces import Trace
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
-from shieldgym.shields.formats.load import as_partition
+from shieldgym.shields.formats.load import as_partition, as_shield
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.spec import GridSpec
 
@@ -50,8 +52,11 @@ def plot(
 ) -> Axes:
     """Draw a shield as a map of its allowed actions, and return the matplotlib axes.
 
+    A `PredictiveShield` has no map. For one it draws the ``runs``, with the steps where the shield
+    stepped in: one variable in ``axes`` over time, or two against each other.
+
     Args:
-        shield: A grid, a tree, or the path of either.
+        shield: A shield, or its path.
         out: A ``.png``, ``.svg`` or ``.pdf`` file to write.
         axes: What runs across and up, as in ``"v, p"``. The default is the grid's two finest
             axes. Naming a variable that a transform replaces draws the state's coordinates.
@@ -67,14 +72,21 @@ def plot(
     """
     if out is not None:
         check_picture(out)
-    shield = as_partition(shield, "plot")
-    view = cut(shield, axes, at, limits, memory)
+    shield = as_shield(shield)
+    draw: Callable[[Axes], object]
+    if isinstance(shield, PartitionShield):
+        view = cut(shield, axes, at, limits, memory)
+        draw = functools.partial(draw_slice, shield=shield, view=view, regions=regions, runs=runs)
+    else:
+        if any(option is not None for option in (at, limits, memory, regions or None)):
+            as_partition(shield, "use at, limits, memory or regions to plot")
+        draw = functools.partial(draw_runs, runs=runs, names=pick_axes(shield, runs, axes))
     if ax is None and out is None:
         from matplotlib import pyplot
 
         ax = pyplot.figure(figsize=SIZE, layout="constrained").add_subplot()
     ax = ax or new_figure().add_subplot()
-    draw_slice(ax, shield, view, regions, runs)
+    draw(ax)
     if out is not None:
         save_figure(ax.figure.figure, out)  # The whole figure, if the axes are in a subfigure.
     return ax

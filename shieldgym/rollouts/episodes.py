@@ -51,6 +51,7 @@ class Episodes(Protocol):
         """Whether a step has a cost of its own. Otherwise the cost is minus the reward."""
 
     def observations(self) -> Any: ...
+    def each_observation(self) -> Sequence[Any]: ...
     def own_masks(self) -> Bools | None: ...
     def step(self, columns: Ints | None, actions: Any = None) -> Played:
         """Take the action of a column in each; or these ``actions``, as they are."""
@@ -93,6 +94,9 @@ class NativeEpisodes:
 
     def observations(self) -> Any:
         return self.states.astype(np.float32)
+
+    def each_observation(self) -> Sequence[Any]:
+        return list(self.observations())
 
     def own_masks(self) -> Bools | None:
         return None

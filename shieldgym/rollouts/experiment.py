@@ -140,9 +140,12 @@ class Experiment:
     def runs(self, episodes: Episodes, key: tuple[int, ...], warns: bool = False) -> Runs:
         """Put the episodes under a guard. It ``warns`` once where nothing is allowed, if asked."""
         shield, count = self.shield or self._no_shield(), len(episodes.states)
+        if self.direct and shield.reads_environment:
+            shield = self._no_shield()  # Only the wrapper that holds it can know its plans.
         options = self.enforcement or Enforcement(shield, self.choices)
         options = options.relaxed(warns and self.shield is not None)
         options.seed(key)
+        options.state = self.state
         guard, observed = guard_for(shield, options, count, episodes.envs), None
         # An agent may observe the memory of another shield than the one that it acts under.
         if self.observed is shield:
@@ -181,17 +184,24 @@ class Experiment:
     @property
     def batch_size(self) -> int:
         """Fixed, so that a seed gives the same runs however the batches are spread."""
-        return 2500 if is_native(self.env) else 50
+        return 2500 if self.is_native else 50
 
-    def open(self, count: int, key: tuple[int, ...]) -> contextlib.AbstractContextManager[Episodes]:
+    @property
+    def is_native(self) -> bool:
+        """Whether its episodes are rows of one array, and not copies of the environment."""
+        return is_native(self.env) and not (self.shield and self.shield.reads_environment)
+
+    def open(
+        self, count: int, key: tuple[int, ...], copies: bool = False
+    ) -> contextlib.AbstractContextManager[Episodes]:
         """Start ``count`` episodes whose randomness depends on ``key`` alone."""
-        if is_native(self.env):
+        if self.is_native and not copies:
             return contextlib.nullcontext(NativeEpisodes(self.env.unwrapped, count, (*key, 1)))
         return PlainEpisodes.opened(self.env, count, (*key, 1), self.choices, self.state)
 
     def start(self, count: int, key: tuple[int, ...]) -> Episodes:
         """Like `open`, for episodes that go on restarting while other code runs."""
-        if is_native(self.env):
+        if self.is_native:
             return NativeEpisodes(self.env.unwrapped, count, key)
         return PlainEpisodes.lasting(self.env, count, key, self.choices, self.state)
 

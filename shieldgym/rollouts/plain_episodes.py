@@ -71,6 +71,9 @@ class PlainEpisodes:
         batch: Any = create_empty_array(space, len(self.envs))
         return concatenate(space, self._observations, batch)
 
+    def each_observation(self) -> Sequence[Any]:
+        return self._observations
+
     def own_masks(self) -> Bools | None:
         first = self.envs[0]
         if first.has_wrapper_attr("action_masks"):

@@ -57,6 +57,8 @@ class Tick(NamedTuple):
     """Whether the step is unsafe, or meets a state where nothing is allowed."""
     outside: Bools
     """Whether it meets a state outside the shield's grid."""
+    points: Any = None
+    """The actions that ran, where they are points of a `Box` that the shield does not list."""
 
 
 class Runs:
@@ -67,8 +69,8 @@ class Runs:
     """
 
     _constants: ConstantChecks | None = None
-    masks: Bools
-    """The actions that the policy is offered now."""
+    _offered: Bools | None = None
+    """The environments' own masks, where they are offered in place of the guard's."""
 
     def __init__(
         self,
@@ -87,6 +89,11 @@ class Runs:
         self._judge = Judge(safety, len(self.numbers))
         self._follow_resets(episodes.first_reset)
         self._look()
+
+    @property
+    def masks(self) -> Bools:
+        """The actions that the policy is offered now."""
+        return self.guard.masks if self._offered is None else self._offered
 
     def features(self) -> Floats | None:
         """The memory that the agent observes, if any."""
@@ -111,14 +118,16 @@ class Runs:
         """Step each run. The policy has chosen the ``wanted`` actions, in these ``columns``."""
         guard, options = self.guard, self.guard.enforcement
         replaced: Any = np.zeros(len(self.numbers), bool)
+        points = None
         if columns is not None and replace and not self._direct:
-            columns, replaced = guard.correct(columns, wanted)
+            wanted = options.choices.as_batch(wanted, len(columns))
+            columns, replaced, points = guard.correct(columns, wanted)
         if columns is not None and wanted is None and self._direct:
             wanted = options.choices.agent_actions(columns)
         lost, outside = guard.empty.copy(), guard.outside
         if self._constants is not None:
             self._constants.step()
-        played = self.episodes.step(columns, wanted if self._direct else None)
+        played = self.episodes.step(columns, wanted if self._direct else points)
         steps, truncated = played.steps, played.truncated
         rewards, costs = steps.rewards, steps.costs
         unsafe, ran = self._follow(played, columns, lost, outside)
@@ -143,6 +152,7 @@ class Runs:
             truncated=truncated,
             lost=lost | unsafe,
             outside=outside,
+            points=points,
         )
 
     def restart(self, which: Bools, options: Options = None) -> None:
@@ -178,7 +188,8 @@ class Runs:
             self._constants.keep(which)
         for guard in self._guards:
             guard.keep(which)
-        self.numbers, self.masks = self.numbers[which], self.masks[which]
+        self.numbers = self.numbers[which]
+        self._offered = None if self._offered is None else self._offered[which]
 
     def _follow(
         self, played: Played, columns: Ints | None, lost: Bools, outside: Bools
@@ -207,8 +218,10 @@ class Runs:
     def _look(self, ended: Bools | None = None) -> None:
         own, states = self.episodes.own_masks(), self.episodes.states
         for guard in self._guards:
+            if guard.sees:
+                guard.see(self.episodes.each_observation())
             guard.look(states, own if guard is self.guard and not self._direct else None, ended)
-        self.masks = own if self._direct and own is not None else self.guard.masks
+        self._offered = own if self._direct else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

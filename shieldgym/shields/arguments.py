@@ -5,14 +5,16 @@ was one; the function itself stays with the shield for as long as the process la
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from shieldgym.errors import ShieldGymError
 from shieldgym.shields.base import Shield
-from shieldgym.shields.spec import GridSpec
+from shieldgym.shields.spec import ShieldSpec
+
+Spec = TypeVar("Spec", bound=ShieldSpec)
 
 
-def remember(spec: GridSpec, **arguments: Any) -> GridSpec:
+def remember(spec: Spec, **arguments: Any) -> Spec:
     """A copy of the spec that records the arguments. Functions go beside its provenance."""
     functions = {name: value for name, value in arguments.items() if callable(value)}
     state = None if "state" in functions else arguments["state"]

@@ -26,6 +26,8 @@ class Shield(ABC):
     """
 
     spec: ShieldSpec
+    reads_environment = False
+    """Whether its guard needs each run's own environment, and not just its state."""
 
     def __init__(self, frame: ShieldSpec, action_sets: Bools | None = None) -> None:
         self.spec = frame

@@ -10,7 +10,7 @@ import numpy as np
 from shieldgym.arrays import Bools
 from shieldgym.errors import ShieldGymError
 from shieldgym.runtime.files import MAX_FILE_BYTES, PathLike, write_text
-from shieldgym.shields.spec import GridSpec
+from shieldgym.shields.spec import GridSpec, ShieldSpec
 from shieldgym.spec.grid import Axis
 from shieldgym.spec.variables import Variable
 
@@ -30,6 +30,20 @@ def write(document: dict[str, Any], path: PathLike) -> None:
     write_text(path, text)
 
 
+def common_fields(kind: str, version: int, spec: ShieldSpec) -> dict[str, Any]:
+    """The keys that the file of every kind of shield has, but for the checksum."""
+    actions = spec.actions
+    return {
+        "format": FORMAT,
+        "version": version,
+        "kind": kind,
+        "variables": [_variable_record(v) for v in spec.variables],
+        "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
+        "safe": None if spec.safe is None else str(spec.safe),
+        "provenance": canonical(spec.provenance.as_mapping(), 1),
+    }
+
+
 def to_document(
     kind: str, spec: GridSpec, action_sets: Bools, labels: dict[str, Any]
 ) -> dict[str, Any]:
@@ -39,17 +53,13 @@ def to_document(
     # A file has the lowest version that can hold it.
     needs_2 = bool(memory) or actions.space not in ("discrete", "multidiscrete", "box")
     version = 3 if spec.grid.open_axes else 2 if needs_2 else 1
+    common = common_fields(kind, version, spec)
     document: dict[str, Any] = {
-        "format": FORMAT,
-        "version": version,
-        "kind": kind,
-        "variables": [_variable_record(v) for v in spec.variables],
-        "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
+        **{key: common.pop(key) for key in ("format", "version", "kind", "variables", "actions")},
         "axes": [_axis_record(axis) for axis in spec.grid.axes],
         "out_of_bounds": spec.outside,
         "transform": spec.transform.text() if spec.transform else None,
-        "safe": None if spec.safe is None else str(spec.safe),
-        "provenance": canonical(spec.provenance.as_mapping(), 1),
+        **common,
         "action_sets": [np.flatnonzero(allowed).tolist() for allowed in action_sets],
         **({"memory": memory} if version > 1 else {}),
         **labels,

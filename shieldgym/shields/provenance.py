@@ -12,7 +12,7 @@ class Provenance:
     """Each stage returns a copy with its own fields set. A field that is None is left out."""
 
     method: str | None = None
-    """What the shield promises: ``sampled``, ``refined``, ``certified`` or ``exact``."""
+    """What the shield promises: ``sampled``, ``refined``, ``certified``, ``exact``, and so on."""
     assumptions: Sequence[str] | None = None
     model: Json | None = None
     """The ``name`` and ``parameters`` of the environment."""
@@ -40,6 +40,8 @@ class Provenance:
     """Why ``certified="auto"`` gave no proof."""
     grid_search: Json | None = None
     risk: Json | None = None
+    plans: Json | None = None
+    """What the search for a predictive shield's backups and terminal set measured."""
     compaction: Json | None = None
     imported_from: str | None = None
     other: Json = field(default_factory=dict)

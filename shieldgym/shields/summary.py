@@ -12,6 +12,7 @@ _PROMISES = {
     "certified": "proven by interval arithmetic, under its assumptions",
     "exact": "computed from every transition of a finite model, under its assumptions",
     "statistical": "from confidence bounds on sampled frequencies; not proven",
+    "predictive": "each action is first played out in a copy, with a way back; not proven",
 }
 
 

@@ -36,12 +36,12 @@ def checked_shield(
         remark = uselessness(shield, problem, report.runs)
     messages = [finding.message for finding in (remark, *report.findings) if finding]
     for message in (*solution.warnings, *messages):
-        warnings.warn(message, ShieldGymWarning, stacklevel=3)
+        warnings.warn(message, ShieldGymWarning, stacklevel=4)
     proven = shield.spec.provenance.method in _PROVEN and not report.findings
     constants, doubt = premises_of(environment, proven, check)
     spec = shield.spec.noting(constants=constants)
     if proven and (doubt := doubt or unproven_period(problem)):
-        warnings.warn(f"The shield is not proven, since {doubt}.", ShieldGymWarning, stacklevel=3)
+        warnings.warn(f"The shield is not proven, since {doubt}.", ShieldGymWarning, stacklevel=4)
         spec = spec.noting(method="sampled", assumptions=None, unproven=doubt)
     if check:
         record = report.record() | ({"findings": messages} if messages else {})

@@ -25,7 +25,7 @@ def read_model(
     if (reason := environment.untraced) and explains:
         if HIDDEN_STATE in reason:
             remedy = "Add it to state= and to the grid."
-            warnings.warn(f"{_stepped(environment)} {remedy}", ShieldGymWarning, stacklevel=3)
+            warnings.warn(f"{_stepped(environment)} {remedy}", ShieldGymWarning, stacklevel=5)
         else:
             print(_stepped(environment), file=sys.stderr)
     return environment

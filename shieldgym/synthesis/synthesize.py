@@ -12,11 +12,12 @@ from shieldgym.adapters.variables import Names
 from shieldgym.errors import require_count
 from shieldgym.grids.risk.risk_shield import risk_bound
 from shieldgym.grids.sampling.options import SamplingOptions
+from shieldgym.predictive.build import PredictiveOptions
 from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.resources import Resources
-from shieldgym.shields.grid import GridShield
-from shieldgym.synthesis.last_check import checked_shield
-from shieldgym.synthesis.model_choice import read_model, solve_on_a_grid
+from shieldgym.shields.base import Shield
+from shieldgym.synthesis.kind_choice import choose_kind, strongest_shield
+from shieldgym.synthesis.model_choice import read_model
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solver, optional_count
 
@@ -45,6 +46,9 @@ def synthesize(
     max_cells: int | None = None,
     risk: float | None = None,
     horizon: int | None = None,
+    predictive: bool | str = "auto",
+    backup: Any = None,
+    policy: Any = None,
     check: bool = True,
     seed: int = 0,
     workers: int | None = None,
@@ -52,8 +56,10 @@ def synthesize(
     checkpoint: PathLike | None = None,
     max_memory: str | float | None = None,
     progress: bool = True,
-) -> GridShield:
-    """Compute the most permissive shield on a grid. What is left out comes from the preset.
+) -> Shield:
+    """Compute the most permissive shield on a grid; or, where no grid holds, a predictive one.
+
+    What is left out comes from the preset.
 
     It warns, with a `ShieldGymWarning`, if the shield is empty, misses start states, or fails
     when the real environment runs under it.
@@ -89,6 +95,12 @@ def synthesize(
         risk: In place of "never": the greatest chance of an unsafe episode, for any agent. If it
             cannot be met, a `RiskTooLowError` gives the least that can.
         horizon: The steps of an episode, for ``risk``. The default is the time limit.
+        predictive: True insists on a `PredictiveShield`, and False on a grid. ``"auto"`` takes a
+            predictive one only where no grid holds the starts, and no argument speaks of a grid.
+        backup: A controller of your own, ``backup(observation)``, or a list of them. A predictive
+            shield tries them first.
+        policy: An agent, as `evaluate` takes it. A predictive shield's backups are fitted to the
+            states that it visits.
         check: Whether to end by running a copy of the environment under the shield.
         seed: The same seed gives the same shield, however the work is spread.
         workers: Threads or processes. The default is every core.
@@ -98,22 +110,34 @@ def synthesize(
         progress: Whether to show progress and estimates on standard error.
     """
     env = adapted_by_trial(env)
-    environment = read_model(
-        env,
-        ModelOptions(variables, simulate, batched, actions, state, domain, safe),
-        needs_trace=certified is True or lookahead not in (None, 1) or risk is not None,
-        wants_samples=noise == "random" or bool(refine),
-        explains=certified == "auto" and lookahead in (None, 1),
-    )
-    defaults = environment.preset(preset, transform)
     seed = require_count("seed", seed, 0) % 2**63
-    max_cells = optional_count("max_cells", max_cells)
-    resources = Resources(workers, client, checkpoint, max_memory, progress)
-    sampling = SamplingOptions(samples, repeats, noise, noise_levels, seed, defaults)
-    bound = risk_bound(risk, horizon, env)
-    solver = Solver(sampling, resources, certified, lookahead, refine, bound)
-    statement = ProblemStatement(environment, defaults, grid, transform, out_of_bounds, max_cells)
+    model = ModelOptions(variables, simulate, batched, actions, state, domain, safe)
+    options = PredictiveOptions(backup, policy, seed, check, progress)
+    of_grids = {
+        **{"grid": grid, "preset": preset, "transform": transform, "domain": domain},
+        **{"simulate": simulate, "samples": samples, "repeats": repeats, "noise": noise},
+        **{"noise_levels": noise_levels, "out_of_bounds": out_of_bounds, "refine": refine or None},
+        **{"certified": certified is True or None, "lookahead": lookahead, "max_cells": max_cells},
+        **{"risk": risk, "horizon": horizon, "checkpoint": checkpoint},
+    }
 
-    # The kind of shield is chosen here. Nothing is checked or warned of until one has been taken.
-    environment, solution = solve_on_a_grid(statement, solver)
-    return checked_shield(environment, solution, check, seed)
+    def grid_job() -> tuple[ProblemStatement, Solver]:
+        environment = read_model(
+            env,
+            model,
+            needs_trace=certified is True or lookahead not in (None, 1) or risk is not None,
+            wants_samples=noise == "random" or bool(refine),
+            explains=certified == "auto" and lookahead in (None, 1),
+        )
+        defaults, most = (
+            environment.preset(preset, transform),
+            optional_count("max_cells", max_cells),
+        )
+        resources = Resources(workers, client, checkpoint, max_memory, progress)
+        sampling = SamplingOptions(samples, repeats, noise, noise_levels, seed, defaults)
+        bound = risk_bound(risk, horizon, env)
+        solver = Solver(sampling, resources, certified, lookahead, refine, bound)
+        return ProblemStatement(environment, defaults, grid, transform, out_of_bounds, most), solver
+
+    kind = choose_kind(predictive, options, of_grids)
+    return strongest_shield(env, model, options, kind, grid_job)

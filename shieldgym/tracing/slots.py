@@ -24,7 +24,7 @@ CONSTANTS += (Enum, type(...), type(ABSENT))  # type: ignore[assignment]
 _LIBRARIES = {"numpy", "scipy", "torch", "jax", "numba", "pygame", "matplotlib", "pandas", "mujoco"}
 _LIBRARIES |= {"Box2D", "shieldgym", *sys.stdlib_module_names}
 _GYMNASIUM = ("gymnasium.core", "gymnasium.logger", "gymnasium.error", "gymnasium.utils")
-_ADAPTER = "shieldgym.adapters.foreign"
+_ADAPTERS = ("shieldgym.adapters.commanded", "shieldgym.adapters.foreign")
 _HEAP_TYPE = 1 << 9
 
 
@@ -36,12 +36,14 @@ class Slot(NamedTuple):
 
 
 def is_library(module: str) -> bool:
-    if module == _ADAPTER:  # It stands between the user's step and the trace.
+    if module in _ADAPTERS:  # It stands between the user's step and the trace.
         return False
     return module.partition(".")[0] in _LIBRARIES or module.startswith(_GYMNASIUM)
 
 
 def is_library_class(kind: type) -> bool:
+    if not hasattr(kind, "__module__"):  # SWIG's own types have none.
+        return True
     # A class that `exec` made with no module around it claims to be one of the builtins.
     stray = kind.__module__ == "builtins" and kind.__flags__ & _HEAP_TYPE
     return is_library(kind.__module__) and not stray

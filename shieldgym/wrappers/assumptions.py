@@ -57,6 +57,31 @@ class AssumptionChecks:
             f"final, and covers no step after it. {remedy}.",
         )
 
+    def past_time_limit(self) -> None:
+        """An episode that was truncated goes on, under a shield that counts on its ending there."""
+        self._warn(
+            "time limit",
+            "An episode goes on past its time limit, but the shield allows an action if it is safe "
+            "until that limit. Call reset() once a step reports `truncated`.",
+        )
+
+    def foretold(self, name: str, expected: float, found: float) -> None:
+        """A step has not led where the shield's copy of the environment did."""
+        self._warn(
+            "copy",
+            f"The environment did not step as the shield's copy of it did: {name} is {found}, "
+            f"not {expected}, so the stored plan is dropped and runs may be unsafe. Look for "
+            "noise or a wrapper that the shield was not made with, and synthesise it with those.",
+        )
+
+    def untraced(self, reason: str) -> None:
+        """A shield that plays plans on intervals cannot trace the environment that it is put on."""
+        self._warn(
+            "trace",
+            f"The shield was made to cover all of the noise, but here {reason}. So it plays each "
+            "plan under a few draws, and its guarantee is only statistical.",
+        )
+
     def _warn(self, assumption: str, message: str) -> None:
         if self.active and assumption not in self._broken:
             self._broken.add(assumption)

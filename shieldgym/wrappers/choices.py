@@ -24,6 +24,11 @@ class Choices:
     def __init__(self, actions: Actions, space: spaces.Space[Any], discrete: bool = False) -> None:
         self.actions = actions
         self.env_actions = actions.for_env(space)
+        if discrete and actions.is_open:
+            raise ShieldGymError(
+                "discrete=True needs a list of actions, and the shield takes any point of "
+                f"{space}. Leave it out, or synthesise with actions=."
+            )
         joint = discrete or actions.space in _JOINT
         self.space: spaces.Space[Any] = spaces.Discrete(len(actions)) if joint else space
         self.continuous = isinstance(self.space, spaces.Box)
@@ -37,6 +42,8 @@ class Choices:
 
     def columns(self, chosen: Any, count: int) -> Ints:
         """The column of each of ``count`` actions; for a continuous one, the nearest."""
+        if self.actions.is_open:
+            return np.zeros(len(self.points(chosen, count)), np.int64)
         if self.continuous:
             nearest: Ints = self._distances(chosen, count).argmin(axis=1)
             return nearest
@@ -50,6 +57,23 @@ class Choices:
         if not fits.all():
             raise self._bad(chosen.reshape(count)[~fits][0].item(), 1)
         return columns.astype(np.int64, copy=False)
+
+    def points(self, chosen: Any, count: int) -> list[Any]:
+        """``count`` points of the `Box`, each a new array. Real numbers keep their precision."""
+        try:
+            given = np.array(chosen)
+            if given.dtype.kind not in "iubf" or np.isnan(given).any():
+                raise ValueError
+            given = given if given.dtype.kind == "f" else given.astype(self.space.dtype)
+            return [np.asarray(row) for row in given.reshape(count, *(self.space.shape or ()))]
+        except (TypeError, ValueError):
+            raise self._bad(chosen, count) from None
+
+    def as_batch(self, chosen: Any, count: int) -> Any:
+        """Actions that no list holds, in the space's own type, so that one array can hold any."""
+        if not self.actions.is_open:
+            return chosen
+        return np.array(self.points(chosen, count), self.space.dtype)
 
     def any_columns(self, chosen: Any, count: int) -> Ints:
         """`columns`, also for joint actions that come as the environment takes them."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.adapters.state import StateSource
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import (
     EmptyMaskError,
@@ -24,11 +25,15 @@ from shieldgym.wrappers.choices import Choices, random_allowed
 
 Replacement = str | Callable[[Floats, Bools, Any], Any]
 
+_RANDOM_TRIES = 4
+
 
 class Enforcement:
     """Decides what happens to a forbidden action, and in a state that allows nothing."""
 
     checks_assumptions = True
+    state: StateSource = None
+    """Where the true state is, if the user has said so."""
 
     def __init__(
         self,
@@ -98,6 +103,26 @@ class Enforcement:
                 )
         return columns
 
+    def replace_point(
+        self,
+        state: Floats,
+        wanted: Any,
+        allows: Callable[[Any], bool],
+        sample: Callable[[np.random.Generator], Any],
+    ) -> Any:
+        """`replace` for a point of a `Box` that no list holds. None leaves it to the guard."""
+        if self.on_forbidden == "raise":
+            raise ForbiddenActionError(
+                f"Action {wanted} is forbidden in state ({self._describe(state.tolist())}). "
+                "Use on_forbidden='replace'."
+            )
+        if not callable(self.replacement):
+            tries = range(_RANDOM_TRIES * (self.replacement == "random"))
+            return next(filter(allows, (sample(self._rng) for _ in tries)), None)
+        chosen = self.replacement(state.copy(), np.ones(1, bool), wanted)
+        (point,) = self.choices.as_batch(chosen, 1)
+        return point if allows(point) else None
+
     def meet_empty(self, state: Sequence[float], label: int, safe: Bools) -> None:
         """Raise, or warn once, about a state that allows nothing. ``safe`` is the shield's mask."""
         if self.on_empty != "raise" and not self._warns:
@@ -108,12 +133,17 @@ class Enforcement:
             inside = "the run started outside the safe set, or the shield leaks"
             cause = {INVALID: "it has a NaN", OUTSIDE: "it is outside the grid"}.get(label, inside)
         problem = f"No action is allowed in state ({self._describe(state)}): {cause}."
-        remedy = "`shieldgym explain` and `shieldgym verify` find out why."
+        self.report_empty(problem, "`shieldgym explain` and `shieldgym verify` find out why.", 6)
+
+    def report_empty(self, problem: str, remedy: str, stacklevel: int = 5) -> None:
+        """`meet_empty`, in a guard's own words."""
         if self.on_empty == "raise":
             raise EmptyMaskError(f"{problem} {remedy}")
+        if not self._warns:
+            return
         self._warns = False
         flagged = "Such steps go on without a guarantee, and set info['shield_empty']."
-        warnings.warn(f"{problem} {flagged} {remedy}", ShieldGymWarning, stacklevel=5)
+        warnings.warn(f"{problem} {flagged} {remedy}", ShieldGymWarning, stacklevel=stacklevel)
 
     def _describe(self, state: Sequence[float]) -> str:
         return describe_state(self.shield.spec.variables, state)

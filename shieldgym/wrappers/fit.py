@@ -54,7 +54,7 @@ def check_vector(
             checks.active = False
             break
     checks.before_reset(changes_actions)
-    warn_of_action_changers(inside)
+    warn_of_action_changers(vector_layers(env)[:-1] if shield.reads_environment else inside)
     if "reward" in reads(shield) and not reader.can_record:
         for name in dict.fromkeys(type(w).__name__ for w in inside if _may_change_rewards(w)):
             warnings.warn(

@@ -31,6 +31,8 @@ class Correction(NamedTuple):
     """Their columns in a mask."""
     intervened: Bools
     """Where the wanted action was forbidden."""
+    points: list[Any] | None = None
+    """The actions themselves, where the shield takes any point of a `Box` and so lists none."""
 
 
 class Guard:
@@ -39,6 +41,11 @@ class Guard:
     ``envs`` are the runs' environments, where they are in this process. A guard may read them, and
     never steps them.
     """
+
+    masks_on_request = False
+    """Whether `masks` cost so much that they should be read only for an agent that asks."""
+    sees = False
+    """Whether it has to `see` the observations."""
 
     def __init__(
         self, shield: Shield, enforcement: Enforcement, count: int, envs: Sequence[Env] = ()
@@ -86,6 +93,9 @@ class Guard:
         """Begin a new episode in some runs."""
         self._memory.restart(which)
         self._steps[which] = 0
+
+    def see(self, observations: Sequence[Any]) -> None:
+        """Take note of each run's observation, before the `look` at the same states."""
 
     def look(self, states: Floats, own: Bools | None = None, ended: Bools | None = None) -> None:
         """Find the masks of the runs' states, within the environments' ``own`` masks.

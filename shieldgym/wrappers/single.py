@@ -44,6 +44,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     wrapper keeps that for each episode. It warns once if a run breaks one of the shield's
     ``assumptions``.
 
+    Under a `PredictiveShield`, a `Box` action that passes runs unchanged. Masks are computed only
+    when `action_masks` is called, so the info has none.
+
     Args:
         env: The environment. `MultiDiscrete` and `MultiBinary` actions are offered as one joint
             `Discrete`. A `Box` action moves to the nearest allowed one of the shield's.
@@ -111,9 +114,11 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         enforcement = Enforcement(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
         )
+        enforcement.state = self.state_source
         self._guard = single_guard_for(self.shield, enforcement, env)
         self.action_space = self._choices.space
-        warn_of_action_changers(layers(env))
+        if not self.shield.reads_environment:  # Such a shield plays the wrappers too.
+            warn_of_action_changers(layers(env))
         memory = memory_size(self.shield) if memory_in_observation else 0
         extras = ObservationExtras(
             env.observation_space, memory, len(actions) * mask_in_observation
@@ -169,10 +174,12 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         guard.enforcement.seed(seed)
         self._read = state_reader(self._core, self.state_source)
         self._own = info.get("action_mask")
+        if guard.sees:
+            guard.see(observation)
         guard.look(self._state(), self._own_mask())
         return self._show(observation), {
             **info,
-            "action_mask": guard.mask.copy(),
+            **({} if guard.masks_on_request else {"action_mask": guard.mask.copy()}),
             "shield_intervened": False,
             "shield_rounded": False,
             "shield_empty": guard.empty,
@@ -188,7 +195,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if not self._ended:
             self._constants.step()
         column, intervened = guard.correct(action)
-        ran, empty = self._env_actions[column], guard.empty
+        ran = self._env_actions[column] if self._env_actions else guard.point
+        empty = guard.empty
         given = ran if type(ran) is int else ran.copy()
         if self._records:
             observation, reward, terminated, truncated, info = self._recorded_step(given)
@@ -202,6 +210,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if guard.remembers and not self._records:
             guard.observe(state, column, after, (reward, terminated, info))
         self._own = own = info.get("action_mask")
+        if guard.sees:
+            guard.see(observation)
         guard.look(after, self._own_mask() if self._has_mask_method else own, terminated)
         empty = empty or guard.empty
         if empty and guard.enforcement.on_empty == "truncate" and not terminated:
@@ -212,12 +222,13 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             observation = self._show(observation)
         choices = self._choices
         added = {
-            "action_mask": guard.mask.copy(),
             "shield_action": ran.copy() if choices.continuous else column + choices.start,
             "shield_intervened": intervened,
             "shield_rounded": choices.continuous and bool(choices.rounded(action, 1)[0]),
             "shield_empty": empty,
         }
+        if not guard.masks_on_request:
+            added["action_mask"] = guard.mask.copy()
         return observation, reward, terminated, truncated, info | added if info else added
 
     def action_masks(self) -> Bools:

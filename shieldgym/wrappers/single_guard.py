@@ -20,13 +20,21 @@ from shieldgym.wrappers.memory import SingleMemory, single_step
 class SingleGuard:
     """A `Guard` with one row. Its members mean what they do there."""
 
+    masks_on_request = sees = False
+    point: Any = None
+    """The action of the last `correct`, if the shield lists none."""
+
     def __init__(self, shield: Shield, enforcement: Enforcement, env: Env) -> None:
         self.shield, self.enforcement = shield, enforcement
         self._batch = guard_for(shield, enforcement, 1, [env])
         self.remembers, self.checks = self._batch.remembers, self._batch.checks
         self.state: list[float] = []
-        self.mask: Any = np.ones(shield.n_actions, np.int8)
+        self.masks_on_request, self.sees = self._batch.masks_on_request, self._batch.sees
         self.empty = False
+
+    @property
+    def mask(self) -> Any:
+        return self._batch.masks[0].astype(np.int8)
 
     @property
     def memory(self) -> Floats:
@@ -50,15 +58,18 @@ class SingleGuard:
     def start(self) -> None:
         self._batch.start(np.ones(1, bool))
 
+    def see(self, observation: Any) -> None:
+        self._batch.see([observation])
+
     def look(self, state: list[float], own: Any = None, ended: bool = False) -> None:
         self.state = []  # If this raises, so does every step from here.
         self._batch.look(np.array([state]), self._own_masks(own), np.array([ended], bool))
         self.state, self.empty = state, bool(self._batch.empty[0])
-        self.mask = self._batch.masks[0].astype(np.int8)
 
     def correct(self, wanted: Any) -> tuple[int, bool]:
         """The column of the action that may run, and whether the wanted one was forbidden."""
         correction = self._batch.correct(self.enforcement.choices.columns(wanted, 1), wanted)
+        self.point = correction.points and correction.points[0]
         return int(correction.columns[0]), bool(correction.intervened[0])
 
     def observe(self, before: list[float], column: int, after: list[float], result: Any) -> None:
@@ -66,17 +77,21 @@ class SingleGuard:
         self._batch.observe(single_step(before, column, after, result))
 
     def _own_masks(self, own: Any) -> Bools | None:
-        return None if own is None else self.enforcement.choices.own_masks(own, 1)
+        if own is None or self.shield.spec.actions.is_open:
+            return None
+        return self.enforcement.choices.own_masks(own, 1)
 
 
 class PartitionGuard(SingleGuard):
     """The same answers for a grid or a tree, several times as fast: numpy is slow on one row."""
 
     shield: PartitionShield
+    mask: Any = None
 
     def __init__(self, shield: PartitionShield, enforcement: Enforcement, env: Env) -> None:
         super().__init__(shield, enforcement, env)
         self._memory, choices = SingleMemory(shield), enforcement.choices
+        self.mask = np.ones(shield.n_actions, np.int8)
         listed = () if choices.continuous else range(shield.n_actions)
         self._columns = {choices.start + column: column for column in listed}
         self._size, self._label, self._label_of = len(shield.variables), 0, shield.label

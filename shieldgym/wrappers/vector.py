@@ -13,7 +13,7 @@ from gymnasium.vector import (
     VectorEnv,
     VectorWrapper,
 )
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector.utils import batch_space, iterate
 from numpy.typing import ArrayLike
 
 from shieldgym.adapters.state import StateSource
@@ -70,11 +70,18 @@ class ShieldVectorWrapper(VectorWrapper):
         super().__init__(env)
         self.shield = as_shield(shield)
         self._reader = VectorStates(env.unwrapped, state, self.shield)
+        if self.shield.reads_environment and not self._reader.can_record:
+            raise ShieldGymError(
+                f"A {type(self.shield).__name__} reads each environment, so they must be separate "
+                "ones in this process. Use vectorization_mode='sync' and no function as state=, or "
+                "put a ShieldWrapper on each environment."
+            )
         actions, self._constants = check_vector(self.shield, env, self._reader, allow_mismatch)
         self._choices = Choices(actions, env.single_action_space, discrete)
         enforcement = Enforcement(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
         )
+        enforcement.state = None if callable(state) else state
         self.single_action_space = self._choices.space
         self.action_space = batch_space(self._choices.space, self.num_envs)
         # The attribute comes first: environments of one class can share their metadata.
@@ -135,7 +142,7 @@ class ShieldVectorWrapper(VectorWrapper):
         self._constants.start()
         self._guard.enforcement.seed(seed)
         self._ended, self._cut = self._ended & ~chosen, self._cut & ~chosen
-        self._look(self._reader(), infos, self._ended)
+        self._look(self._reader(), infos, self._ended, observations)
         added = dict.fromkeys(("shield_intervened", "shield_rounded"), ~self._everywhere)
         added["shield_empty"] = self._guard.empty.copy()
         return self._shown(observations, infos, added)
@@ -145,14 +152,16 @@ class ShieldVectorWrapper(VectorWrapper):
         self._notice_jumps()
         # Under next-step autoreset, the action after an episode's end is ignored.
         live, same_step = ~self._ended, self._mode is AutoresetMode.SAME_STEP
-        guard, wanted = self._guard, self._choices.columns(actions, self.num_envs)
-        before, (columns, intervened) = guard.states, guard.correct(wanted, actions, live)
+        guard, actions = self._guard, self._choices.as_batch(actions, self.num_envs)
+        before, wanted = guard.states, self._choices.columns(actions, self.num_envs)
+        columns, intervened, points = guard.correct(wanted, actions, live)
+        given = self._env_actions[columns] if points is None else np.array(points)
         assert before is not None
         self._constants.step(live)
         was_empty = guard.empty & live
         recorders = self._reader.recorders(self._records, same_step)
         with recording(recorders):
-            result = restarting(self.env, self._env_actions[columns], self._cut)
+            result = restarting(self.env, given, self._cut)
         observations, rewards, terminated, truncated, infos = result
         states, done = self._reader(), terminated | truncated
         finals = self._reader.finals(states, infos, recorders) if same_step else states
@@ -169,7 +178,7 @@ class ShieldVectorWrapper(VectorWrapper):
         if guard.enforcement.penalty:
             rewards = rewards - guard.enforcement.penalty * intervened
         added = {
-            "shield_action": self._choices.agent_actions(columns),
+            "shield_action": np.array(points) if points else self._choices.agent_actions(columns),
             "shield_intervened": intervened,
             "shield_rounded": self._choices.rounded(actions, self.num_envs) & live,
         }
@@ -178,7 +187,7 @@ class ShieldVectorWrapper(VectorWrapper):
         guard.follow(recorded._replace(moves=()))
         if recorded.restarted is not None:
             self._constants.start(recorded.restarted)
-        self._look(states, infos, terminated & (not same_step))
+        self._look(states, infos, terminated & (not same_step), observations)
         added["shield_empty"] = empty = was_empty | guard.empty
         self._cut = empty & ~done & (guard.enforcement.on_empty == "truncate")
         truncated = truncated | self._cut
@@ -191,7 +200,7 @@ class ShieldVectorWrapper(VectorWrapper):
             with self._resetting(cut):
                 observations, infos = restart(self.env, cut, infos)
             self._constants.start(cut)
-            self._look(self._reader(), infos, self._cut)
+            self._look(self._reader(), infos, self._cut, observations)
         observations, infos = self._shown(observations, infos, added)
         infos["_shield_action"] = live
         return observations, rewards, terminated, truncated, infos
@@ -223,7 +232,9 @@ class ShieldVectorWrapper(VectorWrapper):
         if known is None or states.tobytes() != known.tobytes():
             self._look(states, {}, self._ended)
 
-    def _look(self, states: Floats, infos: Infos, ended: Bools) -> None:
+    def _look(self, states: Floats, infos: Infos, ended: Bools, observations: Any = None) -> None:
+        if self._guard.sees and observations is not None:
+            self._guard.see(list(iterate(self.env.observation_space, observations)))
         self._take_own(self._own, infos)
         if (called := self._reader.own_masks()) is not None:
             self._own = self._choices.own_masks([*map(_whole, called)], self.num_envs)
@@ -236,8 +247,9 @@ class ShieldVectorWrapper(VectorWrapper):
 
     def _finish(self, infos: Infos, done: Bools, states: Floats | None, added: Infos) -> Infos:
         """Under same-step autoreset: complete what is said of the episodes that have ended."""
-        final, masks = infos.get("final_info", {}), self._guard.masks
-        if states is not None:
+        final, guard = infos.get("final_info", {}), self._guard
+        masks = np.ones(self._own.shape, bool) if guard.masks_on_request else guard.masks
+        if states is not None and not guard.masks_on_request:
             own, masks = np.ones((2, *masks.shape), bool)
             self._take_own(own, {**final, "_action_mask": final.get("_action_mask", done) & done})
             masks[done] = combine(self._guard.in_passing(states[done], done)[0], own[done])[0]
@@ -253,7 +265,8 @@ class ShieldVectorWrapper(VectorWrapper):
             observations = self._extras.batch(
                 observations, self._guard.features(), self._guard.masks
             )
-        added = {"action_mask": self._guard.masks.astype(np.int8), **added}
+        if not self._guard.masks_on_request:
+            added = {"action_mask": self._guard.masks.astype(np.int8), **added}
         flags = {f"_{key}": self._everywhere.copy() for key in added}
         return observations, {**infos, **added, **flags}
 

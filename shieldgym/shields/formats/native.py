@@ -1,6 +1,7 @@
 """Reads and checks our own shield file, which `shields.file` writes."""
 
 import base64
+import importlib
 import math
 import zlib
 from typing import Any, get_args
@@ -9,13 +10,14 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Ints
 from shieldgym.errors import ShieldGymError, quoted, require_choice
+from shieldgym.shields.base import Shield
 from shieldgym.shields.file import FORMAT, VERSION, canonical, checksum
 from shieldgym.shields.formats.fields import field, items, optional, typed
 from shieldgym.shields.formats.registers import Owner, check_registers, read_register
 from shieldgym.shields.grid import GridShield, label_type
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.provenance import Provenance
-from shieldgym.shields.spec import GridSpec
+from shieldgym.shields.spec import GridSpec, ShieldSpec
 from shieldgym.shields.tree import Nodes, TreeShield
 from shieldgym.spec.actions import Actions, Space
 from shieldgym.spec.grid import Axis, Grid
@@ -25,13 +27,20 @@ from shieldgym.spec.variables import Variable
 
 MAX_UNPACKED_BYTES = 2**31
 
+_KINDS = {
+    "grid": (1, f"{__name__}:_partition"),
+    "tree": (1, f"{__name__}:_partition"),
+    "predictive": (3, "shieldgym.predictive.shield:from_document"),
+}
+"""For each kind, the first version that has it, and its reader, which is imported on first use."""
+
 
 def is_native(document: object) -> bool:
     """Whether parsed JSON claims to be in this format."""
     return isinstance(document, dict) and document.get("format") == FORMAT
 
 
-def from_document(document: dict[str, Any]) -> PartitionShield:
+def from_document(document: dict[str, Any]) -> Shield:
     """Check and read a shield. The checksum is checked last, as other errors are more specific."""
     version = field(document, "version", int)
     if version > VERSION:
@@ -41,20 +50,43 @@ def from_document(document: dict[str, Any]) -> PartitionShield:
         )
     if version < 1:
         raise ShieldGymError(f"There is no format version {version}.")
-    actions = _actions(field(document, "actions", dict))
-    action_sets = _action_sets(document, len(actions))
-    spec = _spec(document, actions, action_sets)
-    shield: PartitionShield
-    if require_choice("kind of shield", field(document, "kind", str), ("grid", "tree")) == "grid":
-        shield = GridShield(spec, action_sets, _cells(document, spec.grid, len(action_sets)))
-    else:
-        shield = TreeShield(spec, action_sets, _nodes(document))
+    kinds = {kind: home for kind, (since, home) in _KINDS.items() if since <= version}
+    module, _, name = kinds[
+        require_choice("kind of shield", field(document, "kind", str), kinds)
+    ].partition(":")
+    shield: Shield = getattr(importlib.import_module(module), name)(document)
     if field(document, "sha256", str) != checksum(document):
         raise ShieldGymError(
             "The checksum does not match: the file was damaged or edited. "
             "Restore it, or synthesise the shield again."
         )
     return shield
+
+
+def read_spec(document: dict[str, Any]) -> ShieldSpec:
+    """Undo `common_fields`."""
+    actions = _actions(field(document, "actions", dict))
+    variables = tuple(map(_variable, field(document, "variables", list)))
+    if len({variable.name for variable in variables}) < len(variables):
+        raise ShieldGymError("Two variables have the same name.")
+    safe = optional(document, "safe", str)
+    return ShieldSpec(
+        variables,
+        actions,
+        safe=None if safe is None else parse_rule(safe, variables, actions.names),
+        provenance=Provenance.of(canonical(field(document, "provenance", dict), 1)),
+    )
+
+
+def _partition(document: dict[str, Any]) -> PartitionShield:
+    common = read_spec(document)
+    if common.actions.is_open:
+        raise ShieldGymError("An action has no value.")
+    action_sets = _action_sets(document, len(common.actions))
+    spec = _grid_spec(document, common, action_sets)
+    if document["kind"] == "grid":
+        return GridShield(spec, action_sets, _cells(document, spec.grid, len(action_sets)))
+    return TreeShield(spec, action_sets, _nodes(document))
 
 
 def _axis(record: object) -> Axis:
@@ -89,21 +121,17 @@ def _actions(record: object) -> Actions:
     number = float if space == "box" else int
     rows = items(record, "values", list)
     values = tuple(tuple(typed(x, number, "An action's value") for x in row) for row in rows)
-    if not all(values):
+    if not all(values) and (space, values) != ("box", Actions.open().values):
         raise ShieldGymError("An action has no value.")
     return Actions(tuple(items(record, "names", str)), values, space)
 
 
-def _spec(document: dict[str, Any], actions: Actions, action_sets: Bools) -> GridSpec:
-    variables = tuple(map(_variable, field(document, "variables", list)))
-    if len({variable.name for variable in variables}) < len(variables):
-        raise ShieldGymError("Two variables have the same name.")
-    transform = None
+def _grid_spec(document: dict[str, Any], common: ShieldSpec, action_sets: Bools) -> GridSpec:
+    variables, actions, transform = common.variables, common.actions, None
     if (record := optional(document, "transform", dict)) is not None:
         sides = [field(record, side, dict) for side in ("forward", "inverse")]
         texts = [{k: typed(v, str, "A formula") for k, v in side.items()} for side in sides]
         transform = Transform(*texts).bind(variables)
-    safe = optional(document, "safe", str)
     records = field(document, "memory", list) if document["version"] > 1 else []
     memory = tuple(
         read_register(record, Owner(variables, actions, action_sets)) for record in records
@@ -116,8 +144,8 @@ def _spec(document: dict[str, Any], actions: Actions, action_sets: Bools) -> Gri
         grid,
         field(document, "out_of_bounds", str),
         transform,
-        safe=None if safe is None else parse_rule(safe, variables, actions.names),
-        provenance=Provenance.of(canonical(field(document, "provenance", dict), 1)),
+        safe=common.safe,
+        provenance=common.provenance,
         memory=memory,
     )
 

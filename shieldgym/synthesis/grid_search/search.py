@@ -26,6 +26,10 @@ from shieldgym.synthesis.grid_search.layouts import Layout, cells_of, grid_of, s
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
 
+MOST_AXES = 6
+"""With more real axes, even millions of cells leave too few to each to hold anything."""
+REALLY_LOST = "a start state is really lost"
+
 _FIRST_CELLS_AN_AXIS = 12
 _LESSER = 16
 _ESTIMATE_SHARE = 64
@@ -65,6 +69,16 @@ def search_grid(statement: ProblemStatement, solver: Solver) -> Solution:
         print(f'Found: --grid "{grid}" --out-of-bounds {outside}{plans}', file=sys.stderr)
     record = {"grid": grid, "lookahead": depth, "tried": candidates.count, "stopped": stopped}
     return replace(solution.noting(grid_search=record), diagnosis=diagnosis)
+
+
+def real_axes(statement: ProblemStatement, solver: Solver) -> int:
+    """How many real axes the search would begin with, or `MOST_AXES` if they are no more."""
+    simulator = statement.environment.simulator
+    if len(simulator.variables) <= MOST_AXES or not len(simulator.starts):
+        return MOST_AXES
+    return max(
+        sum(extent.refinable for extent in _guess_axes(statement, solver)[0].layout), MOST_AXES
+    )
 
 
 def _too_risky(candidates: Candidates, bound: RiskBound, budget: int) -> RiskTooLowError:
@@ -172,7 +186,7 @@ def _search(
             if best.holds:
                 return best, stopped, None
             if verdict and (index in spent or cells_of(layout) * _LESSER >= budget):
-                return best, "a start state is really lost", verdict
+                return best, REALLY_LOST, verdict
     if best is None:
         raise TooLarge(
             f"The coarsest grid for the search, {grid_of(guesses[0].layout)}, is past its budget "

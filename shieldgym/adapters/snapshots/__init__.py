@@ -1,0 +1,1 @@
+"""Saves a running environment, and restores it in a twin: plain Python, MuJoCo and Box2D."""

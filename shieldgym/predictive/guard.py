@@ -1,0 +1,279 @@
+"""The guard of a predictive shield: a pilot for each run, which reads that run's environment."""
+
+import contextlib
+import copy
+import itertools
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shieldgym.adapters.layers import Env, layers
+from shieldgym.adapters.safety import Safety
+from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.predictive.backups import FunctionBackup, LinearBackup
+from shieldgym.predictive.pilot import Pilot
+from shieldgym.predictive.planner import Plan, Planner, Recovery
+from shieldgym.predictive.simulation import Simulation
+from shieldgym.predictive.tubes import Tubes
+from shieldgym.shields.arguments import recall
+from shieldgym.shields.base import Shield
+from shieldgym.shields.memory import Step
+from shieldgym.spec.variables import describe_state
+from shieldgym.tracing.programs.program import NotTraceable
+from shieldgym.wrappers.choices import combine
+from shieldgym.wrappers.enforcement import Enforcement
+from shieldgym.wrappers.guards import Correction, Guard
+from shieldgym.wrappers.memory import ALL, Rows
+
+
+def _safety_of(shield: Shield) -> Safety:
+    """The rule that the shield enforces."""
+    spec = shield.spec
+    rule = recall(shield, "safe", None) if spec.safe is None else spec.safe
+    if rule is None:
+        raise ShieldGymError("The shield's file records no rule. Synthesise the shield again.")
+    return Safety(rule, spec.variables, spec.actions.names)
+
+
+class _Run:
+    """One environment, and the pilot that plays in its twin."""
+
+    def __init__(self, env: Env) -> None:
+        self.env, self.observation = env, None
+        self.limits = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+        if any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env)):
+            self.limits = []  # The step after the limit is a reset.
+        self.pilot: Pilot | None = None
+        self.kept: tuple[Plan | None, int] = None, 0
+        """The plan and its age while there is no pilot, as in a copy of the run."""
+        self.shared: list[Any] = []
+        self.state: Floats | None = None
+        self.has_acted = self.has_arrived = False
+        self.expected: Floats | None = None
+
+    def forget(self) -> None:
+        self.kept, self.has_acted, self.has_arrived = (None, 0), False, False
+        if self.pilot is not None:
+            self.pilot.forget()
+
+    @property
+    def has_plan(self) -> bool:
+        return (self.pilot.plan if self.pilot else self.kept[0]) is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A twin cannot be pickled, and is made again when it is needed."""
+        kept = (self.pilot.plan, self.pilot.age) if self.pilot else self.kept
+        return {**vars(self), "pilot": None, "kept": kept, "shared": [], "has_arrived": False}
+
+
+class PredictiveGuard(Guard):
+    """Its memory is the rule's: its monitor's state, and its totals. Each run has a plan too."""
+
+    masks_on_request = True
+
+    def __init__(
+        self, shield: Shield, recovery: Recovery, enforcement: Enforcement, envs: Sequence[Env]
+    ) -> None:
+        count = len(envs)
+        self._masks: Bools | None = None
+        super().__init__(shield, enforcement, count, envs)
+        self._recovery, self._safety = recovery, _safety_of(shield)
+        self._source = recall(shield, "state", enforcement.state)
+        self._runs = [_Run(env) for env in envs]
+        self._rule_memory = np.tile(self._safety.start_memory(), (count, 1))
+        self._tubes: list[Tubes | None] = []
+        self._own: Bools | None = None
+        self._ended = np.zeros(count, bool)
+        self.sees = any(isinstance(backup, FunctionBackup) for backup in self._recovery.backups)
+
+    @property
+    def remembers(self) -> bool:
+        return self._safety.monitor is not None or bool(self._safety.totals)
+
+    @property
+    def memory(self) -> Floats:
+        return self._rule_memory[:, : None if self.remembers else 0].copy()
+
+    @memory.setter
+    def memory(self, saved: ArrayLike) -> None:
+        monitor = self._safety.monitor
+        try:
+            rows = np.broadcast_to(np.asarray(saved, np.float64), self.memory.shape)
+            if (
+                self.remembers
+                and not np.isin(rows[:, 0], range(len(monitor.table) if monitor else 1)).all()
+            ):
+                raise ValueError
+        except (TypeError, ValueError):
+            raise ShieldGymError(
+                f"{quoted(saved)} is not a memory of this shield. Take one from wrapper.memory."
+            ) from None
+        self._rule_memory[:, : rows.shape[1]] = rows
+        for run in self._runs:
+            run.forget()
+
+    @property
+    def masks(self) -> Bools:
+        """Each listed action is played out, so they are only found when they are asked for."""
+        if self._masks is None:
+            self.safe = np.ones((len(self._runs), self.shield.n_actions), bool)
+            if not self.shield.spec.actions.is_open:
+                for row in np.flatnonzero(~self._ended).tolist():
+                    with self._piloting(row) as pilot:
+                        self.safe[row] = pilot.mask()
+            self._masks = combine(self.safe, self._own)[0]
+        return self._masks
+
+    @masks.setter
+    def masks(self, masks: Bools) -> None:
+        self._masks = masks
+
+    def start(self, which: Bools) -> None:
+        self._rule_memory[which] = self._safety.start_memory()
+        for run in itertools.compress(self._runs, which):
+            run.forget()
+
+    def see(self, observations: Sequence[Any]) -> None:
+        for run, observation in zip(self._runs, observations, strict=True):
+            run.observation = copy.deepcopy(observation)
+
+    def look(self, states: Floats, own: Bools | None = None, ended: Bools | None = None) -> None:
+        self.shield.as_states(states)
+        self._masks, self.states = None, None
+        self._own = None if self.shield.spec.actions.is_open else own
+        self._ended = np.zeros(len(states), bool) if ended is None else np.array(ended, bool)
+        self.empty = np.zeros(len(states), bool)
+        for row, (run, state) in enumerate(zip(self._runs, states, strict=True)):
+            self._compare(run, state)
+            if not run.has_plan and not self._ended[row]:
+                with self._piloting(row):
+                    self.empty[row] = not run.has_plan
+                run.has_arrived = False  # The user may yet change an attribute before the step.
+        if self.empty.any():
+            where = describe_state(self.shield.spec.variables, states[self.empty.argmax()].tolist())
+            self.enforcement.report_empty(
+                f"No backup gets back to safety from state ({where}).",
+                "Synthesise the shield for an environment that starts there, or give it a backup=.",
+            )
+        self.states = states
+
+    def _compare(self, run: _Run, state: Floats) -> None:
+        """Drop the plan if the state is not where it leads: it was set, or the twin was wrong."""
+        expected = run.expected if run.has_acted else run.state
+        if expected is not None and len(expected):
+            low, high = expected.T if expected.ndim == 2 else (expected, expected)
+            if not (within := (low <= state) & (state <= high)).all():
+                if run.has_acted:
+                    index = int(within.argmin())
+                    nearest = np.clip(state, low, high)[index]
+                    self.checks.foretold(self.shield.variables[index], nearest, state[index])
+                run.forget()
+        run.has_arrived = run.has_arrived and not run.has_acted
+        run.state, run.has_acted = state.copy(), False
+
+    def in_passing(self, states: Floats, rows: Rows) -> tuple[Bools, Bools]:
+        return np.ones((len(states), self.shield.n_actions), bool), np.zeros(len(states), bool)
+
+    def correct(self, columns: Ints, wanted: Any = None, live: Bools | None = None) -> Correction:
+        choices, is_open = self.enforcement.choices, self.shield.spec.actions.is_open
+        columns, intervened = columns.copy(), np.zeros(len(columns), bool)
+        actions = choices.points(wanted, len(columns)) if is_open else None
+        for row, run in enumerate(self._runs):
+            if live is not None and not live[row]:
+                continue
+            if any((limit._elapsed_steps or 0) >= limit._max_episode_steps for limit in run.limits):
+                self.checks.past_time_limit()
+            with self._piloting(row) as pilot:
+                controls = pilot.planner.simulation.controls
+                action = controls.listed[columns[row]] if actions is None else actions[row]
+                is_own = self._own is None or self._own[row, columns[row]]
+                if not (is_own and pilot.allows(action)):
+                    action, intervened[row] = self._replacement(row, pilot, action), True
+                elif is_open and (action == (stored := pilot.stored_action())).all():
+                    action = stored  # The plan was played with this type of number.
+                run.expected = pilot.commit(action)
+            run.has_acted, columns[row] = True, controls.column(action)
+            if actions is not None:
+                actions[row] = action
+        return Correction(columns, intervened, actions)
+
+    def _replacement(self, row: int, pilot: Pilot, action: Any) -> Any:
+        """The action to run in place of a forbidden one, as the wrapper's options say."""
+        enforcement, controls = self.enforcement, pilot.planner.simulation.controls
+        assert self.states is not None
+        state = self.states[row]
+        if not controls.listed:
+            point = enforcement.replace_point(state, action, pilot.allows, controls.sample)
+            return pilot.replace(action) if point is None else point
+        if enforcement.takes_first:
+            nearest = pilot.replace(action)
+            if self._own is None or self._own[row, controls.column(nearest)]:
+                return nearest
+        safe = pilot.mask()[None]
+        mask = combine(safe, None if self._own is None else self._own[[row]])[0]
+        chosen = enforcement.choices.agent_actions(np.array([controls.column(action)]))
+        return controls.listed[enforcement.replace(state[None], mask, chosen, safe)[0]]
+
+    def observe(self, step: Step, rows: Rows = ALL) -> None:
+        if self.remembers:
+            self._rule_memory[rows] = self._safety.judge(self._rule_memory[rows], step)[1]
+
+    def keep(self, which: Bools) -> None:
+        self._memory.keep(which)
+        self._runs = list(itertools.compress(self._runs, which))
+        names = ("states", "empty", "_labels", "_masks", "_own", "_ended", "_rule_memory")
+        for name in names:
+            if (rows := getattr(self, name)) is not None:
+                setattr(self, name, rows[which])
+
+    @contextlib.contextmanager
+    def _piloting(self, row: int) -> Iterator[Pilot]:
+        """A run's pilot, standing where the run's environment is now."""
+        run = self._runs[row]
+        pilot = run.pilot or self._new_pilot(run)
+        simulation = pilot.planner.simulation
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(np.errstate(all="ignore"))
+            if self._recovery.margin is not None:
+                # The draws follow from the state, and never from the environment's generators.
+                assert run.state is not None
+                stack.enter_context(
+                    simulation.seeded([zlib.crc32(run.state.tobytes())], run.shared)
+                )
+            if not run.has_arrived:
+                memory = self._rule_memory[row].copy()
+                pilot.arrive(simulation.moment_of(run.env, memory, run.observation))
+                run.has_arrived = True
+            yield pilot
+
+    def _new_pilot(self, run: _Run) -> Pilot:
+        simulation = Simulation(run.env, self.shield.spec, self._safety, self._source, self.sees)
+        for backup in self._recovery.backups:
+            if isinstance(backup, LinearBackup) and len(backup.offset) != simulation.controls.size:
+                raise ShieldGymError(
+                    f"The shield's actions have {len(backup.offset)} entries, unlike those of "
+                    f"{run.env.action_space}. Synthesise a shield for this environment."
+                )
+        if (self.shield.spec.provenance.plans or {}).get("shared_generators"):
+            run.shared = simulation.twin.shared_generators()
+        planner = Planner(simulation, self._recovery, self._traced(run, simulation))
+        run.pilot = Pilot(planner, *run.kept)
+        return run.pilot
+
+    def _traced(self, run: _Run, simulation: Simulation) -> Tubes | None:
+        """A file holds no program, so the step is traced again, once for all the runs."""
+        if self._recovery.on_intervals and not self._tubes:
+            try:
+                self._tubes = [Tubes(run.env, simulation, self._source)]
+            except NotTraceable as reason:
+                self._tubes = [None]
+                self.checks.untraced(str(reason))
+        return self._tubes[0] if self._tubes else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_tubes": []}

@@ -1,0 +1,90 @@
+"""Chooses the margin that a plan needs where the real steps are not foretold exactly."""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Floats
+from shieldgym.predictive.planner import Margin, Planner, Recovery
+from shieldgym.predictive.rescues import lost_moments
+from shieldgym.predictive.simulation import BROKEN, Moment
+from shieldgym.predictive.survey import PUSH_STEPS, Survey
+
+_HOLDS = (1, 2, 3, 5, 8, 12)
+_STEPS, _FEWEST_EDGES, _MOST_EDGES, _REPLAYS = 40_000, 30, 200, 4
+_STEPS_A_DECISION, _FEWEST_DRAWS, _MOST_DRAWS = 80, 2, 8
+_CLEARANCE_STEPS, _DEVIATIONS = 32, 4.0
+
+
+class Replays(NamedTuple):
+    """How the most daring plans fared under other draws, with a margin one size smaller."""
+
+    runs: int
+    broken: int
+
+
+def calibrated(survey: Survey, recovery: Recovery) -> tuple[Margin, Replays]:
+    """One size more than the least hold under which no plan from the edge breaks the rule.
+
+    An agent holds one action until no backup passes. With a hold of k it would have been stopped
+    k - 1 steps before that, so the backup is played from there again, under new draws.
+    """
+    simulation, planner = survey.simulation, Planner(survey.simulation, recovery)
+    limit, pushes, lengths = simulation.steps + _STEPS, [], []
+
+    def passes(moment: Moment) -> bool:
+        plays = (planner.play(moment, [], backup) for backup in recovery.backups)
+        found = next((play for play in plays if play.passed), None)
+        lengths.extend([len(found.actions)] if found else [])
+        return found is not None
+
+    edges = survey.edges(passes, planner.keeper, survey.starts, stubborn=True)
+    for passed, _ in itertools.islice(edges, _MOST_EDGES):
+        if 1 < len(passed) <= PUSH_STEPS:
+            pushes.append(passed)
+        if simulation.steps > limit and len(pushes) >= _FEWEST_EDGES:
+            break
+
+    def breaks(moment: Moment) -> bool:
+        plays = (planner.play(moment, [], backup) for backup in recovery.backups)
+        return all(play.verdict is BROKEN for play in plays)
+
+    for hold, wider in itertools.pairwise(_HOLDS):
+        moments = [passed[-hold] for passed in pushes if len(passed) >= hold] * _REPLAYS
+        is_last = wider == _HOLDS[-1]
+        broken = (sum if is_last else any)(map(breaks, moments))
+        if not broken:
+            break
+    usual = np.mean(lengths) if lengths else np.inf
+    draws = int(np.clip(_STEPS_A_DECISION // usual, _FEWEST_DRAWS, _MOST_DRAWS))
+    margin = Margin(draws, wider, _clearance(survey, planner, [passed[-1] for passed in pushes]))
+    return _holding_starts(survey, recovery, margin), Replays(len(moments), int(broken))
+
+
+def _clearance(survey: Survey, planner: Planner, moments: list[Moment]) -> Floats | None:
+    """From how far two plays of one plan drift apart, in the variables that the rule reads."""
+    safety, names = survey.simulation.referee.safety, survey.simulation.spec.names
+    read = [safety.on_states is None or name in safety.on_states.names for name in names]
+    squares, counts = np.zeros((_CLEARANCE_STEPS, len(names))), np.zeros((_CLEARANCE_STEPS, 1))
+    for moment in moments if any(read) else ():
+        one, other = (survey.run(moment, planner.keeper, _CLEARANCE_STEPS)[0] for _ in range(2))
+        length = min(len(one), len(other))
+        squares[:length] += np.nan_to_num(np.square(one[:length] - other[:length]))
+        counts[:length] += 1
+    widths = np.maximum.accumulate(np.sqrt(squares / counts.clip(1))) * read * _DEVIATIONS
+    return widths if widths.any() else None
+
+
+def _holding_starts(survey: Survey, recovery: Recovery, margin: Margin) -> Margin:
+    """With as much of its clearance as the starts have room for."""
+
+    def lost(margin: Margin) -> int:
+        return len(lost_moments(survey, replace(recovery, margin=margin), survey.starts[:32]))
+
+    if (widths := margin.clearance) is None:
+        return margin
+    anyway = lost(without := margin._replace(clearance=None))
+    narrower = (margin._replace(clearance=widths * share) for share in (1, 0.5, 0.25))
+    return next((option for option in narrower if lost(option) <= anyway), without)

@@ -1,0 +1,203 @@
+"""Finds a plan: an action, and then a backup that is safe until the terminal set or the end."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shieldgym.adapters.snapshots.faithfulness import are_equal
+from shieldgym.arrays import Floats
+from shieldgym.predictive.backups import Backup
+from shieldgym.predictive.simulation import BROKEN, ENDED, GOES_ON, Moment, Simulation, Verdict
+from shieldgym.predictive.terminal_set import TerminalSet
+from shieldgym.predictive.tubes import Tube, Tubes
+
+_WORTH_MEETING = 20
+"""The steps that meeting the stored plan must save, to pay for comparing two snapshots."""
+
+
+class Margin(NamedTuple):
+    """How a plan is played where one play does not foretell the real steps."""
+
+    draws: int
+    """It must pass under this many draws of the noise."""
+    hold: int
+    """Under the first draw, the wanted action is held for this many steps. An agent that keeps
+    pushing would otherwise find the action that passes by luck."""
+    clearance: Floats | None = None
+    """``[step, variable]``: how far the noise may take a run from its play. The rule's conditions
+    on states must hold that far to each side. The last row is also for all later steps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """The ways back to safety that a predictive shield knows."""
+
+    backups: tuple[Backup, ...]
+    """The first is the one that holds the terminal set. The others hand over to it."""
+    terminal: TerminalSet | None
+    """With none, a plan is played to the episode's end."""
+    horizon: int
+    """A plan that has not arrived after this many steps of its backup does not pass."""
+    margin: Margin | None = None
+    """None if the twin foretells each step exactly."""
+    on_intervals: bool = False
+    """Whether plans are played over all of the noise at once, in place of the margin's draws."""
+    tries: int = 1
+    """How many points between the stored action and a forbidden one of a `Box` are tried."""
+
+
+class Plan(NamedTuple):
+    """Some actions in order, and after them a backup."""
+
+    actions: Sequence[Any]
+    then: Backup
+    states: Sequence[Floats] = ()
+    """The state after each action if the twin foretells it; or on intervals, ``(k, 2)`` bounds."""
+    maker: Backup | None = None
+    """The backup that the plan was played with."""
+
+    def rest(self) -> "Plan":
+        """After its first action."""
+        return self._replace(actions=self.actions[1:], states=self.states[1:])
+
+
+class Play(NamedTuple):
+    """What came of playing a plan once."""
+
+    passed: bool
+    verdict: Verdict
+    """That of its last step."""
+    actions: list[Any]
+    states: list[Floats]
+
+
+class Planner:
+    """Plays plans in a simulation."""
+
+    def __init__(
+        self, simulation: Simulation, recovery: Recovery, tubes: Tubes | None = None
+    ) -> None:
+        self.simulation, self.recovery, self.tubes = simulation, recovery, tubes
+
+    def find(
+        self, moment: Moment, first: Sequence[Any], stored: Plan | None = None, quick: bool = False
+    ) -> Plan | None:
+        """A plan that starts with the action in ``first``, if any, and passes.
+
+        The backup of the ``stored`` plan is tried first, and with ``quick`` no other is.
+        """
+        backups = list(self.recovery.backups)
+        if stored is not None and stored.maker in backups:
+            backups.insert(0, backups.pop(backups.index(stored.maker)))
+        for backup in backups[: 1 if quick else None]:
+            if self.tubes is not None:
+                if (tube := self._on_intervals(moment, first, backup, self.tubes)) is not None:
+                    return Plan(tube.actions, self.keeper, tube.boxes, backup)
+            elif self.recovery.margin is None:
+                play = self.play(moment, first, backup, stored)
+                if play.passed:
+                    return Plan(play.actions, self.keeper, play.states, backup)
+                if len(play.actions) <= len(first):
+                    break  # The action itself breaks the rule, whatever comes after it.
+            elif self._passes_with_margin(moment, first, backup, self.recovery.margin):
+                return Plan(first, backup, (), backup)
+        return None
+
+    def _on_intervals(
+        self, moment: Moment, first: Sequence[Any], backup: Backup, tubes: Tubes
+    ) -> Tube | None:
+        self.simulation.go(moment)
+        limits = self.recovery.horizon, self.simulation.twin.steps_left
+        return tubes.play(
+            moment.state, first, (backup, self.keeper), self.recovery.terminal, limits
+        )
+
+    def _passes_with_margin(
+        self, moment: Moment, first: Sequence[Any], backup: Backup, margin: Margin
+    ) -> bool:
+        for draw in range(margin.draws):
+            play = self.play(moment, [*first] * (1 if draw else margin.hold), backup)
+            if not play.passed or (draw == 1 and not self._is_clear(play, margin.clearance)):
+                return False
+        return True
+
+    def _is_clear(self, play: Play, clearance: Floats | None) -> bool:
+        if clearance is None:
+            return True
+        states = np.array(play.states)
+        widths = clearance[np.arange(len(states)).clip(max=len(clearance) - 1)]
+        axes = np.eye(widths.shape[1])[widths.any(axis=0), None]
+        around = np.concatenate([states + axes * widths, states - axes * widths])
+        safety = self.simulation.referee.safety
+        return bool(safety.of_states(around.reshape(-1, widths.shape[1]).T).all())
+
+    def play(
+        self, moment: Moment, first: Sequence[Any], backup: Backup, stored: Plan | None = None
+    ) -> Play:
+        """Play the actions in ``first``, and then the backup. The twin stays where that stops.
+
+        ``stored`` is a plan from the same moment that has passed. A play that meets it is done.
+        """
+        simulation, terminal, keeper = self.simulation, self.recovery.terminal, self.keeper
+        step, controls = simulation.step, simulation.controls
+        actions: list[Any] = []
+        states: list[Floats] = []
+        given, inside = len(first), 0
+        handover = given + (math.inf if backup.steps is None else backup.steps)
+        # Only listed actions ever lead to the very same state by another way.
+        known = stored.states[:-_WORTH_MEETING] if stored and controls.listed else ()
+        simulation.go(moment)
+        for count in range(given + self.recovery.horizon):
+            if count < given:
+                action = first[count]
+            else:
+                backup = keeper if count >= handover else backup
+                action = backup.act(simulation.state, simulation.observation, controls)
+            memory, verdict = simulation.memory, step(action)
+            actions.append(action)
+            states.append(state := simulation.state)
+            if verdict is not GOES_ON:
+                return Play(verdict is ENDED, verdict, actions, states)
+            if 2 * count < len(known) and (known[count] == state).all():
+                assert stored is not None
+                if self._meets(moment, stored.actions[: count + 1]):
+                    actions += stored.actions[count + 1 :]
+                    return Play(True, verdict, actions, [*states, *stored.states[count + 1 :]])
+                known = ()
+            if count < given or terminal is None:
+                continue
+            if terminal.level(state) <= 1 and self._rests(memory, terminal):
+                inside, backup = inside + (backup is keeper), keeper
+                if inside >= terminal.dwell:
+                    return Play(True, verdict, actions, states)
+            else:
+                inside = 0
+        return Play(False, GOES_ON, actions, states)
+
+    @property
+    def keeper(self) -> Backup:
+        """The backup that holds the terminal set."""
+        return self.recovery.backups[0]
+
+    def _rests(self, before: Floats, terminal: TerminalSet) -> bool:
+        """Whether the rule's memory is one of the terminal set's, and no total has moved."""
+        if not self.simulation.referee.remembers:
+            return True
+        memory = self.simulation.memory
+        return memory[0] in terminal.monitor_states and np.array_equal(memory[1:], before[1:])
+
+    def _meets(self, moment: Moment, actions: Sequence[Any]) -> bool:
+        """Whether these actions lead to where the twin is. The state may not be all that it has."""
+        simulation = self.simulation
+        here = simulation.here()
+        simulation.go(moment)
+        broke = any(simulation.step(action) is BROKEN for action in actions)
+        there = simulation.here()
+        simulation.go(here)
+        same = np.array_equal(here.memory, there.memory) and are_equal(
+            here.snapshot, there.snapshot
+        )
+        return same and not broke

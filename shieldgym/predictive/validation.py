@@ -1,0 +1,140 @@
+"""Earns the terminal set: fits one, and shrinks it until the first backup holds from its edge."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shieldgym.arrays import Floats
+from shieldgym.predictive.backups import Backup
+from shieldgym.predictive.planner import Planner, Recovery
+from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment
+from shieldgym.predictive.survey import Survey
+from shieldgym.predictive.terminal_set import TerminalSet
+
+DWELL = 5
+_SETTLING_STEPS, _FIT_STEPS, _MOST_PUSHES = 250, 60_000, 200
+_SLACK = 0.5
+"""The set's edge is at this share of the least level that a failing run has stayed within."""
+_LEAST_ARRIVING = 0.5
+"""The set is of no use unless this share of the runs that last reach it."""
+_VALIDATION_STEPS, _FEWEST_RUNS, _MOST_RUNS, _MOST_SHRINKS = 150_000, 100, 500, 6
+
+
+class Validation(NamedTuple):
+    """The runs from the edge of the final set. None of them broke the rule."""
+
+    runs: int
+    steps: int
+    """How long each was, unless its episode ended before."""
+    shrunk: int
+    """How often a run broke the rule from an earlier, larger set."""
+
+
+def first_recovery(survey: Survey, keeper: Backup, roots: list[Moment]) -> Recovery:
+    """With the keeper alone, and a terminal set that no failing run so far has dwelt in."""
+    simulation, steps = survey.simulation, min(_SETTLING_STEPS, survey.episode)
+    good: list[Floats] = []
+    bad: list[Floats] = []
+    memories = {0}
+
+    def holds(moment: Moment) -> bool:
+        states, verdict = survey.run(moment, keeper, steps)
+        if verdict is BROKEN:
+            bad.append(states)
+        elif verdict is GOES_ON or len(states) == steps:
+            good.append(states)
+            memories.add(int(simulation.memory[0]))
+        return verdict is not BROKEN
+
+    limit = simulation.steps + _FIT_STEPS
+    for start in survey.starts[:8]:
+        holds(start)
+    for _ in itertools.islice(survey.edges(holds, keeper, roots), _MOST_PUSHES):
+        if simulation.steps > limit:
+            break
+    without = Recovery((keeper,), None, survey.episode)
+    if not good:
+        return without
+    terminal = TerminalSet.around(good, survey.scaling, DWELL)
+    # A run that is leaving when it is cut off may be about to fail.
+    usual = float(np.median([terminal.level(run[-1]) for run in good]))
+    bad += [run for run in good if _is_leaving(terminal, run, usual)]
+    good = [run for run in good if not _is_leaving(terminal, run, usual)]
+    terminal = TerminalSet.around(good, survey.scaling, DWELL)
+    if bad:
+        terminal = terminal.sharpened(good, bad)
+    # The set never reaches beyond where runs were seen: at rest, or early on their way there.
+    early = np.quantile([terminal.level(run[:DWELL][-1]) for run in good], 0.75)
+    seen = max(early, np.quantile(terminal.levels(np.concatenate(good)), 0.9))
+    level = min([seen, *(_SLACK * terminal.depth(run) for run in bad)])
+    terminal = replace(terminal.up_to(max(level, 1e-12)), monitor_states=tuple(sorted(memories)))
+    arrivals = [time for run in good if (time := _arrival(terminal, run)) is not None]
+    if len(arrivals) < _LEAST_ARRIVING * len(good):
+        return without
+    # A longer horizon allows a little more, and makes the closest calls much slower.
+    return Recovery((keeper,), terminal, max(int(1.3 * np.quantile(arrivals, 0.75)), 30))
+
+
+def _is_leaving(terminal: TerminalSet, run: Floats, usual: float) -> bool:
+    levels, tenth = terminal.levels(run), max(len(run) // 10, 1)
+    late, middle = levels[-tenth:].mean(), levels[len(run) // 2 :][:tenth].mean()
+    return bool(late > max(2 * middle, 3 * usual, len(terminal.shape) / 4))
+
+
+def _arrival(terminal: TerminalSet, run: Floats) -> int | None:
+    """After how many steps a run has dwelt in the set."""
+    inside = np.convolve(terminal.levels(run) <= 1, np.ones(terminal.dwell), "valid")
+    times = np.flatnonzero(inside == terminal.dwell)
+    return int(times[0]) + terminal.dwell if len(times) and len(run) >= terminal.dwell else None
+
+
+def validated(
+    survey: Survey, recovery: Recovery, roots: list[Moment]
+) -> tuple[Recovery, Validation | None]:
+    """Play the keeper for a whole episode from where the most daring plans enter the set.
+
+    Each failure shrinks the set, and the count starts again. A set that keeps failing is dropped.
+    """
+    simulation, keeper = survey.simulation, recovery.backups[0]
+    wanted = int(np.clip(_VALIDATION_STEPS // survey.episode, _FEWEST_RUNS, _MOST_RUNS))
+    for shrunk in range(_MOST_SHRINKS + 1):
+        if (terminal := recovery.terminal) is None:
+            break
+        planner, runs, failed = Planner(simulation, recovery), 0, None
+        for entry, states in itertools.islice(_entries(survey, planner, roots, wanted), wanted):
+            run, verdict = survey.run(entry, keeper, survey.episode)
+            if verdict is BROKEN or not np.array_equal(simulation.memory[1:], entry.memory[1:]):
+                failed = np.concatenate([states[-terminal.dwell :], run])
+                break
+            runs += 1
+        if failed is None:
+            if runs < wanted:
+                break
+            return recovery, Validation(runs, survey.episode, shrunk)
+        level = terminal.depth(failed[: 4 * terminal.dwell])
+        recovery = replace(recovery, terminal=terminal.up_to(max(_SLACK * level, 1e-12)))
+    return replace(recovery, terminal=None, horizon=survey.episode), None
+
+
+def _entries(
+    survey: Survey, planner: Planner, roots: list[Moment], wanted: int
+) -> Iterator[tuple[Moment, list[Floats]]]:
+    """Where plans reach the set from the last moment of a push that passes, and the way there."""
+    simulation, found = survey.simulation, {}
+
+    def passes(moment: Moment) -> bool:
+        for backup in planner.recovery.backups:
+            play = planner.play(moment, [], backup)
+            if play.passed:
+                if play.verdict is GOES_ON:
+                    found[id(moment)] = simulation.here(), play.states
+                return True
+        return False
+
+    for (*_, edge), _ in itertools.islice(survey.edges(passes, planner.keeper, roots), 10 * wanted):
+        if id(edge) in found or (passes(edge) and id(edge) in found):
+            yield found[id(edge)]
+        found.clear()

@@ -1,0 +1,110 @@
+"""Chooses between a grid shield and a predictive one."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from gymnasium import spaces
+
+from shieldgym.adapters.engine_state import ENGINE
+from shieldgym.adapters.layers import Env
+from shieldgym.adapters.simulator_choice import ModelOptions, find_hook, with_state
+from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.grids.budget import TooLarge
+from shieldgym.predictive.build import PredictiveOptions, Prospect, prospect, read_rule
+from shieldgym.shields.base import Shield
+from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes
+from shieldgym.synthesis.last_check import checked_shield
+from shieldgym.synthesis.model_choice import solve_on_a_grid
+from shieldgym.synthesis.problem_statement import ProblemStatement
+from shieldgym.synthesis.solve import Solver
+
+GridJob = Callable[[], tuple[ProblemStatement, Solver]]
+"""Reads the environment for a grid, which may fail where a predictive shield would not."""
+
+
+def choose_kind(predictive: object, options: PredictiveOptions, of_grids: Mapping[str, Any]) -> Any:
+    """True, False or ``"auto"``, as the arguments settle it. ``of_grids`` are given if not None."""
+    if not isinstance(predictive, bool) and predictive != "auto":
+        raise ShieldGymError(
+            f"`predictive` must be True, False or 'auto', not {quoted(predictive)}."
+        )
+    for_grid = [name for name, value in of_grids.items() if value is not None]
+    for_plans = [name for name in ("backup", "policy") if getattr(options, name) is not None]
+    if isinstance(predictive, bool):
+        (for_plans if predictive else for_grid).append(f"predictive={predictive}")
+    if for_grid and for_plans:
+        raise ShieldGymError(
+            f"`{for_grid[0]}` is for a grid shield, and `{for_plans[0]}` for a predictive one. "
+            "Leave one of them out."
+        )
+    return bool(for_plans) if for_grid or for_plans else "auto"
+
+
+def strongest_shield(
+    env: Env, model: ModelOptions, options: PredictiveOptions, kind: Any, grid_job: GridJob
+) -> Shield:
+    """A grid shield if one holds the starts, or else a predictive one if that does.
+
+    Where neither does, it is whichever can be made, with its warnings.
+    """
+    if kind is True:
+        return prospect(env, model, options, "it was asked for").taken()
+    refusal = None
+
+    def attempt(reason: str) -> Prospect | None:
+        nonlocal refusal
+        if options.progress:
+            print(f"Trying a predictive shield, since {reason}.", file=sys.stderr)
+        try:
+            return prospect(env, model, options, reason)
+        except ShieldGymError as error:
+            refusal = error
+            return None
+
+    may_turn = kind == "auto"
+    if may_turn and (reason := _why_no_grid(env, model)):
+        return prospect(env, model, options, reason).taken()
+    statement, solver = grid_job()
+    may_turn = may_turn and statement.needs_search
+    if may_turn and (reason := _why_no_search(statement, solver)) and (found := attempt(reason)):
+        return found.taken()
+    may_turn = may_turn and refusal is None
+    try:
+        environment, solution = solve_on_a_grid(statement, solver)
+    except TooLarge as error:
+        if may_turn and (found := attempt("even the coarsest grid is too large")):
+            return found.taken()
+        raise refusal or error from None
+    stopped = (solution.shield.spec.provenance.grid_search or {}).get("stopped")
+    if may_turn and not solution.holds_starts and stopped != REALLY_LOST:
+        found = attempt("no grid that was tried holds every start state")
+        if found and not found.findings:
+            return found.taken()
+    return checked_shield(environment, solution, options.check, options.seed)
+
+
+def _why_no_grid(env: Env, model: ModelOptions) -> str | None:
+    """A clause, if no grid shield can be made at all."""
+    if isinstance(env.unwrapped.action_space, spaces.Box) and model.actions is None:
+        return "the actions are continuous, and no list of them was given"
+    with contextlib.suppress(ShieldGymError):  # Reading it for a grid reports what is wrong.
+        may_have_engine = {"mujoco", "Box2D"} & sys.modules.keys() and not find_hook(env)[1]
+        source = with_state(env, model).state if may_have_engine else None
+        if isinstance(source, tuple) and ENGINE in source:
+            return "the state is in a physics engine"
+        if isinstance(model.safe, str) and ("info" in model.safe or "total" in model.safe):
+            safety = read_rule(env, with_state(env, model))[1]
+            if unread := [*safety.info_names, *map(str, safety.totals)]:
+                return f"a grid cannot enforce a rule that reads {unread[0]}"
+    return None
+
+
+def _why_no_search(statement: ProblemStatement, solver: Solver) -> str | None:
+    """A clause, if a search for a grid would be in vain."""
+    if not statement.environment.options.complete:
+        return "the state that can be set does not decide the next step"
+    if (count := real_axes(statement, solver)) > MOST_AXES:
+        return f"a grid would need {count} real axes"
+    return None

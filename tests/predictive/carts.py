@@ -1,0 +1,89 @@
+"""Small plain environments for predictive shields, and a quick way to make one."""
+
+import contextlib
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+
+import shieldgym
+from shieldgym.predictive import keeper_search, margin, search, survey, trials, validation
+
+ON_TRACK = "abs(x) < 1"
+SMALL_BUDGETS = {
+    keeper_search: {"_TUNING_STEPS": 2000, "_LEARNING_STEPS": 4000, "_FIT_STEPS": 400},
+    margin: {"_STEPS": 3000},
+    search: {"_RESCUE_STEPS": 2000, "_EDGES": 10, "_POLICY_STEPS": 6000, "_EACH_FOR_POLICY": 6000},
+    survey: {"_STARTS": 32, "_RUNS": 16},
+    trials: {"_CHECK_STEPS": 2000},
+    validation: {"_FIT_STEPS": 6000, "_VALIDATION_STEPS": 0, "_FEWEST_RUNS": 30},
+}
+
+
+class Cart(gym.Env):
+    """It has no friction, and stands on a hill's top at 0. So doing nothing is not safe."""
+
+    variables = ("x", "v")
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+
+    def __init__(self, gust=0.0, listed=False):
+        self.gust, self.listed = gust, listed
+        box = gym.spaces.Box(-1, 1, (1,), np.float32)
+        self.action_space = gym.spaces.Discrete(3) if listed else box
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.np_random.uniform(-0.1, 0.1, 2)
+        return self.state.copy(), {}
+
+    def wind(self):
+        return self.np_random.uniform(-self.gust, self.gust) if self.gust else 0.0
+
+    def step(self, action):
+        x, v = self.state.tolist()
+        force = action - 1.0 if self.listed else min(max(float(action[0]), -1.0), 1.0)
+        v += 0.1 * (2 * force + 0.5 * x + self.wind())
+        self.state = np.array([x + 0.1 * v, v])
+        return self.state.copy(), x, False, False, {"cost": float(x > 0.5)}
+
+
+class GaussianCart(Cart):
+    def wind(self):
+        return np.random.normal(0, self.gust)
+
+
+def cart(kind=Cart, steps=60, **options):
+    return gym.wrappers.TimeLimit(kind(**options), steps)
+
+
+@contextlib.contextmanager
+def small_budgets():
+    with contextlib.ExitStack() as stack:
+        for module, budgets in SMALL_BUDGETS.items():
+            stack.enter_context(mock.patch.multiple(module, **budgets))
+        yield
+
+
+def quick_shield(env, safe=ON_TRACK, **options):
+    with small_budgets():
+        return shieldgym.synthesize(
+            env, safe=safe, progress=False, **{"predictive": True} | options
+        )
+
+
+def pushed(env, agent, seed=0):
+    """The observation and the info after each step of an episode."""
+    observation, over, steps = env.reset(seed=seed)[0], False, []
+    while not over:
+        observation, _, terminated, truncated, info = env.step(agent(observation))
+        over = terminated or truncated
+        steps.append((observation, info))
+    return steps
+
+
+def furthest(steps):
+    return max(abs(observation[0]) for observation, _ in steps)
+
+
+def full_force(observation):
+    return np.ones(1, np.float32)
