@@ -26,6 +26,9 @@ from shieldgym.tracing.programs.program import NotTraceable
 RISK, SAMPLES, ONE_STEP, DEPTH = -1, 0, 1, 12
 """A method is one of the first three, or else the most steps that its plans may have."""
 
+SLOW_CELLS, _NEAR_CELLS = 2**19, 5
+"""Past this size, a finer grid gets plans only within so many cells of the last safe set."""
+
 _RISK_CELLS = 2**16
 """A cell costs far more under a bound on risk, since it has an image for each bin of the noise."""
 _PROVEN_CELLS, _PLAN_STEPS, _PLAN_CELLS_AN_AXIS = 2**22, 10**9, 256
@@ -248,10 +251,14 @@ class Candidates:
         self, layout: Layout, problem: Problem, depth: int, coarser: Candidate | None
     ) -> Candidate:
         game = self._plan_game(PlanGame, problem, depth)
-        sure = game.live
+        sure, worth_trying = game.live, np.ones_like(game.live)
+        if (estimated := self.estimated) is not None:
+            worth_trying = _seen_on(problem, estimated.layout, estimated.live)
         if coarser is not None and _subdivides(layout, coarser.layout):
-            sure = _seen_on(problem, coarser)  # The parts of a kept cell keep its plan.
-        worth_trying = None if self.estimated is None else _seen_on(problem, self.estimated)
+            # The parts of a kept cell keep its plan.
+            sure = _seen_on(problem, coarser.layout, coarser.live)
+            if coarser.holds and cells_of(coarser.layout) > SLOW_CELLS:
+                worth_trying &= _seen_on(problem, coarser.layout, _surroundings(coarser))
         play_plans(game, False, sure, worth_trying)
 
         def finish() -> Solution:
@@ -286,10 +293,23 @@ def _subdivides(layout: Layout, coarser: Layout) -> bool:
     )
 
 
-def _seen_on(problem: Problem, other: Candidate) -> Bools:
-    """For each of the problem's cells, whether the other candidate keeps its centre."""
-    live = other.live
-    for row, (old, new) in enumerate(zip(other.layout, problem.spec.grid.axes, strict=True)):
+def _surroundings(candidate: Candidate) -> Bools:
+    """The cells near the safe set. A lost cell costs most, since every plan is tried there."""
+    near = candidate.live
+    for _ in range(_NEAR_CELLS):
+        before, near = near, near.copy()
+        for row, extent in enumerate(candidate.layout):
+            old, new = np.moveaxis(before, row, 0), np.moveaxis(near, row, 0)
+            new[1:] |= old[:-1]
+            new[:-1] |= old[1:]
+            if extent.axis.periodic:
+                new[[0, -1]] |= old[[-1, 0]]
+    return near
+
+
+def _seen_on(problem: Problem, layout: Layout, live: Bools) -> Bools:
+    """For each of the problem's cells, whether its centre is ``live`` on another layout."""
+    for row, (old, new) in enumerate(zip(layout, problem.spec.grid.axes, strict=True)):
         cells = np.searchsorted(old.axis.edges, new.closed.edges[:-1] + new.granularity / 2) - 1
         live = live.take(cells, axis=row, mode="clip")
     return live.transpose(problem.order).ravel()

@@ -7,7 +7,13 @@ import numpy as np
 
 from shieldgym.spec.grid import MAX_AXIS_CELLS
 from shieldgym.synthesis.grid_search.bounds import take_in_the_rest, trim, widen
-from shieldgym.synthesis.grid_search.candidates import ONE_STEP, RISK, Candidate, Candidates
+from shieldgym.synthesis.grid_search.candidates import (
+    ONE_STEP,
+    RISK,
+    SLOW_CELLS,
+    Candidate,
+    Candidates,
+)
 from shieldgym.synthesis.grid_search.layouts import End, Layout, cells_of, scaled
 
 TIER = 4
@@ -17,7 +23,7 @@ _WORTH, _WORTH_WHEN_LARGE, _WORTH_UNDER_RISK = 0.01, 0.025, 0.1
 """A finer grid is worth its cells if it adds more than this share to what is allowed."""
 _CHEAP_CELLS = 2**16
 """A grid of more cells is large."""
-_LEAST_FACTOR, _SLOW_CELLS = 1.25, 2**19
+_LEAST_FACTOR = 1.25
 _TAIL, _RATIO_CELLS = 0.002, 1000
 
 
@@ -113,7 +119,7 @@ def _finer(candidate: Candidate, budget: int) -> Layout | None:
     """
     layout = list(candidate.layout)
     losses = {row: _crossings(candidate, row) for row, e in enumerate(layout) if e.refinable}
-    for _ in range(2 if candidate.method > ONE_STEP and cells_of(layout) > _SLOW_CELLS else 1):
+    for _ in range(2 if candidate.method > ONE_STEP and cells_of(layout) > SLOW_CELLS else 1):
         factor = min(budget / cells_of(layout), 2)
         rows = [row for row in losses if 2 * layout[row].axis.cells <= MAX_AXIS_CELLS]
         if rows and factor >= _LEAST_FACTOR:
