@@ -25,12 +25,12 @@ CASES = [
 
 def main():
     warnings.simplefilter("error", shieldgym.ShieldGymWarning)
-    print("| Environment | `safe` | Cells | Seconds | Kind | Leaks in 10^6 real steps |")
+    print("| Environment | `safe` | Cells | CPU seconds | Kind | Leaks in 10^6 real steps |")
     print("|---|---|--:|--:|---|--:|")
     for name, safe, actions in CASES:
-        env, started = gym.make(name) if "-v" in name else Cart(), time.perf_counter()
+        env, started = gym.make(name) if "-v" in name else Cart(), time.process_time()
         shield = shieldgym.synthesize(env, safe=safe, actions=actions, progress=False)
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
         search = shieldgym.verify(shield, env, budget=10**6, progress=False)
         assert not search.findings
         print(

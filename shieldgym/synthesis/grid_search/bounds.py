@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from shieldgym.synthesis.grid_search.layouts import End, Extent, Layout, cells_o
 
 Run = Callable[[Layout], Candidate]
 
-_EDGE_SHARE, _WIDENING, _MOST_WIDENINGS = 0.08, 0.5, 2
+_EDGE_SHARE, _WIDENING, _MOST_WIDENINGS, _ENDLESS_AFTER = 0.08, 0.5, 2, 3
 _LEAST_GAIN, _MOST_LOSS = 0.02, 0.01
 _CROWDED = 0.04
 """The safe set is cut off by a bound if this share of it lies near that bound."""
@@ -32,13 +33,18 @@ def widen(run: Run, candidate: Candidate, budget: int) -> Candidate:
 def take_in_the_rest(run: Run, candidate: Candidate, budget: int) -> Candidate:
     """Move the bounds outward while they cut off a safe set that ends somewhere beyond them.
 
-    An endless safe set gains from any widening, so it is left to `widen`.
+    An endless safe set gains from any widening, so it is left to `widen`. That includes one
+    that is found to be endless here, as a band along a diagonal is.
     """
-    while True:
-        layout = _wider(candidate, _cuts_off)
-        if (wider := _if_better(run, candidate, layout, layout, budget)) is None:
-            return candidate
-        candidate = wider
+    widest = candidate
+    for _ in range(_ENDLESS_AFTER):
+        layout = _wider(widest, _cuts_off)
+        if (wider := _if_better(run, widest, layout, layout, budget)) is None:
+            return widest
+        widest = wider
+    if _wider(widest, _cuts_off) == widest.layout or widest.starts_held > candidate.starts_held:
+        return widest
+    return replace(candidate, layout=[extent.settled() for extent in candidate.layout])
 
 
 def trim(run: Run, candidate: Candidate, kind: End) -> Candidate:

@@ -26,24 +26,29 @@ def far_end(
     far = visited[:, np.random.default_rng(0).integers(len(values), size=count)]
     far[row] = side * np.ceil(values.max() + spans * np.ptp(values))
     try:
-        from_outermost = side * _survivors(simulator, safety, outermost)[row]
-        from_far = side * _survivors(simulator, safety, far)[row]
+        from_outermost = side * _survivors(simulator, safety, outermost)[0][row]
+        going, all_fail = _survivors(simulator, safety, far)
     except Exception:  # A model need not take states that its runs never reach.
         return End.UNKNOWN
     goes_further = bool((from_outermost > values.max()).any())
-    if not len(from_far):
+    if all_fail:
         # Whole numbers that no run gets past are all the values there are.
         return End.FINITE if goes_further or not whole else End.UNKNOWN
-    grows = goes_further and (from_far > side * far[row, 0]).any()
+    grows = goes_further and (side * going[row] > side * far[row, 0]).any()
     return End.OPEN if grows else End.UNKNOWN
 
 
-def _survivors(simulator: Simulator, safety: Safety, starts: Floats) -> Floats:
-    """The last states of the runs that are safe and still going, each after one action repeated."""
+def _survivors(simulator: Simulator, safety: Safety, starts: Floats) -> tuple[Floats, bool]:
+    """Repeat one action from each start.
+
+    Returns the last states of the runs that are still going, and whether every run failed.
+    """
     states, rng = np.array(starts, order="C"), np.random.default_rng(0)
     actions: Ints = rng.integers(len(simulator.actions), size=len(states.T))
+    finished = False
     with simulator.seeded([0]), np.errstate(all="ignore"):
         for _ in range(_STEPS):
             safe, ended = step_episodes(simulator, safety, states, actions, rng)
+            finished |= bool((safe & ended).any())
             actions[ended | ~safe | ~np.isfinite(states).all(axis=0)] = IDLE
-    return states[:, actions != IDLE]
+    return states[:, actions != IDLE], not finished and bool((actions == IDLE).all())

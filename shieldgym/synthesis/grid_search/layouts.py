@@ -34,6 +34,10 @@ class Extent:
     def opened(self) -> Axis:
         return self.axis.opened(*(end is End.OPEN for end in self.ends))
 
+    def settled(self) -> "Extent":
+        """A copy that expects no more of the safe set beyond its bounds."""
+        return replace(self, ends=ends_of(*(end is End.OPEN for end in self.ends)))
+
     def with_cells(self, cells: float) -> "Extent":
         if not self.refinable:
             return self
@@ -69,7 +73,7 @@ class Extent:
         low = max(low, axis.low) if axis.low > self.least else axis.low
         high = min(high, axis.high) if axis.high < self.most else axis.high
         axis = replace(axis, low=low, high=high, granularity=0.0)
-        return Extent(axis, low, high, True, ends_of(*(end is End.OPEN for end in self.ends)))
+        return Extent(axis, low, high, True, self.ends).settled()
 
 
 Layout = Sequence[Extent]

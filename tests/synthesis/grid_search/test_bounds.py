@@ -101,3 +101,24 @@ def test_a_limit_that_never_changes_costs_no_cells(fence):
     assert named.provenance["method"] == "certified"
     assert named.spec.grid.shape == (*written.spec.grid.shape, 1)
     assert named.mask([[5, 0, fence], [5, 0, fence - 1]]).any(axis=1).tolist() == [True, False]
+
+
+class Convoy(SteppedCart):
+    """The leader moves on until it arrives, and the follower has to stay near."""
+
+    variables = ("leader", "follower")
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = np.array([0.1, 0.2])
+        return self.state.astype(np.float32), {}
+
+    def step(self, action):
+        self.state = self.state + np.array([0.7, 0.6 * action])
+        return self.state.astype(np.float32), 0.0, bool(self.state[0] > 10), False, {}
+
+
+def test_the_bounds_do_not_chase_a_safe_set_that_has_no_end():
+    shield = shieldgym.synthesize(Convoy(), safe="abs(leader - follower) < 3", **QUICK)
+    assert shield.mask([0.1, 0.2]).all()
+    assert all(axis.high - axis.low < 80 for axis in shield.spec.grid.axes)
