@@ -1,20 +1,24 @@
 """All that the later stages of synthesis know of an environment. It is read once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from shieldgym.adapters.hook import HookSimulator
 from shieldgym.adapters.identity import identify
 from shieldgym.adapters.layers import Env, constants_of, named, require_env
+from shieldgym.adapters.lean_state import blamed
 from shieldgym.adapters.safety import Safety
 from shieldgym.adapters.simulator import Simulator
 from shieldgym.adapters.simulator_choice import (
     ModelOptions,
     choose_simulator,
     find_hook,
+    leaving_out,
+    may_leave_out,
     with_state,
 )
+from shieldgym.adapters.state import state_names
 from shieldgym.adapters.traced.simulator import TracedSimulator, trace_simulator
 from shieldgym.adapters.traced.wrappers import require_same_step
 from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
@@ -43,6 +47,8 @@ class Environment:
     constants: Mapping[str, Any]
     untraced: str | None = None
     """Why a plain model could not be traced: a clause with a file and a line."""
+    with_all_axes: ModelOptions | None = None
+    """If its state lacks a clock or a parameter, the options that would put them back."""
 
     @property
     def stepped(self) -> Simulator:
@@ -91,8 +97,21 @@ def read_environment(
     env: Env, options: ModelOptions, recorded: Expression | None = None
 ) -> Environment:
     """Adapt an environment. The rule is that of ``options``, else ``recorded``, else its own."""
-    core = require_env(env).unwrapped
+    env = require_env(env)
     options = with_state(env, options)
+    spare = may_leave_out(options) if options.traced and options.complete else []
+    if not getattr(env.unwrapped, "presets", None):  # A preset's grid may name any variable.
+        while 0 < len(spare) < len(state_names(env.unwrapped, options.state)):
+            lean = _read(env, leaving_out(options, spare), recorded)
+            if lean.untraced is None:
+                return replace(lean, with_all_axes=options)
+            needed = blamed(spare, lean.untraced) or spare
+            spare = [path for path in spare if path not in needed]
+    return _read(env, options, recorded)
+
+
+def _read(env: Env, options: ModelOptions, recorded: Expression | None) -> Environment:
+    core = env.unwrapped
     simulator = choose_simulator(env, options)
     safety = Safety.of_model(
         core, options.safe, simulator.variables, simulator.actions.names, recorded

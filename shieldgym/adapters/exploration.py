@@ -98,6 +98,8 @@ class Exploration:
         self.values: defaultdict[Path, dict[Any, Any]] = defaultdict(dict)
         """The values that each path led to, by their signature."""
         self._at_reset: defaultdict[Path, set[Any]] = defaultdict(set)
+        self._at_start: dict[Path, Any] = {}
+        self._moved: set[Path] = set()
         self._labels: defaultdict[Path, set[str]] = defaultdict(set)
         self._looks: list[dict[Path, set[str]]] = []
         self._on_instance: set[Path] = set()
@@ -117,6 +119,11 @@ class Exploration:
     def changing(self) -> set[Path]:
         """The paths that led to more than one value."""
         return {path for path, values in self.values.items() if len(values) > 1}
+
+    @property
+    def redrawn(self) -> set[Path]:
+        """The paths to what differed between resets, and what no step was seen to change."""
+        return {path for path, own in self._at_reset.items() if len(own) > 1} - self._moved
 
     def changes(self, envs: Sequence[Any]) -> Changes:
         """What varied, as slots of these environments, which are built like the one explored."""
@@ -176,6 +183,9 @@ class Exploration:
                 self.values[path][key] = _as_it_is(reference.value)
             if moment.action is None:
                 self._at_reset[path].add(key)
+                self._at_start[path] = key
+            elif self._at_start.get(path) != key:
+                self._moved.add(path)
             if reference.kind == "attribute":
                 self._on_instance.add(path)
             if is_instance(holder):

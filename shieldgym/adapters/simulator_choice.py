@@ -1,6 +1,8 @@
 """Chooses how an environment is simulated: by a hook, its compiled form, a table or its step."""
 
+import re
 import warnings
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from types import MethodType
 from typing import Any
@@ -52,6 +54,10 @@ class ModelOptions:
     """Whether a plain model is read as a program, where that can be done."""
     complete: bool = True
     """Whether ``state`` is all that a step depends on, as far as is known."""
+    axes: str | None = None
+    """Text that names the variables which must stay in a state that is found. None keeps all."""
+    spare: Mapping[str, range] | None = None
+    """As in `FoundState`."""
 
 
 def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
@@ -90,7 +96,33 @@ def with_state(env: Env, options: ModelOptions) -> ModelOptions:
         return options
     found = find_state(core, options.state, options.variables, options.safe, options.actions)
     variables = found.variables or options.variables
-    return replace(options, state=found.source, variables=variables, complete=found.complete)
+    known: Any = {"variables": variables, "complete": found.complete, "spare": found.spare}
+    return replace(options, state=found.source, **known)
+
+
+def may_leave_out(options: ModelOptions) -> list[str]:
+    """The spare paths in the state that nothing names, or finds by its place."""
+    if options.axes is None or not options.spare or not isinstance(options.safe, str):
+        return []
+    words = set(re.findall(r"\w+", f"{options.axes} {options.domain} {options.safe}"))
+    variables: Any = options.variables
+    if variables is None and any(re.fullmatch("s[0-9]+", word) for word in words):
+        return []
+
+    def names(path: str, places: range) -> set[str]:
+        own = {variables[place].name for place in places} if variables else set()
+        return {path.rpartition(".")[2].lstrip("_"), *own}
+
+    return [path for path, places in options.spare.items() if not words & names(path, places)]
+
+
+def leaving_out(options: ModelOptions, paths: Collection[str]) -> ModelOptions:
+    """The options with a state that lacks some of the spare paths."""
+    found: Any = options
+    gone = {place for path in paths for place in found.spare[path]}
+    variables = found.variables and [v for i, v in enumerate(found.variables) if i not in gone]
+    state = tuple(path for path in found.state if path not in paths)
+    return replace(options, state=state, variables=variables, spare=None)
 
 
 def find_hook(env: Env) -> tuple[Any, str | None]:

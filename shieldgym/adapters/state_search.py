@@ -7,7 +7,7 @@ agent sees later, or to what the rule reads.
 import contextlib
 import copy
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from shieldgym.adapters.engine_state import ENGINE, engine_reader
 from shieldgym.adapters.exploration import episode
 from shieldgym.adapters.foreign import original
 from shieldgym.adapters.layers import reset
+from shieldgym.adapters.lean_state import dispensable
 from shieldgym.adapters.paths import MOST_NUMBERS, assign, is_numbers, numbers_within, value_at
 from shieldgym.adapters.private_copy import private_copy
 from shieldgym.adapters.state import StateSource, as_state, state_attribute, state_names
@@ -43,6 +44,8 @@ class FoundState(NamedTuple):
     """None leaves them to `variables_of`."""
     complete: bool = True
     """Whether setting these numbers decides the next step."""
+    spare: Mapping[str, range] | None = None
+    """The paths that a trace may be able to do without, each with its places in the state."""
 
 
 def find_state(core: Any, source: StateSource, given: Any, safe: object, picked: Any) -> FoundState:
@@ -69,7 +72,7 @@ def find_state(core: Any, source: StateSource, given: Any, safe: object, picked:
             return FoundState((ENGINE, *named), (*own, *others), complete=False)
         if usual and not named:
             return FoundState(None, declared)
-        paths, complete = [*usual, *named], False
+        paths, complete, spare = [*usual, *named], False, list[str]()
         with contextlib.suppress(Exception):  # An environment that cannot step has only those.
             actions = example_actions(twin.action_space, picked)
             search = _Search(twin, actions, safe)
@@ -78,14 +81,21 @@ def find_state(core: Any, source: StateSource, given: Any, safe: object, picked:
                     search.fitting([variable.name for variable in declared]), declared
                 )
             paths, complete = search.state(paths)
+            spare = search.spare([path for path in paths if path not in (*usual, *named)])
         reset(twin, 0)
     if not usual:
         named_as = declared or _named(paths, twin, safe, was_found=True)
-        return FoundState(tuple(paths) or None, named_as, complete)
+        places = None if declared else _places(spare, paths, twin)
+        return FoundState(tuple(paths) or None, named_as, complete, places)
     rest = [path for path in paths if path not in usual]
     first = declared or [Variable(f"s{i}") for i in range(np.size(value_at(usual[0], twin)))]
     variables = *first, *variables_at(rest, twin, [variable.name for variable in first])
-    return FoundState((*usual, *rest), variables, complete)
+    return FoundState((*usual, *rest), variables, complete, _places(spare, [*usual, *rest], twin))
+
+
+def _places(wanted: Sequence[str], paths: Sequence[str], twin: Any) -> dict[str, range]:
+    ends = np.cumsum([0, *(np.size(value_at(path, twin)) for path in paths)]).tolist()
+    return {path: range(*ends[i : i + 2]) for i, path in enumerate(paths) if path in wanted}
 
 
 def _usual_state(twin: Any) -> list[str]:
@@ -170,6 +180,11 @@ class _Search:
             return _column(self._rows[path][:, 0], seen), list(self._rows).index(path)
 
         return sorted(kept, key=place), complete
+
+    def spare(self, paths: Sequence[str]) -> list[str]:
+        """Those of the paths that hold a clock or a parameter."""
+        starts = np.cumsum([len(run) for run in self._runs])[:-1]
+        return dispensable({path: np.split(self._rows[path], starts) for path in paths})
 
     def _varying(self) -> list[str]:
         return [path for path, own in self._rows.items() if (own != own[0]).any()]

@@ -12,7 +12,7 @@ from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.checks.small_batches import step_each, stepper
 from shieldgym.checks.step_log import StepLog
-from shieldgym.models.noise import Choice, Normal, noise_at
+from shieldgym.models.noise import Choice, Disturbance, Normal, noise_at
 from shieldgym.spec.grid import Grid
 
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-6
@@ -89,7 +89,8 @@ class Comparison:
             if suspect and (looks := looks + 1) <= 3 and (found := self.denies(runs, row)):
                 return found
         counts = np.sum(beyond, axis=0)
-        if counts.max() < _TOO_MANY:
+        # A series may stay at the end of its range for as long as it likes.
+        if counts.max() < _TOO_MANY or any(isinstance(v, Disturbance) for v in self._noise):
             return None
         row = spread[np.array(beyond)[:, counts.argmax()].argmax()]
         return self._described(runs, row, self._draw(_FEW_DRAWS))

@@ -24,6 +24,7 @@ from shieldgym.models.compiled import CompiledModel
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
+from shieldgym.shields.constants import has_disturbances
 from shieldgym.shields.formats.load import as_partition
 from shieldgym.shields.grid import GridShield, label_type
 from shieldgym.shields.monitor import Monitor
@@ -137,6 +138,8 @@ def pair_with_model(
     picked = actions.values if actions.space == "box" else None
     names = None if isinstance(core, CompiledModel) else spec.names
     domain = spec.provenance.domain
+    # A step from a state that has been set would meet only one value of a series or a parameter.
+    as_made = as_made or has_disturbances(spec.provenance.constants)
     traced = as_made and spec.provenance.simulator == "traced"
     options = ModelOptions(names, simulate, batched, picked, state, domain, safe, traced)
     environment = read_environment(env, options, spec.safe)

@@ -61,6 +61,15 @@ class Uniform:
 
 
 @dataclass(frozen=True)
+class Disturbance(Uniform):
+    """A value within an interval that has no known distribution, such as an entry of a series."""
+
+    def bins(self, count: int, tails: float) -> Bins:
+        """One bin, so that a bound on risk holds for the worst value at every step."""
+        return super().bins(1, tails)
+
+
+@dataclass(frozen=True)
 class Normal:
     """Gaussian noise. It has no bounds, so only a bound on risk can be proven against it.
 

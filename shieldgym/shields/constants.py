@@ -20,8 +20,25 @@ def valid_records(constants: object) -> list[Record]:
         and isinstance(path := record.get("path"), list)
         and path
         and all(isinstance(label, str) and label for label in path)
-        and record.keys() & {"value", "digest", "code", "absent"}
+        and (record.keys() & {"value", "digest", "code", "absent"} or ranges_of(record))
     ]
+
+
+def ranges_of(record: Record) -> list[tuple[float, float]]:
+    """For a parameter, the range of each of its numbers, or one range for all of them."""
+    try:
+        return [(float(low), float(high)) for low, high in zip(*record["within"], strict=True)]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def ranges_text(record: Record) -> str:
+    return ", ".join(f"[{low:.6g}, {high:.6g}]" for low, high in ranges_of(record))
+
+
+def has_disturbances(constants: object) -> bool:
+    """Whether the model covers a series or a parameter by its range."""
+    return any("series" in record or "within" in record for record in valid_records(constants))
 
 
 def path_text(path: Iterable[str]) -> str:
@@ -58,6 +75,10 @@ def constant_clauses(constants: object) -> list[str]:
             clauses.append(f"no wrapper under the shield changes the state or an action{but}")
         elif "code" in record:
             functions[name] = None
+        elif "within" in record:
+            clauses.append(f"each reset leaves {name} within {ranges_text(record)}")
+        elif "series" in record:
+            clauses.append(f"the series {name} keeps its entries, which may come in any order")
         elif "value" in record:
             clauses.append(f"{name} is {quoted(record['value'], 130)}")
         else:

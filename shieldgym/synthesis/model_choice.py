@@ -1,5 +1,6 @@
 """Chooses between tracing an environment and stepping it, and solves on a grid with either."""
 
+import contextlib
 import sys
 import warnings
 from dataclasses import replace
@@ -7,7 +8,7 @@ from dataclasses import replace
 from shieldgym.adapters.environment import Environment, read_environment
 from shieldgym.adapters.layers import Env
 from shieldgym.adapters.simulator_choice import ModelOptions
-from shieldgym.errors import ShieldGymWarning
+from shieldgym.errors import RiskTooLowError, ShieldGymError, ShieldGymWarning
 from shieldgym.grids.checkpoint import OtherJob
 from shieldgym.grids.problem import BadStep
 from shieldgym.synthesis.grid_search.diagnosis import diagnosed
@@ -32,7 +33,36 @@ def read_model(
 
 
 def solve_on_a_grid(statement: ProblemStatement, solver: Solver) -> tuple[Environment, Solution]:
-    """The solution, and the environment as it was read for it: traced, or else stepped.
+    """The solution, and the environment as it was read for it.
+
+    A clock or a parameter that was left out of the state becomes an axis after all, if that is what
+    it takes to hold the starts.
+    """
+    try:
+        environment, solution = _traced_or_stepped(statement, solver)
+    except RiskTooLowError:
+        if (fuller := _with_all_axes(statement, solver)) is None:
+            raise
+        return fuller
+    fuller = None if solution.holds_starts else _with_all_axes(statement, solver)
+    return fuller or (environment, solution)
+
+
+def _with_all_axes(
+    statement: ProblemStatement, solver: Solver
+) -> tuple[Environment, Solution] | None:
+    options = statement.environment.with_all_axes
+    if options is not None and (statement.grid is None or statement.is_auto):
+        with contextlib.suppress(ShieldGymError):  # A series may be too short for a clock's axis.
+            environment = read_environment(statement.environment.real, options)
+            if environment.untraced is None:
+                solution = _solve(replace(statement, environment=environment), solver)
+                return (environment, solution) if solution.holds_starts else None
+    return None
+
+
+def _traced_or_stepped(statement: ProblemStatement, solver: Solver) -> tuple[Environment, Solution]:
+    """Solve with the trace, or else by stepping.
 
     A trace meets extremes of the noise that steps may miss, and has checkpoints of its own.
     Neither may turn a call that works by stepping into an error.
@@ -43,6 +73,7 @@ def solve_on_a_grid(statement: ProblemStatement, solver: Solver) -> tuple[Enviro
     except (BadStep, OtherJob) as error:
         swept = sampling.noise == "systematic" or sampling.noise_levels is not None
         needs_trace = swept or solver.needs_proof or solver.bound is not None
+        needs_trace |= environment.with_all_axes is not None  # Steps would need the whole state.
         if environment.stepped is environment.simulator or needs_trace:
             raise
         if isinstance(error, OtherJob):

@@ -111,7 +111,8 @@ def synthesize(
     """
     env = adapted_by_trial(env)
     seed = require_count("seed", seed, 0) % 2**63
-    model = ModelOptions(variables, simulate, batched, actions, state, domain, safe)
+    axes = (grid or "") if transform is None else None
+    model = ModelOptions(variables, simulate, batched, actions, state, domain, safe, axes=axes)
     options = PredictiveOptions(backup, policy, seed, check, progress)
     of_grids = {
         **{"grid": grid, "preset": preset, "transform": transform, "domain": domain},

@@ -8,7 +8,7 @@ import copy
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from shieldgym.tracing import source_lines
 from shieldgym.tracing.aliases import Alias, Edits, aliases_among, overlap
@@ -23,9 +23,20 @@ from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import RAISES, Tracer
 from shieldgym.tracing.unknown import Unknown
 
-_MOST_FORMS, _MOST_NUMBERS = 6, 64
+_MOST_FORMS, MOST_NUMBERS = 6, 64
 _FIRST_INPUT = 2**20
 _NONE = form_of(None)
+
+
+class Parameter(NamedTuple):
+    """A value that only `reset` changes, and the range of each of its numbers."""
+
+    path: tuple[str, ...]
+    form: Form
+    lows: list[float]
+    highs: list[float]
+    is_series: bool
+    """Whether it is a long series, whose entries all have one range."""
 
 
 class Changes:
@@ -39,6 +50,11 @@ class Changes:
         self.by_reset: set[Slot] = set()
         self.at_end: dict[tuple[Slot, Form], None] = {}
         """What only an episode's last step changes, and the forms that it has before and after."""
+        self.parameters: dict[Slot, Parameter] = {}
+        self.written: set[Slot] = set()
+        """The slots that seemed to be parameters until a path of the step wrote to them."""
+        self.supposed: set[Slot] = set()
+        """The constants that are only supposed to change, to see what depends on them."""
         self.aliases: set[Alias] = set()
         self.shares_observation = False
         """Whether `step` may return an observation that shares memory with a slot."""
@@ -60,14 +76,14 @@ class Changes:
         """Whether a slot takes too many forms to list, as a growing list does."""
         forms = self.forms[slot]
         sizes = {len(form.parts) for form in forms if form.tag in ("sequence", "table")}
-        large = any("object" in f.tags() or len(f.kinds()) > _MOST_NUMBERS for f in forms)
+        large = any("object" in f.tags() or len(f.kinds()) > MOST_NUMBERS for f in forms)
         return large or len(sizes) > 1 or len(forms) > _MOST_FORMS
 
     @property
     def count(self) -> int:
         """How many facts are known. A pass that leaves this unchanged has found nothing new."""
         slots = len(self.forms) + sum(map(len, self.forms.values()))
-        return slots + len(self.real) + len(self.aliases)
+        return slots + len(self.real) + len(self.aliases) + len(self.written)
 
 
 class Hidden:

@@ -57,7 +57,11 @@ class SyntaxHooks(TypeTests):
 
     def entry(self, table: Any, index: Any) -> Any:
         """``table[index]``. A symbolic index forks on each value, or else gives an `Unknown`."""
-        if type(index) is int or not isinstance(table, Array | list | tuple | dict):
+        if type(index) is int:
+            return table[index]
+        if (found := self._tracer.look_up(table, index)) is not NotImplemented:
+            return found
+        if not isinstance(table, Array | list | tuple | dict):
             return table[index]
         if hasattr(table, "__missing__"):  # Reading such a table writes to it.
             return table[index]

@@ -80,6 +80,8 @@ class Tracer:
         """How many blocks are open whose errors the user's code may catch."""
         self.placeholders: list[str] | None = None
         """While text is written: why each value in it is not known."""
+        self.look_up: Callable[[Any, Any], Any] = lambda table, index: NotImplemented
+        """It may answer ``table[index]`` without following the index."""
         self.sites = sites or ForkSites()
         self._unhooked: set[str] = set()
         self._interruption: BaseException | None = None

@@ -21,7 +21,8 @@ from shieldgym.adapters.inspection.values import CONTAINERS, signature
 from shieldgym.adapters.layers import active_wrappers, roots_of
 from shieldgym.adapters.private_copy import is_display
 from shieldgym.errors import quoted
-from shieldgym.shields.constants import WRAPPERS, Record, path_text
+from shieldgym.shields.constants import WRAPPERS, Record, path_text, ranges_of, ranges_text
+from shieldgym.tracing.forms import numbers_in
 from shieldgym.tracing.slots import ABSENT, CONSTANTS, is_own_function
 
 _STEP_BYTES = 2048
@@ -31,6 +32,8 @@ _STEP_BYTES = 2048
 def difference(record: Record, value: Any) -> str | None:
     """How a live value differs from its record, as a clause."""
     name = f"`{path_text(record['path'])}`"
+    if "within" in record:
+        return _beyond_range(record, name, value)
     if "code" in record and is_own_function(value):
         method = str(record["code"]).partition(":")[0]
         own = next((x for x in code_digests(value) if x.startswith(f"{method}:")), record["code"])
@@ -43,6 +46,21 @@ def difference(record: Record, value: Any) -> str | None:
     if "digest" in record and "digest" in now:
         return f"the entries of {name} have changed"
     return f"{name} was {_shown(record)}, and is now {_shown(now)}"
+
+
+def _beyond_range(record: Record, name: str, value: Any) -> str | None:
+    if value is ABSENT:
+        return f"{name} was within {ranges_text(record)}, and is now absent"
+    is_plain = isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+    numbers = np.array(value if is_plain else numbers_in(value), np.float64).ravel()
+    lows, highs = np.transpose(ranges_of(record))
+    if len(numbers) != record.get("size") or len(lows) not in (1, len(numbers)):
+        return f"{name} has {len(numbers)} numbers, and had {record.get('size')}"
+    if (within := (lows <= numbers) & (numbers <= highs)).all():
+        return None
+    verb = "is" if len(numbers) == 1 else "holds"
+    found = numbers[within.argmin()]
+    return f"{name} {verb} {found:.6g}, and the shield covers only {ranges_text(record)}"
 
 
 def _can_be_edited(value: Any) -> bool:

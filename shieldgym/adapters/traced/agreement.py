@@ -11,7 +11,7 @@ from shieldgym.adapters.hook import HookSimulator
 from shieldgym.adapters.traced.trace import PRECISION, Trace
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError
-from shieldgym.models.noise import Noise
+from shieldgym.models.noise import Disturbance, Noise
 from shieldgym.spec.variables import describe_state
 from shieldgym.tracing.programs import points
 from shieldgym.tracing.programs.boxes import images_of
@@ -96,7 +96,7 @@ class Agreement:
             return True
         box = np.concatenate([step.state, noise])[:, None].repeat(2, axis=1)
         for row, variable in enumerate(self._noise, len(step.state)):
-            if variable.name == PRECISION:
+            if variable.name == PRECISION or isinstance(variable, Disturbance):
                 box[row] = variable.bounds
         images = images_of(self._program, step.action, box[None])
         within = (images.bounds[..., 0] <= real) & (real <= images.bounds[..., 1])

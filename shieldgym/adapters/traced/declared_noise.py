@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from shieldgym.models.compiled import MAX_NOISE_VARIABLES
-from shieldgym.models.noise import Choice, ClippedNormal, Noise, Normal, Uniform
+from shieldgym.models.noise import Choice, ClippedNormal, Disturbance, Noise, Normal, Uniform
 from shieldgym.tracing.programs.program import Branch, Graph, Leaf, NotTraceable, Tree, parts, roots
 from shieldgym.tracing.ranges import Range, Ranges
 
@@ -117,7 +117,9 @@ def _as_choice(
     graph: Graph, trees: Sequence[Tree], needed: list[int], node: int, variable: Noise
 ) -> Noise:
     """A draw that is only compared with constants, as in ``random() < 0.1``, has few outcomes."""
-    if isinstance(variable, Choice) or any(node in graph.nodes[other].args for other in needed):
+    if isinstance(variable, Choice | Disturbance):
+        return variable
+    if any(node in graph.nodes[other].args for other in needed):
         return variable
     cuts = set()  # Each is the least value of an outcome.
     for part in (part for tree in trees for part in parts(tree)):

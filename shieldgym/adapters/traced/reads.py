@@ -11,11 +11,13 @@ from shieldgym.adapters.inspection.references import Found, Path, Reach, is_inst
 from shieldgym.adapters.layers import STEP_METHODS, roots_of
 from shieldgym.adapters.traced.trace import StateForm, Trace
 from shieldgym.tracing.forms import Form, form_of
+from shieldgym.tracing.hidden import Parameter
 from shieldgym.tracing.interruptions import TypesMatter
 from shieldgym.tracing.number_types import is_real
 from shieldgym.tracing.programs.program import NotTraceable
 from shieldgym.tracing.slots import ABSENT, Slot
 from shieldgym.tracing.tracer import MAX_PATHS, Tracer
+from shieldgym.tracing.unknown import find
 
 _MOST_NUMBERS = 64
 _SPARE_RUNS = 64
@@ -54,6 +56,9 @@ class Reads:
         if not reach.is_complete:
             raise NotTraceable(f"it reads too many objects to record them all ({trace.where})")
         self._constants = [*constants_in(reach.found), *_absent(reach, read - changing.keys())]
+        tables = trace.disturbances.series(trace.noise_nodes)
+        self._constants = [_marked(constant, tables) for constant in self._constants]
+        self._ranges = list(map(_ranged, trace.disturbances.parameters(trace.noise_nodes)))
         everything = reach_of(stepped.core, others).found
         self.changing = {own.path for own in everything if own.reference.slot in changing}
         """The paths to what real steps, or some path of the trace, changed."""
@@ -64,6 +69,10 @@ class Reads:
         return {constant.path for constant in self._constants}
 
     def that_matter(self) -> list[Constant]:
+        """The ranges of the parameters, and the constants that a proof may rely on."""
+        return [*self._ranges, *self._needed_constants()]
+
+    def _needed_constants(self) -> list[Constant]:
         """The constants, less those that are shown to bear on nothing that a proof relies on.
 
         The step is traced once more, with symbols for them. Whole numbers and truths may open too
@@ -81,6 +90,7 @@ class Reads:
 
     def _deciding(self, symbolic: dict[Any, Any]) -> set[Slot]:
         changes = self._trace.changes.copy()
+        changes.supposed = set(symbolic)
         for slot, form in [*symbolic.items(), *changes.at_end]:
             if form is not None:
                 changes.add(slot, form)
@@ -93,6 +103,18 @@ class Reads:
         with self._stepped.seeded([0]):
             trace = Trace(self._stepped, dict(self._forms), changes, self._names, tracer, budget)
         return trace.deciding_slots()
+
+
+def _marked(constant: Constant, tables: Sequence[Any]) -> Constant:
+    """With a note in its record, if it is or holds one of the series."""
+    if not tables or find(constant.value, lambda part: any(part is x for x in tables)) is None:
+        return constant
+    return constant._replace(record=constant.record | {"series": True})
+
+
+def _ranged(parameter: Parameter) -> Constant:
+    record = {"path": list(parameter.path), "within": [parameter.lows, parameter.highs]}
+    return Constant(parameter.path, None, record | {"size": len(parameter.form.kinds())})
 
 
 def _numeric_form(constant: Constant) -> Form | None:

@@ -10,6 +10,7 @@ import numpy as np
 from shieldgym.adapters import generators
 from shieldgym.adapters.exploration import Exploration
 from shieldgym.adapters.hook import HookSimulator
+from shieldgym.adapters.parameters import note_parameters
 from shieldgym.adapters.safety import STEP_NAMES
 from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.adapters.state import StateSetter
@@ -99,6 +100,7 @@ def _trace_once(
     forms: dict[StateForm, None] = {(Form("array", np.float64, (len(stepped.variables),)),): None}
     steps = episodes.steps if setter else []
     if setter:
+        note_parameters(changes, episodes, core, names)
         given = setter.values(stepped.starts[0])
         forms = {tuple(form_of(value, True) for value in given): None, **episodes.forms}
     seen = (

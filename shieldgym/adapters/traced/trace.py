@@ -13,6 +13,7 @@ from shieldgym.adapters.hook import HookSimulator
 from shieldgym.adapters.paths import assign, value_at
 from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.declared_noise import declare
+from shieldgym.adapters.traced.disturbances import Disturbances
 from shieldgym.adapters.traced.random_draws import Draws
 from shieldgym.arrays import Floats
 from shieldgym.models.noise import Choice, Noise
@@ -65,6 +66,7 @@ class Trace:
         self._stepped, self._all_forms, self._reads, self.tracer = stepped, forms, reads, tracer
         self._library = Library(tracer)
         self._draws, self._hidden = Draws(tracer, self._library), Hidden(tracer, changes)
+        self.disturbances = Disturbances(tracer, self._draws, self._hidden, changes)
         self._actions = stepped.actions.for_env(stepped.core.unwrapped.action_space)
         self._size = len(stepped.variables)
         self.sets_state = isinstance(stepped.hook, StateSetter)
@@ -167,6 +169,11 @@ class Trace:
         return kept
 
     @property
+    def noise_nodes(self) -> Collection[int]:
+        """The noise that the finished program reads."""
+        return self._noise.keys()
+
+    @property
     def slots_read(self) -> set[Slot]:
         return self._hidden.read
 
@@ -175,7 +182,7 @@ class Trace:
         nodes = [node for _, own in self._judged() for node in own]
         if self.tracer.cut or self.tracer.unknowns.keys() & self.tracer.graph.needed(nodes):
             raise NotTraceable("a part of the step could not be traced")
-        return set(self._hidden.slots_behind(nodes))
+        return set(self._hidden.slots_behind([*nodes, *self.disturbances.indices_behind(nodes)]))
 
     def _require_nothing_hidden(self) -> None:
         hidden = self._hidden
@@ -231,8 +238,9 @@ class Trace:
         self.runs += 1
         if self.runs > self._most_runs:
             tracer.refuse("it has too many paths")
-        stand_ins = self._draws.stand_in, self._hidden.recall
+        stand_ins = self._draws.stand_in, self.disturbances.recall
         sandbox = Sandbox(tracer, self._library, *stand_ins, self.changes.forms)
+        self.disturbances.begin(sandbox)
         values = [part.build(number, sandbox) for part in form]
         call = self._set_and_step if self.sets_state else self._call_hook
         after, reward, *ends = call(sandbox, values, copy.copy(self._actions[action]))
@@ -242,6 +250,7 @@ class Trace:
         if len(successor) != self._size:
             tracer.refuse(f"the next state is not {self._size} numbers")
         ends = [bool(end) for end in ends]
+        self.disturbances.end(sandbox)
         if any(ends) and tracer.point is None:
             self._hidden.note_end(sandbox)
         elif tracer.point is None:

@@ -43,7 +43,7 @@ class Binning:
         cuts, tails = _thresholds(self.program), self.tails / (self._normals or 1)
         return [
             _cut(variable, self.count, cuts[place])
-            if isinstance(variable, Uniform) and variable.low < variable.high
+            if type(variable) is Uniform and variable.low < variable.high
             else variable.bins(self.count, tails)
             for place, variable in enumerate(noise)
         ]

@@ -19,7 +19,7 @@ from shieldgym.grids.risk.chance_game import ChanceGame, chance_game
 from shieldgym.grids.risk.sampled_chances import ChanceSampler
 from shieldgym.grids.sampling.options import SamplingOptions
 from shieldgym.grids.sampling.samples import lattice, sample_cells
-from shieldgym.models.noise import Choice
+from shieldgym.models.noise import Choice, Disturbance
 from shieldgym.runtime.memory import format_size
 from shieldgym.runtime.progress import Progress
 from shieldgym.runtime.resources import Resources
@@ -108,6 +108,13 @@ def chance_model(
     except NotTraceable as reason:
         why = problem.spec.provenance.untraced or str(reason)
     if program is None:
+        for variable in problem.simulator.noise or ():
+            if isinstance(variable, Disturbance):
+                remedy = 'Leave out certified=False and noise="random".'
+                raise ShieldGymError(
+                    f"The chances of `{variable.name}` are not known, so samples cannot bound the "
+                    f"risk. Only a proof can. {f'There is none, since {why}.' if why else remedy}"
+                )
         sampler = _with_repeats(
             ChanceSampler(problem, samples or 2, repeats, options.seed), risk, horizon
         )
