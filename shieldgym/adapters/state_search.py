@@ -30,8 +30,8 @@ _EPISODES, _STEPS, _TRIALS = 6, 30, 24
 _MOST_TRIED = 40
 """Each value that varies costs a step in each trial."""
 _NUMBERED_UP_TO = 12
-_OUTPUT = ""
-"""Stands for what a step returns, among the paths."""
+_OUTPUT, _JUDGED = "", " "
+"""Among the paths, they stand for the observation, and for what else of a step the rule reads."""
 
 Values = dict[str, Any]
 Moment = tuple[Values, Floats]
@@ -163,7 +163,7 @@ class _Search:
         varying, found = self._varying(), list(named)
         effects = self._effects(varying) if len(varying) <= _MOST_TRIED else None
         for _ in varying if effects else ():
-            wanted = {*found, _OUTPUT}
+            wanted = {*found, _OUTPUT, _JUDGED}
             for path, own in (effects or {}).items():
                 idle = self._is_clock(path) and own <= {path, _OUTPUT}
                 found += [path] * bool(path not in found and own & wanted and not idle)
@@ -216,7 +216,7 @@ class _Search:
             generators.reseed(own, [trial])
             step = self._twin.step(copy.copy(self._actions[trial % n_actions]))
             after = {path: as_state(value_at(path, self._twin)) for path in paths}
-            after[_OUTPUT] = self._output(step)
+            after[_OUTPUT], after[_JUDGED] = _flat(step[0]), self._judged(step)
             if step[2]:  # An environment may warn of a step after its end.
                 self._twin.reset()  # A seed would replace the generator that `own` holds.
             return after
@@ -232,15 +232,16 @@ class _Search:
                         mixed = result(one | {path: other[path]}, trial)
                         differing = (k for k in usual if not np.array_equal(usual[k], mixed[k]))
                         effects[path].update(differing)
-                repeated += np.array_equal(usual[_OUTPUT], result(one, trial)[_OUTPUT])
+                again = result(one, trial)
+                repeated += all(np.array_equal(usual[k], again[k]) for k in (_OUTPUT, _JUDGED))
         return effects if 2 * repeated > _TRIALS else None
 
-    def _output(self, result: Sequence[Any]) -> Floats:
-        """The observation, and what else of a step the rule reads."""
-        observation, reward, terminated, _, info = result
+    def _judged(self, result: Sequence[Any]) -> Floats:
+        """What the rule reads of a step."""
+        _, reward, terminated, _, info = result
         read = [terminated] * ("terminated" in self._rule) + [reward] * ("reward" in self._rule)
         read += [x for key, x in (info or {}).items() if "info" in self._rule and key in self._rule]
-        return _flat([observation, *read])
+        return _flat(read)
 
     def _is_clock(self, path: str) -> bool:
         rows = [np.array([as_state(values[path]) for values, _ in run]) for run in self._runs]

@@ -12,7 +12,7 @@ from shieldgym.checks.small_batches import states_in, step_each, stepper
 from shieldgym.checks.step_log import StepLog
 from shieldgym.errors import ShieldGymError
 from shieldgym.grids.problem import Problem
-from shieldgym.models.noise import Choice, draw, noise_at
+from shieldgym.models.noise import Choice, Disturbance, draw, noise_at
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.monitor import Monitor
 
@@ -97,7 +97,8 @@ def _risk_hint(shield: GridShield, problem: Problem) -> str:
 
 def _is_random(simulator: Simulator) -> bool:
     if simulator.noise is not None:
-        return not all(isinstance(v, Choice) and len(v.values) == 1 for v in simulator.noise)
+        drawn = [v for v in simulator.noise if not isinstance(v, Disturbance)]
+        return not all(isinstance(v, Choice) and len(v.values) == 1 for v in drawn)
     states = simulator.starts[:1].T.repeat(_DRAWS, axis=1)
     with simulator.seeded([0]), contextlib.suppress(ShieldGymError):
         for action in range(len(simulator.actions) if states.size else 0):

@@ -63,7 +63,7 @@ class Disturbances:
         else:
             places = enumerate(zip(bounds.lows, bounds.highs, strict=True))
 
-            def number(kind: type) -> Symbol:
+            def number(kind: type) -> Any:
                 place, ends = next(places)
                 return self._part_of(slot, place, kind, *ends)
 
