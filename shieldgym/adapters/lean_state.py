@@ -13,22 +13,23 @@ _USUAL_SHARE = 0.75
 """A clock moves by the same stride in at least this share of the steps. In the rest it may wrap."""
 
 
-def dispensable(runs: Mapping[str, Sequence[Floats]]) -> list[str]:
-    """The paths that hold a clock, where a clock starts, or a narrow parameter.
+def dispensable(runs: Mapping[str, Sequence[Floats]], paths: Sequence[str]) -> list[str]:
+    """Those of the paths that hold a clock, where a clock starts, or a narrow parameter.
 
-    ``runs`` has, for each path, a ``(steps, size)`` array for each episode.
+    ``runs`` has, for all that varies, a ``(steps, size)`` array for each episode.
     """
     clocks = [path for path, own in runs.items() if _is_clock(own)]
     steady = {
         path: np.array([run[0] for run in own])
         for path, own in runs.items()
-        if all((run == run[0]).all() for run in own)
+        if path in paths and all((run == run[0]).all() for run in own)
     }
     whole = [path for path, rows in steady.items() if not (rows % 1).any()]
     offsets = [path for path in whole if clocks and steady[path].shape[1] == 1]
     narrow = [path for path, rows in steady.items() if path not in whole and is_narrow(rows)]
     count = sum(np.count_nonzero(np.ptp(steady[path], axis=0)) for path in narrow)
-    return [*clocks, *offsets, *(narrow if count <= MOST_PARAMETERS else ())]
+    found = [*clocks, *offsets, *(narrow if count <= MOST_PARAMETERS else ())]
+    return [path for path in paths if path in found]
 
 
 def _is_clock(runs: Sequence[Floats]) -> bool:

@@ -184,7 +184,8 @@ class _Search:
     def spare(self, paths: Sequence[str]) -> list[str]:
         """Those of the paths that hold a clock or a parameter."""
         starts = np.cumsum([len(run) for run in self._runs])[:-1]
-        return dispensable({path: np.split(self._rows[path], starts) for path in paths})
+        runs = {path: np.split(self._rows[path], starts) for path in self._varying()}
+        return dispensable(runs, paths)
 
     def _varying(self) -> list[str]:
         return [path for path, own in self._rows.items() if (own != own[0]).any()]

@@ -61,8 +61,6 @@ UNKNOWN = {
     "array function": lambda env, x: np.linalg.det(np.array([[x, 1.0], [1.0, x]])),
     "statistics": lambda env, x: scipy.stats.norm.pdf(x),
     "clock": lambda env, x: time.perf_counter() % 1e-9,
-    "array at a counter": lambda env, x: PRICES[env.steps],
-    "list at a counter": lambda env, x: TARIFF[env.steps % 5000],
     "slice at a counter": lambda env, x: PRICES[env.steps : env.steps + 24].mean(),
     "small table at a counter": lambda env, x: SMALL_TABLE[env.steps % 3] + env.np_random.gumbel(),
     "many comparisons": lambda env, x: (np.sin(x * np.arange(11)) > 0).mean(),
@@ -103,7 +101,14 @@ def test_an_unknown_value_blocks_only_what_reads_it(name, monkeypatch):
     assert "tests/tracing" in read(moved).untraced
 
 
-@pytest.mark.parametrize("name", ["ufunc", "array at a counter", "json", "remembered"])
+@pytest.mark.parametrize("series", [PRICES, TARIFF], ids=["array", "list"])
+def test_a_series_that_only_the_reward_reads_adds_no_noise(series):
+    model = read(Rewarded(lambda env, x: series[env.steps % 5000]))
+    assert steps_of(model) == steps_of(read(Point()))
+    assert model.simulator.noise == ()
+
+
+@pytest.mark.parametrize("name", ["ufunc", "slice at a counter", "json", "remembered"])
 def test_an_unknown_reward_blocks_a_rule_that_reads_it(name):
     assert "tests/tracing" in read(Rewarded(UNKNOWN[name]), "reward < 9").untraced
 
