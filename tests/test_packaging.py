@@ -55,7 +55,12 @@ def test_the_wheel_has_every_source_file_under_one_name(wheel):
 def test_commands_run_beside_a_users_own_envs_and_agents(source, wheel, repository, tmp_path):
     site, project = tmp_path / "site", tmp_path / "project"
     requirement = wheel if source == "wheel" else f"git+{repository.as_uri()}"
-    subprocess.run([*PIP, "install", *OFFLINE, "--target", site, requirement], check=True)
+    install = [*PIP, "install", *OFFLINE, "--no-compile", "--target", site, requirement]
+    subprocess.run(install, check=True)
+    for kernel in (ROOT / "shieldgym").rglob("*.nb[ic]"):  # Other tests have compiled these.
+        if (copy := site / kernel.relative_to(ROOT)).parents[1].exists():
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copy(kernel, copy)
     for name, text in [
         (
             "envs",
