@@ -27,6 +27,7 @@ class Config:
     model: dict[str, Any]
     """Its class name and parameters, as a shield records them."""
     actions: Actions
+    """Those that the agent picks among. Of a range, it takes the middle."""
     shield: str | None
     """The checksum of the shield beside this file."""
     correct_only: bool
@@ -41,7 +42,9 @@ class Config:
     def to_document(self) -> dict[str, Any]:
         version = 2 if self.memory or self.actions.space == "multibinary" else 1
         header = {"format": FORMAT, "version": version, "written_by": shieldgym.__version__}
-        return header | {k: v for k, v in asdict(self).items() if k != "memory" or version > 1}
+        fields = asdict(self)
+        del fields["actions"]["ranges"]
+        return header | {k: v for k, v in fields.items() if k != "memory" or version > 1}
 
     @classmethod
     def from_document(cls, document: Any) -> "Config":

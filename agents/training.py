@@ -195,7 +195,7 @@ def _configure(
         seed=int(seed),
         env=env.spec.id if env.spec else None,
         model=identify(env.unwrapped),
-        actions=experiment.choices.actions,
+        actions=replace(experiment.choices.actions, ranges=None),
         shield=None if experiment.shield is None else experiment.shield.document()["sha256"],
         correct_only=correct_only,
         options=stored,

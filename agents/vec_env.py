@@ -41,6 +41,7 @@ class ShieldVecEnv(VecEnv):
     render mode ``"rgb_array"``.
 
     Under a `PredictiveShield` that takes any point of a `Box`, the actions are that `Box`.
+    Where a shield's actions are ranges, each runs as its middle.
 
     Args:
         env: One Gymnasium environment. It is copied, not stepped.

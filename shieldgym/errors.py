@@ -39,6 +39,17 @@ class RiskTooLowError(ShieldGymError):
         self.least_risk = least_risk
 
 
+class NoGrid(ShieldGymError):
+    """No grid shield can be made at all, though a predictive one may. ``reason`` is a clause."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(reason, message)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
 class ShieldGymWarning(_OneLine, UserWarning):
     """The work went on, but its result may not be what the user expects."""
 

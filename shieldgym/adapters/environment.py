@@ -118,6 +118,8 @@ def _read(env: Env, options: ModelOptions, recorded: Expression | None) -> Envir
     )
     if safety.reads_step and simulator.way == "compiled":
         simulator = choose_simulator(env, options, with_reward=True)
+    if simulator.way == "step":
+        simulator.info_names = safety.info_names
     untraced = None
     if options.traced and isinstance(simulator, HookSimulator):
         try:

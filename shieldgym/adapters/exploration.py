@@ -39,6 +39,8 @@ class RealStep(NamedTuple):
     ended: bool = False
     fresh: bool = True
     """Whether counters and flags were as reset leaves them."""
+    info: Floats | None = None
+    """The numbers that the rule reads from its info, if they were kept."""
 
 
 class Moment(NamedTuple):

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,13 @@ import numpy as np
 
 from shieldgym.adapters import generators
 from shieldgym.adapters.simulator import Outcome, Simulator
-from shieldgym.adapters.state import CannotSetState
+from shieldgym.adapters.state import CannotSetState, StateSetter
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.runtime.fingerprints import fingerprint
+from shieldgym.spec.action_ranges import draw_shares
 from shieldgym.spec.actions import Actions
+from shieldgym.spec.rules.info import info_number
 from shieldgym.spec.variables import Variable, describe_state
 
 Hook = Callable[[Any, Any], Any]
@@ -26,7 +29,8 @@ class HookSimulator(Simulator):
     """Calls ``hook(state, action)``, which returns the next state.
 
     It may return ``(next_state, reward, terminated)`` instead. A ``batched`` hook takes and
-    returns arrays with a row a state.
+    returns arrays with a row a state. Where an action is a range, the rows of ``noise`` are the
+    shares that say which point of it runs; if there are none, points are drawn.
     """
 
     def __init__(
@@ -42,36 +46,51 @@ class HookSimulator(Simulator):
         super().__init__(variables, actions, starts)
         self.core, self.hook, self.batched, self.way = core, hook, batched, way
         self._env_actions = actions.for_env(core.unwrapped.action_space)
+        self._share_rng = np.random.default_rng(0)
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
         call = self._step_batch if self.batched else self._step_each
         before = generators.states_of(self.generators)
-        outcome = call(states, action)
+        points = self._points(action, noise, states.shape[1])
+        outcome = call(states, action, points)
         if generators.states_of(self.generators) != before:
             return outcome
         # No generator has moved. Either the hook is deterministic, or it copies or restores the
         # generators. In that case every call had the same noise, and they must be advanced for it.
         generators.advance(self.generators)
         sample = slice(None, None, max(states.shape[1] // _RECHECKED_STATES, 1))
-        if self.batched or _same(outcome, sample, call(states[:, sample], action)):
+        some = None if points is None else points[sample]
+        if self.batched or _same(outcome, sample, call(states[:, sample], action, some)):
             return outcome
-        return self._step_each(states, action, self._advancing)
+        return self._step_each(states, action, points, self._advancing)
 
-    def step_once(self, states: Floats, action: int) -> Outcome:
+    def step_once(self, states: Floats, action: int, shares: Floats) -> Outcome:
         """Call the hook, with the generators as they are."""
-        return (self._step_batch if self.batched else self._step_each)(states, action)
+        points = self._points(action, shares, states.shape[1])
+        return (self._step_batch if self.batched else self._step_each)(states, action, points)
+
+    def _points(self, action: int, shares: Floats, count: int) -> Floats | None:
+        """The action of each step, if the column is a range."""
+        if (ranges := self.actions.ranges) is None:
+            return None
+        rows = shares.T if len(shares) else draw_shares(self._share_rng, count, ranges.size)
+        return ranges.at(action, rows).reshape(count, *self._env_actions[action].shape)
 
     def _advancing(self, state: Floats, action: Any) -> Any:
         generators.advance(self.generators)
         return self.hook(state, action)
 
-    def _step_each(self, states: Floats, action: int, given: Hook | None = None) -> Outcome:
+    def _step_each(
+        self, states: Floats, action: int, points: Floats | None, given: Hook | None = None
+    ) -> Outcome:
         size, count = states.shape
-        hook, env_action = given or self.hook, self._env_actions[action]
+        hook = given or self.hook
+        taken = itertools.repeat(self._env_actions[action]) if points is None else points
         shared = self.actions.space != "discrete"
         successors, reward, ended = np.empty((count, size)), np.empty(count), np.empty(count, bool)
         reports, i, result = False, 0, None
-        for i, state in enumerate(states.T.copy()):
+        info = np.empty((len(self.info_names), count)) if self.info_names else None
+        for i, (state, env_action) in enumerate(zip(states.T.copy(), taken, strict=False)):
             try:
                 result = hook(state, env_action.copy() if shared else env_action)
             except Exception as error:
@@ -88,17 +107,23 @@ class HookSimulator(Simulator):
                 successors[i] = result
             except (TypeError, ValueError):
                 raise self._wrong_result(result, states[:, i], action) from None
-        return Outcome(successors.T.copy(), *((reward, ended) if reports else ()))
+            if info is not None:
+                assert isinstance(self.hook, StateSetter)
+                info[:, i] = [info_number(name, self.hook.info) for name in self.info_names]
+        if not reports:
+            return Outcome(successors.T.copy(), info=info)
+        return Outcome(successors.T.copy(), reward, ended, None, info)
 
-    def _step_batch(self, states: Floats, action: int) -> Outcome:
+    def _step_batch(self, states: Floats, action: int, points: Floats | None) -> Outcome:
         size, count = states.shape
         env_actions = np.repeat(np.array([self._env_actions[action]]), count, axis=0)
         try:
-            result = self.hook(states.T.copy(), env_actions)
+            result = self.hook(states.T.copy(), env_actions if points is None else points.copy())
         except Exception as error:
             if count > 1:  # Halving finds the state to blame, and raises for it.
-                for half in np.array_split(states, 2, axis=1):
-                    self._step_batch(half, action)
+                for half in np.array_split(np.arange(count), 2):
+                    own = None if points is None else points[half]
+                    self._step_batch(states[:, half], action, own)
             raise self._failure(error, states[:, 0], action, count) from error
         extras: tuple[Any, ...] = ()
         try:
@@ -121,7 +146,7 @@ class HookSimulator(Simulator):
         return Outcome(successors.reshape(count, size).T.copy(), *extras)
 
     def seeded(self, key: Sequence[int]) -> contextlib.AbstractContextManager[None]:
-        return generators.seeded(self.generators, key)
+        return generators.seeded([*self.generators, self._share_rng], key)
 
     @cached_property
     def generators(self) -> list[Any]:

@@ -62,9 +62,10 @@ def check_fit(shield: Shield, core: Any, space: spaces.Space[Any], allow_mismatc
     is_box = isinstance(space, spaces.Box) and theirs.space == "box"
     if is_box and theirs.is_open:
         return theirs
-    actions = Actions.of(space, theirs.values if is_box else None)
+    actions = Actions.of(space, theirs.picked if is_box else None)
     # Another tool's file only counts the actions, so any numbering of as many fits it.
-    if len(actions) != len(theirs) or (made_for and actions.values != theirs.values):
+    differs = (len(actions), actions.ranges) != (len(theirs), theirs.ranges)
+    if differs or (made_for and actions.values != theirs.values):
         raise ShieldGymError(
             f"The shield's {len(theirs)} actions are not those of {space}. "
             "Synthesise a shield for this environment, and put action wrappers outside the shield."

@@ -17,6 +17,7 @@ from shieldgym.spec.parser import STEP_VARIABLES, UnknownVariable
 from shieldgym.spec.rules.automaton import compile_rule, split_rule
 from shieldgym.spec.rules.info import is_info
 from shieldgym.spec.rules.parser import misleading_index, parse_rule
+from shieldgym.spec.rules.totals import Levels, counted_rule
 from shieldgym.spec.variables import Variable, describe_state
 from shieldgym.tracing.predicate import predicate_program
 from shieldgym.tracing.programs.program import Program
@@ -36,6 +37,9 @@ class Safety:
     """The numbers of a step's info that the rule reads, by their names in it."""
     totals: tuple[Expression, ...] = ()
     """The rule's sums over the episode."""
+    stated: Expression | None = None
+    """The rule as the user gave it, if `counting` has put counters in place of its totals."""
+    levels: Levels | None = None
 
     def __init__(
         self,
@@ -99,6 +103,13 @@ class Safety:
             )
         return cls(parsed, variables, action_names)
 
+    def counting(self, levels: Levels, action_names: Sequence[str]) -> "Safety":
+        """The property as a grid enforces it, with the monitor counting the totals."""
+        assert self.rule is not None
+        counted = Safety(counted_rule(self.rule, levels), self._variables, action_names)
+        counted.stated, counted.levels = self.rule, levels
+        return counted
+
     def program(self) -> Program:
         """The function as one tree, whose one output is above 0 if safe. Raises `NotTraceable`."""
         assert self.function is not None
@@ -140,13 +151,22 @@ class Safety:
             unsafe |= following < 0
         return unsafe, memory
 
-    def of_steps(self, states: Floats, reward: Floats | None, terminated: Bools | None) -> Bools:
-        """Which steps, ending in ``states``, are safe, the monitor aside."""
+    def of_steps(
+        self,
+        states: Floats,
+        reward: Floats | None,
+        terminated: Bools | None,
+        info: Floats | None = None,
+    ) -> Bools:
+        """Which steps, ending in ``states``, are safe, the monitor aside.
+
+        ``info`` has a row for each of `info_names`.
+        """
         if self.expression is None or not self.reads_step:
             return self.of_states(states)
-        if unread := [*self.info_names, *map(str, self.totals)]:
+        if unread := [*(self.info_names if info is None else ()), *map(str, self.totals)]:
             raise ShieldGymError(
-                f"A grid shield cannot enforce a rule that reads {unread[0]}. State the rule on "
+                f"The rule reads {unread[0]}, which this model does not give. State the rule on "
                 "the state's variables, the reward and `terminated`."
             )
         if reward is None or terminated is None:
@@ -155,7 +175,12 @@ class Safety:
                 "returns only a state. Return (next state, reward, terminated)."
             )
         step = {"reward": reward, "terminated": terminated.astype(np.float64)}
-        return self._evaluate(self.expression, states, step)
+        return self._evaluate(self.expression, states, step | self.infos(info, states.shape[1]))
+
+    def infos(self, info: Floats | None, count: int) -> dict[str, Any]:
+        """The rows of ``info`` by name, as a `Step` takes them. Without any, all are 0."""
+        rows = np.zeros((len(self.info_names), count)) if info is None else info
+        return dict(zip(self.info_names, rows, strict=True))
 
     def _evaluate(self, condition: Expression, states: Floats, step: dict[str, Any]) -> Bools:
         values = {variable.name: states[i] for i, variable in enumerate(self._variables)}

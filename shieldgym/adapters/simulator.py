@@ -26,6 +26,8 @@ class Outcome(NamedTuple):
     terminated: Bools | None = None
     used: Ints | None = None
     """Bit i is set where noise variable i was read. None if the randomness is not declared."""
+    info: Floats | None = None
+    """A row for each of the simulator's ``info_names``, if it has any."""
 
 
 class Simulator(ABC):
@@ -34,7 +36,12 @@ class Simulator(ABC):
     way: str
     """``compiled``, ``table``, ``traced``, ``hook``, ``function`` (as ``simulate``) or ``step``."""
     noise: tuple[Noise, ...] | None = None
-    """The declared noise, or None if the model draws its own."""
+    """The declared noise, or None if the model draws its own.
+
+    Where actions are ranges, the last variables are the shares that pick a point of the range.
+    """
+    info_names: tuple[str, ...] = ()
+    """The numbers of a step's info that it reports, by their names in a rule."""
     domain: Expression | None = None
     goal: Expression | None = None
     whole: tuple[bool, ...] | None = None
@@ -48,6 +55,11 @@ class Simulator(ABC):
         self.starts = starts
         """``(n, k)`` start states; none if the environment does not show its state."""
 
+    @property
+    def output_names(self) -> list[str]:
+        """What a step gives, by the names that a rule has for it."""
+        return [*(v.name for v in self.variables), "reward", "terminated", *self.info_names]
+
     @abstractmethod
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
         """Simulate an action, by its index, with ``(m, N)`` declared noise."""
@@ -59,8 +71,8 @@ class Simulator(ABC):
     def program(self) -> Program:
         """The step as a program, which can bound a box. Raises `NotTraceable` if there is none.
 
-        Its inputs are the state, and its noise is `noise`. Its outputs are the next state, the
-        reward and ``terminated`` (0 or 1), as `step` gives them.
+        Its inputs are the state, and its noise is `noise`. Its outputs are `output_names`, as
+        `step` gives them; ``terminated`` is 0 or 1.
         """
         raise NotTraceable("the simulator can only be called, not read")
 

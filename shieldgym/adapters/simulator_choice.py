@@ -31,7 +31,7 @@ from shieldgym.adapters.variables import (
     variables_of,
     wrapped_starts,
 )
-from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
+from shieldgym.errors import NoGrid, ShieldGymError, ShieldGymWarning, quoted
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.spec.actions import Actions, example_actions
 from shieldgym.spec.parser import parse_condition
@@ -166,10 +166,11 @@ def _way_in(env: Env, options: ModelOptions, with_reward: bool) -> Simulator:
     if has_table(twin):
         return TableSimulator(twin, *about)
     if not (names := state_names(twin, options.state)) or not options.complete:
-        raise ShieldGymError(
+        raise NoGrid(
+            "no state was found that can be set and that decides the next step",
             f"{type(core).__name__} has no simulate_from(state, action), and no state that can be "
             "set: `state`, `s`, or attributes named as in state=('x', 'v'). A function can only "
-            "read it. Add the hook, or pass simulate=."
+            "read it. Add the hook, or pass simulate=.",
         )
     if len(names) == 1 and starts.shape[1] == 1 and has_matrix(twin):
         return TableSimulator(twin, *about, names[0])

@@ -115,6 +115,8 @@ class StateSetter:
         self.outer = core if outer is None else outer
         self.core, self._read = core, state_reader(core, names)
         self.names = list(names)
+        self.info: Any = None
+        """That of the last step."""
         self._slots, first = [], 0
         for name in names:
             example = value_at(name, core)
@@ -128,9 +130,12 @@ class StateSetter:
     def __call__(self, state: Floats, action: Any) -> tuple[Any, float, bool]:
         core = self.core
         self.set(state)
-        _, reward, terminated, _, _ = self.outer.step(action)
+        _, reward, terminated, _, self.info = self.outer.step(action)
         successor = self._read(core)
         return (successor if self._flat else np.ravel(successor)), reward, terminated
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"info": None}
 
     def _own(self) -> dict[str, Any]:
         return getattr(original(self.core), "__dict__", {})

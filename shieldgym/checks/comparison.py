@@ -43,7 +43,9 @@ class Comparison:
             for axis in (grid.axes if grid else ())
             if axis.periodic and axis.name in names
         ]
-        self._noise = simulator.noise or ()
+        declared = simulator.noise or ()
+        self._noise = declared[: len(declared) - simulator.actions.n_shares]
+        """Without the action's shares, which the log has."""
         sweeps = [variable.sweep() for variable in self._noise if isinstance(variable, Choice)]
         self._mixes = None
         if len(sweeps) == len(self._noise) and math.prod(map(len, sweeps)) <= _MOST_MIXES:
@@ -51,7 +53,9 @@ class Comparison:
 
     def first_difference(self, runs: StepLog, rows: Ints) -> Difference | None:
         """The first of some rows that the model denies. Call it within ``Simulator.seeded``."""
-        whole = np.column_stack([runs.before, runs.actions, runs.after, runs.reward])[rows]
+        whole = np.column_stack(
+            [runs.before, runs.actions, runs.shares, runs.after, runs.reward, runs.info]
+        )[rows]
         rows = rows[np.sort(np.unique(whole, axis=0, return_index=True)[1])]
         mixes: Sequence[Any] = self._mixes if self._mixes else [None]
         for mix in mixes:
@@ -69,7 +73,7 @@ class Comparison:
         """Look closely at one step. A random model gets a margin beyond all of its draws."""
         noise = self._draw(MANY_DRAWS) if self._mixes is None else np.array(self._mixes).T
         gaps = self._gaps(runs, np.full(noise.shape[1], row), noise)
-        bounded = self._simulator.noise and not any(isinstance(v, Normal) for v in self._noise)
+        bounded = self._noise and not any(isinstance(v, Normal) for v in self._noise)
         if (gaps == 0).all(axis=0).any():
             return None
         if self._mixes is None and not _outside(gaps, 0.02 if bounded else 1.0).any():
@@ -99,9 +103,10 @@ class Comparison:
         """The model's results less the real ones, and 0 where they agree."""
         if not len(rows):
             return np.empty((runs.after.shape[1] + 2, 0))
+        noise = np.vstack([noise, runs.shares[rows].T])
         model = step_each(self._step, runs.before[rows].T, runs.actions[rows], noise)
         assert model.terminated is not None
-        real = Outcome(runs.after[rows].T, runs.reward[rows], runs.terminated[rows])
+        real = runs.at(rows).outcome
         with np.errstate(invalid="ignore"):
             gaps = np.where(model.states == real.states, 0.0, model.states - real.states)
             for row, period in self._periods:
@@ -111,6 +116,9 @@ class Comparison:
         verdicts = np.zeros(len(rows))
         if self._safety.reads_step:
             verdicts = self._safe(real.states, model) * 1.0 - self._safe(real.states, real)
+        if model.info is not None and self._safety.monitor is not None:
+            differs = ~np.isclose(model.info, runs.info[rows].T, _RELATIVE, _ABSOLUTE, True)
+            verdicts = np.where(differs.any(axis=0), 1.0, verdicts)
         # Only an end that does not come matters: nothing after it was made safe.
         early = model.terminated & ~runs.terminated[rows]
         whole: Floats = np.nan_to_num(
@@ -119,7 +127,7 @@ class Comparison:
         return whole
 
     def _safe(self, states: Floats, step: Outcome) -> Bools:
-        return self._safety.of_steps(states, step.reward, step.terminated)
+        return self._safety.of_steps(states, step.reward, step.terminated, step.info)
 
     def _draw(self, count: int) -> Floats:
         """Some of the draws of bounded noise are at its ends."""
@@ -139,7 +147,10 @@ class Comparison:
         nearest = np.abs(gaps).min(axis=1)
         entry = int(np.argmax(outside if outside.any() else nearest + 1e-300 * gaps.any(axis=1)))
         if entry >= size:
-            words = ["judges that step's reward or ending otherwise", "ends the episode there"]
+            words = [
+                "judges that step's reward, info or ending otherwise",
+                "ends the episode there",
+            ]
             return Difference(int(row), f"the model {words[entry - size]}")
         values = np.unique(gaps[entry] + runs.after[row, entry])
         listed = " or ".join(f"{value:.6g}" for value in values[:4])

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from shieldgym.adapters import generators
 from shieldgym.adapters.environment import Environment, read_environment
@@ -28,6 +29,7 @@ from shieldgym.arrays import Floats
 from shieldgym.checks.reality import check_reality
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.models.noise import draw
+from shieldgym.spec.actions import example_actions
 from shieldgym.spec.expression import Expression
 from shieldgym.spec.grid_text import parse_grid
 from shieldgym.spec.variables import describe_state
@@ -60,6 +62,8 @@ def check_model(
     """
     env = adapted_by_trial(env)
     host, _ = find_hook(env)
+    if actions is None and isinstance(space := env.unwrapped.action_space, spaces.Box):
+        actions = list(dict.fromkeys(tuple(action.flat) for action in example_actions(space)))
     options = with_state(
         env, ModelOptions(variables, simulate, batched, actions, state, safe=safe, traced=False)
     )

@@ -192,6 +192,11 @@ def _verdict(problem: Problem, lost: LostPlay | None, ending: str) -> tuple[str,
         )
     end = f"{_steps(len(lost.actions))}, and ends in ({problem.describe(lost.states[-1])})"
     end += f", where it breaks `{lost.breaks}`" if lost.breaks else ""
+    if lost.exhaustive and problem.spec.actions.ranges is not None:
+        return "likely lost", (
+            "It is likely lost: from this very state every sequence of ranges can fail, though "
+            f"finer actions were not tried. The longest run takes {end}."
+        )
     if lost.exhaustive:
         return "lost", (
             "It is really lost: from this very state, there are disturbances under which every "

@@ -151,10 +151,10 @@ def _in_cells(problem: Problem, states: Floats, actions: Ints) -> tuple[Floats, 
     simulator, spec = problem.simulator, problem.spec
     noise = draw(simulator.noise or (), np.random.default_rng(0), len(actions))
     with simulator.seeded([0]):
-        after, reward, ended, _ = step_each(stepper(simulator), states, actions, noise)
+        after, reward, ended, _, info = step_each(stepper(simulator), states, actions, noise)
     widths = np.array([[axis.granularity] for axis in spec.grid.axes])
     places = problem.coordinates(after)[list(spec.columns)] / widths
-    return places, problem.safety.of_steps(after, reward, ended)
+    return places, problem.safety.of_steps(after, reward, ended, info)
 
 
 def _exceeds(bound: float, runs: StepLog, unsafe: Bools) -> bool:

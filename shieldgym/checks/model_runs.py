@@ -78,6 +78,7 @@ def model_runs(
     for tick in runs.play(choose, length, replace=False):
         before, empty, outside = began
         taken = before, tick.actions, tick.after, tick.rewards, tick.terminated
-        rows.append((tick.runs, *taken, ~(empty | outside), outside, guard.empty))
+        flags = ~(empty | outside), outside, guard.empty
+        rows.append((tick.runs, *taken, *flags, before[:, :0], before[:, :0]))
     log = StepLog._make(map(np.concatenate, zip(*rows, strict=True)))
     return log.at(np.argsort(log.run, kind="stable"))

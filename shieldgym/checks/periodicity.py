@@ -58,6 +58,7 @@ def repeats_itself(
     """
     size, rule = len(simulator.variables), safety.rule
     judged = [size] if rule is not None and "reward" in rule.names else []
+    judged += range(size + 2, len(simulator.output_names))
     program = simulator.program().keeping([row, *sorted({*rows, *judged, size + 1} - {row})])
     if not _repeats(program, row, period, turning=1):
         return False

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from shieldgym.adapters import generators
 from shieldgym.adapters.environment import Environment
@@ -19,6 +20,8 @@ from shieldgym.checks.step_log import HUGGING, RANDOM, STUBBORN, StepLog
 from shieldgym.errors import ShieldGymError
 from shieldgym.rollouts.runs import NoShield
 from shieldgym.shields.base import Shield
+from shieldgym.spec.action_ranges import draw_shares
+from shieldgym.spec.rules.info import info_number
 from shieldgym.wrappers.choices import Choices
 from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.memory import as_reward
@@ -39,6 +42,11 @@ class Player:
         self.env: Any = wrapped_copy(environment.real)
         self.core, self._source = self.env.unwrapped, environment.options.state
         self.actions = environment.simulator.actions.for_env(self.core.action_space)
+        self._ranges = environment.simulator.actions.ranges
+        self.shares: list[float] = []
+        """Where in its range the last action was."""
+        self.reported: Any = None
+        """The info of the last step, as the rule reads it."""
         self.host = find_hook(self.env)[0]
         """The layer whose steps the model stands for."""
         self._seed, self._generators = seed, generators.find_generators(self.env)
@@ -51,6 +59,9 @@ class Player:
         generators.reseed(self._generators, [self._seed, number])
         _, info = self.env.reset(seed=(self._seed * 7919 + number) % 2**31)
         self._read, self._final = state_reader(self.core, self._source), list[float]()
+        if self._ranges is not None:
+            self._rng, self.shares = np.random.default_rng([self._seed, number]), []
+            self._restless = (RANDOM, STUBBORN, HUGGING)[number % 3]
         return self.state(), info
 
     def recorder(self, layer: Env) -> StepRecorder:
@@ -62,18 +73,28 @@ class Player:
 
     def step(self, action: int) -> tuple[float, bool, bool, dict[str, Any]]:
         """The reward and the ending that the rule reads, whether the episode is over, and info."""
-        value = self.actions[action]
-        value = value if type(value) is int else value.copy()
+        value = self._value(action)
         if self.host is self.env:
             _, reward, terminated = (result := self.env.step(value))[:3]
+            self.reported = result[4]
         else:
             with self.recorder(self.host) as recorder:
                 result = self.env.step(value)
             reward, terminated = recorder.moves[-1][3:5] if recorder.moves else result[1:3]
+            self.reported = recorder.moves[-1].info if recorder.moves else result[4]
             if recorder.was_reset and recorder.moves:
                 self._final = recorder.moves[-1].after.tolist()
         reward = float(reward) if isinstance(reward, int | float) else as_reward(reward)
         return reward, bool(terminated), bool(result[2] or result[3] or self._final), result[4]
+
+    def _value(self, action: int) -> Any:
+        """An action for the environment. Some episodes keep to one end of every range."""
+        value = self.actions[action]
+        if self._ranges is None:
+            return value if type(value) is int else value.copy()
+        if not self.shares or self._rng.random() < self._restless:
+            self.shares = draw_shares(self._rng, 1, self._ranges.size)[0].tolist()
+        return self._ranges.at(action, self.shares).reshape(value.shape)
 
     def replay(self, number: int, actions: Sequence[int]) -> list[float]:
         self.reset(number)
@@ -96,7 +117,7 @@ class RealRuns:
         if env.has_wrapper_attr("action_masks"):
             self._own_masks = env.get_wrapper_attr("action_masks")
         self._rng, self._tried = random.Random(seed), dict[Any, list[int]]()
-        self._n_actions = len(simulator.actions)
+        self._n_actions, self._info_names = len(simulator.actions), simulator.info_names
         self._rows: list[tuple[Any, ...]] = []
         self.error: Exception | None = None
         self.last: tuple[list[float], int] | None = None
@@ -168,11 +189,13 @@ class RealRuns:
             reward, terminated, over, info = player.step(action)
             before, state = state, player.state()
             if guard.remembers:
-                guard.observe(before, action, state, (reward, terminated, info))
+                guard.observe(before, action, state, (reward, terminated, player.reported))
             astray += (stranded := self._look(state, info))
             over = over or (stranded and any(map(math.isnan, state)))
             ahead = stranded and not terminated
-            yield number, before, action, state, reward, terminated, *began, ahead
+            numbers = [info_number(name, player.reported) for name in self._info_names]
+            taken = number, before, action, state, reward, terminated
+            yield *taken, *began, ahead, player.shares, numbers
 
     def _ranking(self, favourite: int | None = None) -> list[int]:
         ranks = list(range(self._n_actions))

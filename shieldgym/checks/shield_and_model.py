@@ -19,18 +19,20 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.grids import kernels
 from shieldgym.grids.budget import MAX_CELLS
 from shieldgym.grids.games.edges import FINISHED, VIOLATION
-from shieldgym.grids.problem import Problem, as_step, start_values
+from shieldgym.grids.problem import Problem, start_values
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.shields.constants import has_disturbances
+from shieldgym.shields.formats.fields import items
 from shieldgym.shields.formats.load import as_partition
 from shieldgym.shields.grid import GridShield, label_type
 from shieldgym.shields.monitor import Monitor
 from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.tree import TreeShield
 from shieldgym.spec.grid import Axis, Grid
+from shieldgym.spec.rules.totals import Levels
 from shieldgym.spec.variables import Variable
 
 _MADE_UP_CELLS = 2**18
@@ -95,7 +97,7 @@ class ShieldAndModel:
         if not shield.spec.memory:
             held = shield.allows_any[shield.labels_at(outcome.states.T)]
         else:
-            step = as_step(states, action, outcome)
+            step = problem.as_step(states, action, outcome)
             for register, values in zip(shield.spec.memory, memory.T, strict=True):
                 if isinstance(register, Monitor):
                     unsafe |= register.outcomes(values, step) < 0
@@ -135,17 +137,19 @@ def pair_with_model(
         batched = spec.provenance.batched or batched
     safe, state = recall(shield, "safe", safe), recall(shield, "state", state)
     simulate = recall(shield, "simulate", simulate)
-    picked = actions.values if actions.space == "box" else None
     names = None if isinstance(core, CompiledModel) else spec.names
     domain = spec.provenance.domain
     # A step from a state that has been set would meet only one value of a series or a parameter.
     as_made = as_made or has_disturbances(spec.provenance.constants)
     traced = as_made and spec.provenance.simulator == "traced"
-    options = ModelOptions(names, simulate, batched, picked, state, domain, safe, traced)
+    options = ModelOptions(names, simulate, batched, actions.picked, state, domain, safe, traced)
     environment = read_environment(env, options, spec.safe)
+    if environment.safety.totals:
+        counted = environment.safety.counting(_levels(shield), actions.names)
+        environment = replace(environment, safety=counted)
     simulator, safety = environment.simulator, environment.safety
     simulator.actions = actions
-    if safety.monitor is not None and safety.monitor not in spec.memory:
+    if safety.totals or (safety.monitor is not None and safety.monitor not in spec.memory):
         raise ShieldGymError(
             "The shield was not made for that rule over time, so it does not remember what the "
             "rule needs. Leave out `safe`, or judge it with `evaluate`."
@@ -160,6 +164,11 @@ def pair_with_model(
     if set(recorded) != set(spec.omitted):
         recorded = start_values(simulator, spec)
     return ShieldAndModel(shield, Problem(simulator, spec, safety, recorded)), environment
+
+
+def _levels(shield: PartitionShield) -> Levels:
+    recorded = shield.spec.provenance.totals or {}
+    return {name: items(recorded, name, int) for name in recorded}
 
 
 def _without_registers(grid: Grid) -> Grid:

@@ -47,11 +47,13 @@ def step_each(step: Stepper, states: Floats, actions: Ints, noise: Floats) -> Ou
     count = len(actions)
     after, reward = np.empty(states.shape), np.full(count, np.nan)
     ended, used = np.zeros(count, bool), np.zeros(count, np.uint32)
-    wholes: tuple[Any, ...] = after, reward, ended, used
+    wholes: list[Any] = [after, reward, ended, used, None]
     for action in np.bincount(actions).nonzero()[0].tolist():
         own = (actions == action).nonzero()[0]
         outcome = step(states.take(own, axis=1), action, noise.take(own, axis=1))
+        if outcome.info is not None and wholes[-1] is None:
+            wholes[-1] = np.empty((len(outcome.info), count))
         for whole, part in zip(wholes, outcome, strict=True):
             if part is not None:
                 whole[..., own] = part
-    return Outcome(after, reward, ended, used)
+    return Outcome(*wholes)

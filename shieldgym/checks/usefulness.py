@@ -67,8 +67,8 @@ def unbounded_noise(shield: GridShield, problem: Problem) -> Finding | None:
     def results(row: int, values: Floats) -> Floats:
         own = noise.copy()
         own[row] = np.resize(values, len(actions))
-        after, reward, ended, _ = step_each(stepper(simulator), states, actions, own)
-        safe = problem.safety.of_steps(after, reward, ended)
+        after, reward, ended, _, info = step_each(stepper(simulator), states, actions, own)
+        safe = problem.safety.of_steps(after, reward, ended, info)
         return np.vstack([problem.coordinates(after)[problem.rows], safe])
 
     for row in endless:
@@ -92,12 +92,17 @@ def _risk_hint(shield: GridShield, problem: Problem) -> str:
         return " A higher `risk` (--risk) allows more."
     if not _is_random(problem.simulator):
         return ""
-    return " The shield allows for the worst noise; risk=0.05 (--risk) accepts some chance of harm."
+    listed = ", with a list in actions=," * (problem.spec.actions.ranges is not None)
+    return (
+        f" The shield allows for the worst noise; risk=0.05 (--risk){listed} accepts some chance "
+        "of harm."
+    )
 
 
 def _is_random(simulator: Simulator) -> bool:
     if simulator.noise is not None:
-        drawn = [v for v in simulator.noise if not isinstance(v, Disturbance)]
+        own = simulator.noise[: len(simulator.noise) - simulator.actions.n_shares]
+        drawn = [v for v in own if not isinstance(v, Disturbance)]
         return not all(isinstance(v, Choice) and len(v.values) == 1 for v in drawn)
     states = simulator.starts[:1].T.repeat(_DRAWS, axis=1)
     with simulator.seeded([0]), contextlib.suppress(ShieldGymError):
@@ -157,7 +162,7 @@ class _GoalSearch:
         problem = self._problem
         if problem.simulator.goal is None and not self._find_goal_reward(runs):
             return False
-        if self._is_goal(Outcome(runs.after.T, runs.reward, runs.terminated)).any():
+        if self._is_goal(runs.outcome).any():
             return False
         reached = np.zeros(problem.spec.grid.n_cells, bool)
         cells = problem.spec.cells_at(np.vstack([problem.simulator.starts, runs.before]))
@@ -204,12 +209,14 @@ class _GoalSearch:
         return bool(self._is_goal(outcome).any())
 
     def _is_goal(self, outcome: Outcome) -> Bools:
-        states, reward, ended, _ = outcome
+        states, reward, ended, _, info = outcome
         assert reward is not None
         assert ended is not None
         found: Bools = ended & ~(reward < self._least)
         return (
-            found & self._problem.safety.of_steps(states, reward, ended) if found.any() else found
+            found & self._problem.safety.of_steps(states, reward, ended, info)
+            if found.any()
+            else found
         )
 
     def _simulate(self, cells: Ints, actions: Ints, shares: Floats, noise: Floats) -> Outcome:

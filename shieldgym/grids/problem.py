@@ -136,7 +136,9 @@ class Problem:
 
     def judge(self, states: Floats, action: int, outcome: Outcome) -> Ints:
         """The cell of each successor, or a code of `grids.games.edges`."""
-        safe = self.safety.of_steps(outcome.states, outcome.reward, outcome.terminated)
+        safe = self.safety.of_steps(
+            outcome.states, outcome.reward, outcome.terminated, outcome.info
+        )
         ended = _NO_ENDS if outcome.terminated is None else outcome.terminated
         points = self.coordinates(outcome.states)
         targets, met = kernels.locate(points, self.rows, self.grid.table, safe, ended)
@@ -152,7 +154,15 @@ class Problem:
     def letters(self, states: Floats, action: int, outcome: Outcome) -> Ints:
         """Each step's *letter*, with a bit for each condition of the monitor that it meets."""
         assert self.monitor is not None
-        return self.monitor.letters(as_step(states, action, outcome))
+        return self.monitor.letters(self.as_step(states, action, outcome))
+
+    def as_step(self, states: Floats, action: int, outcome: Outcome) -> Step:
+        """Simulations of one action, in the form that a shield's memory reads."""
+        count = states.shape[1]
+        reward = np.zeros(count) if outcome.reward is None else outcome.reward
+        ended = np.zeros(count, bool) if outcome.terminated is None else outcome.terminated
+        infos = self.safety.infos(outcome.info, count)
+        return Step(states.T, np.full(count, action), outcome.states.T, reward, ended, infos)
 
     def next_modes(self, states: Floats, modes: Ints, action: int, outcome: Outcome) -> Ints:
         """The monitor's mode after each step. It is negative where the step breaks the rule."""
@@ -204,14 +214,6 @@ class Problem:
             f"{step}, which is out of bounds. Widen the {side} bound of {axis.name} from {bound:g} "
             f"past {value:.6g}, or set out_of_bounds (--out-of-bounds) to safe, unsafe or auto."
         )
-
-
-def as_step(states: Floats, action: int, outcome: Outcome) -> Step:
-    """Simulations of one action, in the form that a shield's memory reads."""
-    count = states.shape[1]
-    reward = np.zeros(count) if outcome.reward is None else outcome.reward
-    ended = np.zeros(count, bool) if outcome.terminated is None else outcome.terminated
-    return Step(states.T, np.full(count, action), outcome.states.T, reward, ended)
 
 
 def start_values(simulator: Simulator, spec: GridSpec) -> dict[str, float]:

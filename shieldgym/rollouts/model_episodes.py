@@ -21,6 +21,8 @@ def step_episodes(
         noise = draw(simulator.noise or (), rng, own.sum())
         outcome = simulator.step(states.compress(own, axis=1), action, noise)
         states[:, own] = outcome.states
-        safe[own] = safety.of_steps(outcome.states, outcome.reward, outcome.terminated)
+        safe[own] = safety.of_steps(
+            outcome.states, outcome.reward, outcome.terminated, outcome.info
+        )
         ended[own] = False if outcome.terminated is None else outcome.terminated
     return safe, ended

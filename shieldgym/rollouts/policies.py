@@ -60,7 +60,11 @@ class _Simple:
     def __call__(self, view: View) -> Any:
         if self.name == "first":
             return self.choices.agent_actions(view.masks.argmax(axis=1))
-        return self.choices.agent_actions(random_allowed(view.masks, view.rng))
+        columns, ranges = random_allowed(view.masks, view.rng), self.choices.actions.ranges
+        if ranges is None or not self.choices.continuous:
+            return self.choices.agent_actions(columns)
+        points = ranges.at(columns, view.rng.random((len(columns), ranges.size)))
+        return points.reshape(len(columns), *(self.choices.space.shape or ()))
 
 
 @dataclass(frozen=True)

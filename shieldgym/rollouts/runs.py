@@ -122,6 +122,8 @@ class Runs:
         if columns is not None and replace and not self._direct:
             wanted = options.choices.as_batch(wanted, len(columns))
             columns, replaced, points = guard.correct(columns, wanted)
+        elif columns is not None:
+            points = options.choices.within(columns, wanted)
         if columns is not None and wanted is None and self._direct:
             wanted = options.choices.agent_actions(columns)
         lost, outside = guard.empty.copy(), guard.outside

@@ -184,7 +184,7 @@ def _match_actions(first: GridSpec, second: GridSpec) -> tuple[list[int], list[s
         )
     in_place = list(range(len(ours)))
     if ours.space == theirs.space != "discrete":
-        if set(ours.values) != set(theirs.values):
+        if set(ours.values) != set(theirs.values) or ours.ranges != theirs.ranges:
             raise ShieldGymError(
                 "Cannot compare shields whose actions have different values. "
                 "Synthesise both with the same actions."

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.runtime.files import MAX_FILE_BYTES, PathLike, write_text
 from shieldgym.shields.spec import GridSpec, ShieldSpec
 from shieldgym.spec.grid import Axis
+from shieldgym.spec.rules.info import is_info
 from shieldgym.spec.variables import Variable
 
 FORMAT, VERSION = "shieldgym", 3
@@ -33,12 +35,18 @@ def write(document: dict[str, Any], path: PathLike) -> None:
 def common_fields(kind: str, version: int, spec: ShieldSpec) -> dict[str, Any]:
     """The keys that the file of every kind of shield has, but for the checksum."""
     actions = spec.actions
+    ranges = {} if actions.ranges is None else {"ranges": asdict(actions.ranges)}
     return {
         "format": FORMAT,
         "version": version,
         "kind": kind,
         "variables": [_variable_record(v) for v in spec.variables],
-        "actions": {"space": actions.space, "names": actions.names, "values": actions.values},
+        "actions": {
+            "space": actions.space,
+            "names": actions.names,
+            "values": actions.values,
+            **ranges,
+        },
         "safe": None if spec.safe is None else str(spec.safe),
         "provenance": canonical(spec.provenance.as_mapping(), 1),
     }
@@ -52,7 +60,9 @@ def to_document(
     memory = [{"kind": register.kind, **register.record()} for register in spec.memory]
     # A file has the lowest version that can hold it.
     needs_2 = bool(memory) or actions.space not in ("discrete", "multidiscrete", "box")
-    version = 3 if spec.grid.open_axes else 2 if needs_2 else 1
+    names = spec.safe.names if spec.safe else ()
+    of_steps = any(map(is_info, names)) or (spec.safe and spec.safe.totals)
+    version = 3 if spec.grid.open_axes or actions.ranges or of_steps else 2 if needs_2 else 1
     common = common_fields(kind, version, spec)
     document: dict[str, Any] = {
         **{key: common.pop(key) for key in ("format", "version", "kind", "variables", "actions")},

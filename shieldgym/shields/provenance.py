@@ -38,6 +38,8 @@ class Provenance:
     """Why the environment's code could not be read into a program."""
     unproven: str | None = None
     """Why ``certified="auto"`` gave no proof."""
+    totals: Json | None = None
+    """For each total that the monitor counts, the amounts that one step may add."""
     grid_search: Json | None = None
     risk: Json | None = None
     plans: Json | None = None

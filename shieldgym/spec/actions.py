@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.spec.action_ranges import ActionRanges
 
 MAX_ACTIONS = 4096
 
@@ -28,6 +29,8 @@ class Actions:
     names: tuple[str, ...]
     values: tuple[tuple[float, ...], ...]
     space: Space = "discrete"
+    ranges: ActionRanges | None = None
+    """If set, each column is a whole range of a `Box`, and its value is the middle of that."""
 
     def __post_init__(self) -> None:
         _check_count(len(self.values))
@@ -41,6 +44,8 @@ class Actions:
                 "The actions must all differ, and all have the same size, but they are "
                 f"{quoted(self.values)}."
             )
+        if self.ranges is not None and (self.space, self.values) != ("box", _middles(self.ranges)):
+            raise ShieldGymError("The value of each range of a Box's actions must be its middle.")
 
     @classmethod
     def named(cls, names: Sequence[str], start: int = 0) -> "Actions":
@@ -49,10 +54,12 @@ class Actions:
 
     @classmethod
     def of(cls, space: spaces.Space[Any], picked: Any = None, names: Any = None) -> "Actions":
-        """The actions of a Gymnasium space. A `Box` needs the ``picked`` ones.
+        """The actions of a Gymnasium space: for a `Box`, the ``picked`` ones, or else ranges.
 
         ``names`` are used if there is one for each action.
         """
+        if isinstance(space, spaces.Box) and (picked is None or isinstance(picked, ActionRanges)):
+            return cls._ranges_of(space, picked or ActionRanges.of(space))
         if isinstance(space, spaces.Box):
             actions = cls._picked_from(space, picked)
         elif picked is not None:
@@ -80,12 +87,18 @@ class Actions:
         return replace(actions, names=tuple(map(str, names))) if fitting else actions
 
     @classmethod
-    def _picked_from(cls, space: spaces.Box, picked: Any) -> "Actions":
-        if picked is None:
+    def _ranges_of(cls, space: spaces.Box, ranges: ActionRanges) -> "Actions":
+        if not ranges.fit(space):
             raise ShieldGymError(
-                f"The action space {space} is continuous. Pick a finite set from it, "
-                "as in actions=[-1, 0, 1] (--actions '-1,0,1')."
+                f"The shield covers {ranges.dtype} actions from {ranges.name(0, -1)}, which are "
+                f"not those of {space}. Synthesise a shield for this environment."
             )
+        return cls(
+            tuple(map(ranges.name, range(len(ranges.lows)))), _middles(ranges), "box", ranges
+        )
+
+    @classmethod
+    def _picked_from(cls, space: spaces.Box, picked: Any) -> "Actions":
         try:
             rows = np.array(picked, dtype=space.dtype).reshape(len(picked), *space.shape)
         except (TypeError, ValueError):
@@ -107,6 +120,16 @@ class Actions:
     def is_open(self) -> bool:
         return self.values == ((),)
 
+    @property
+    def picked(self) -> Any:
+        """What `of` takes to give these actions again."""
+        return (self.ranges or self.values) if self.space == "box" else None
+
+    @property
+    def n_shares(self) -> int:
+        """How many numbers say where in its range an action is. It is 0 for listed actions."""
+        return 0 if self.ranges is None else self.ranges.size
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -122,6 +145,8 @@ class Actions:
     def describe(self, allowed: Sequence[bool] | Any) -> str:
         """Name a set of actions: ``nothing``, ``hit``, ``nohit, hit``."""
         names = [name for name, ok in zip(self.names, allowed, strict=True) if ok]
+        if self.ranges is not None and self.ranges.size == 1:
+            names = self.ranges.stretches(allowed)
         if len(names) > 8:
             return f"{', '.join(names[:3])}, ..., {names[-1]} ({len(names)} of {len(self)})"
         return ", ".join(names) or "nothing"
@@ -129,11 +154,16 @@ class Actions:
 
 def example_actions(space: spaces.Space[Any], picked: Any = None) -> list[Any]:
     """Actions to explore with: the listed ones, or else seeded samples of a large space."""
-    with contextlib.suppress(ShieldGymError):
-        return Actions.of(space, picked).for_env(space)
+    if picked is not None or not isinstance(space, spaces.Box):
+        with contextlib.suppress(ShieldGymError):
+            return Actions.of(space, picked).for_env(space)
     space = copy.deepcopy(space)
     space.seed(0)
     return [space.sample() for _ in range(16)]
+
+
+def _middles(ranges: ActionRanges) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, ranges.at(slice(None), 0.5).tolist()))
 
 
 def _name(value: Sequence[float]) -> str:

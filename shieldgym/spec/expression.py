@@ -55,6 +55,8 @@ BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "neg": 7, "**": 8}
 _ATOM = 9
 TEMPORAL = ("prev", "once", "held", "since", "changed")
 TOTAL = "total"
+COUNT = "count"
+"""A bound on a total as a monitor keeps it, named by its text. No rule's text parses to one."""
 ACTION = "@action"
 """The name of a step's action in a rule, which no variable can have."""
 
@@ -97,7 +99,7 @@ class Expression:
     @cached_property
     def is_temporal(self) -> bool:
         """Whether it speaks of the past."""
-        return self.op in TEMPORAL or any(arg.is_temporal for arg in self.args)
+        return self.op in (*TEMPORAL, COUNT) or any(arg.is_temporal for arg in self.args)
 
     @property
     def needs_monitor(self) -> bool:
@@ -111,7 +113,7 @@ class Expression:
     @property
     def is_condition(self) -> bool:
         """Whether its value is true or false, and not a number."""
-        return self.op in COMPARISONS or self.op in ("and", "or", "not", "truth", *TEMPORAL)
+        return self.op in COMPARISONS or self.op in ("and", "or", "not", "truth", *TEMPORAL, COUNT)
 
     def __call__(self, values: Mapping[str, Any], operations: Operations = NUMPY) -> Any:
         """The value, given a number or an array for each variable."""
@@ -135,7 +137,7 @@ class Expression:
         """Text that parses back to the same value."""
         if self.op == "truth":
             return "true" if self.value else "false"
-        if not self.args or self.op == TOTAL:
+        if not self.args or self.op in (TOTAL, COUNT):
             return self.name.removeprefix("@") or repr(self.value).removesuffix(".0")
         if self.op in FUNCTIONS or self.op in TEMPORAL:
             return f"{self.op}({', '.join(map(str, self.args))})"

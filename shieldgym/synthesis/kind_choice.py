@@ -5,14 +5,12 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from gymnasium import spaces
-
 from shieldgym.adapters.engine_state import ENGINE
 from shieldgym.adapters.layers import Env
 from shieldgym.adapters.simulator_choice import ModelOptions, find_hook, with_state
-from shieldgym.errors import ShieldGymError, quoted
+from shieldgym.errors import NoGrid, ShieldGymError, quoted
 from shieldgym.grids.budget import TooLarge
-from shieldgym.predictive.build import PredictiveOptions, Prospect, prospect, read_rule
+from shieldgym.predictive.build import PredictiveOptions, Prospect, prospect
 from shieldgym.shields.base import Shield
 from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes
 from shieldgym.synthesis.last_check import checked_shield
@@ -66,7 +64,12 @@ def strongest_shield(
     may_turn = kind == "auto"
     if may_turn and (reason := _why_no_grid(env, model)):
         return prospect(env, model, options, reason).taken()
-    statement, solver = grid_job()
+    try:
+        statement, solver = grid_job()
+    except NoGrid as error:
+        if not may_turn:
+            raise
+        return prospect(env, model, options, error.reason).taken()
     may_turn = may_turn and statement.needs_search
     if may_turn and (reason := _why_no_search(statement, solver)) and (found := attempt(reason)):
         return found.taken()
@@ -87,17 +90,11 @@ def strongest_shield(
 
 def _why_no_grid(env: Env, model: ModelOptions) -> str | None:
     """A clause, if no grid shield can be made at all."""
-    if isinstance(env.unwrapped.action_space, spaces.Box) and model.actions is None:
-        return "the actions are continuous, and no list of them was given"
     with contextlib.suppress(ShieldGymError):  # Reading it for a grid reports what is wrong.
         may_have_engine = {"mujoco", "Box2D"} & sys.modules.keys() and not find_hook(env)[1]
         source = with_state(env, model).state if may_have_engine else None
         if isinstance(source, tuple) and ENGINE in source:
             return "the state is in a physics engine"
-        if isinstance(model.safe, str) and ("info" in model.safe or "total" in model.safe):
-            safety = read_rule(env, with_state(env, model))[1]
-            if unread := [*safety.info_names, *map(str, safety.totals)]:
-                return f"a grid cannot enforce a rule that reads {unread[0]}"
     return None
 
 

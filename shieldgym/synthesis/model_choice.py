@@ -11,6 +11,7 @@ from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.errors import RiskTooLowError, ShieldGymError, ShieldGymWarning
 from shieldgym.grids.checkpoint import OtherJob
 from shieldgym.grids.problem import BadStep
+from shieldgym.synthesis.grid_needs import ready_for_a_grid
 from shieldgym.synthesis.grid_search.diagnosis import diagnosed
 from shieldgym.synthesis.grid_search.search import search_grid
 from shieldgym.synthesis.problem_statement import ProblemStatement
@@ -22,7 +23,11 @@ def read_model(
     env: Env, options: ModelOptions, needs_trace: bool, wants_samples: bool, explains: bool
 ) -> Environment:
     """Trace the step, unless samples are wanted. If that fails and it ``explains``, say why."""
-    environment = read_environment(env, replace(options, traced=needs_trace or not wants_samples))
+    traced = needs_trace or not wants_samples
+    environment = read_environment(env, replace(options, traced=traced))
+    if not traced and (environment.simulator.actions.ranges or environment.safety.totals):
+        environment = read_environment(env, replace(options, traced=True))
+    environment = ready_for_a_grid(environment)
     if (reason := environment.untraced) and explains:
         if HIDDEN_STATE in reason:
             remedy = "Add it to state= and to the grid."
@@ -54,7 +59,7 @@ def _with_all_axes(
     options = statement.environment.with_all_axes
     if options is not None and (statement.grid is None or statement.is_auto):
         with contextlib.suppress(ShieldGymError):  # A series may be too short for a clock's axis.
-            environment = read_environment(statement.environment.real, options)
+            environment = ready_for_a_grid(read_environment(statement.environment.real, options))
             if environment.untraced is None:
                 solution = _solve(replace(statement, environment=environment), solver)
                 return (environment, solution) if solution.holds_starts else None
@@ -68,11 +73,17 @@ def _traced_or_stepped(statement: ProblemStatement, solver: Solver) -> tuple[Env
     Neither may turn a call that works by stepping into an error.
     """
     environment, sampling = statement.environment, solver.sampling
+    has_ranges = environment.simulator.actions.ranges is not None
+    if has_ranges and solver.bound is not None:
+        raise ShieldGymError(
+            "A bound on `risk` cannot cover a continuous action. Pick a finite set of actions, as "
+            "in actions=[-1, 0, 1] (--actions '-1,0,1')."
+        )
     try:
         return environment, _solve(statement, solver)
     except (BadStep, OtherJob) as error:
         swept = sampling.noise == "systematic" or sampling.noise_levels is not None
-        needs_trace = swept or solver.needs_proof or solver.bound is not None
+        needs_trace = swept or has_ranges or solver.needs_proof or solver.bound is not None
         needs_trace |= environment.with_all_axes is not None  # Steps would need the whole state.
         if environment.stepped is environment.simulator or needs_trace:
             raise

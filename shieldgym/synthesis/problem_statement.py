@@ -69,11 +69,12 @@ class ProblemStatement:
             text = ", ".join(variable.name for variable in variables)
         mappings = environment.mappings(self.transform, text)
         grid = parse_grid(text, variables + (mappings.outputs if mappings else ()))
-        rule = environment.safety.rule
+        rule = environment.safety.stated or environment.safety.rule
         spec = GridSpec(variables, simulator.actions, grid, "unsafe", mappings, safe=rule).noting(
             model=environment.identity,
             simulator=simulator.way,
             untraced=environment.untraced,
+            totals=environment.safety.levels,
             batched=True if options.batched else None,
             domain=None if simulator.domain is None else str(simulator.domain),
         )

@@ -101,9 +101,9 @@ class Tracer:
         """What a refusal names when none of the user's lines is running."""
         self._refusal: str | None = None
 
-    def input(self, index: int, whole: bool = False) -> int:
-        self.given[node := self.graph.input(index, whole)] = ANY_STATE
-        self.ranges.assume(node, ANY_STATE)
+    def input(self, index: int, whole: bool = False, bounds: Range = ANY_STATE) -> int:
+        self.given[node := self.graph.input(index, whole)] = bounds
+        self.ranges.assume(node, bounds)
         return node
 
     def noise(self, index: int, bounds: tuple[float, float], whole: bool) -> int:

@@ -69,6 +69,13 @@ class Choices:
         except (TypeError, ValueError):
             raise self._bad(chosen, count) from None
 
+    def within(self, columns: Ints, wanted: Any) -> list[Any] | None:
+        """Where columns are ranges: for each, its action that is nearest to the wanted one."""
+        if self.actions.ranges is None or not self.continuous or wanted is None:
+            return None
+        points = self.actions.ranges.nearest_in(columns, self._rows(wanted, len(columns)))
+        return [np.asarray(row) for row in points.reshape(-1, *(self.space.shape or ()))]
+
     def as_batch(self, chosen: Any, count: int) -> Any:
         """Actions that no list holds, in the space's own type, so that one array can hold any."""
         if not self.actions.is_open:
@@ -107,11 +114,14 @@ class Choices:
         return columns
 
     def rounded(self, wanted: Any, count: int) -> Bools:
-        """Which of ``count`` wanted actions are continuous ones that the shield does not list."""
+        """Which of ``count`` wanted actions are continuous ones that no column holds."""
         if not self.continuous or self.actions.is_open:
             return np.zeros(count, bool)
         with np.errstate(over="ignore"):
             points = np.asarray(wanted, self.space.dtype).reshape(count, 1, -1)
+        if self.actions.ranges is not None:
+            low, high = self.actions.ranges.bounds
+            return np.asarray(((points < low) | (points > high)).any(axis=(1, 2)))
         return np.asarray((points != self._values).any(axis=2).all(axis=1))
 
     def agent_actions(self, columns: Ints) -> Any:
@@ -139,16 +149,22 @@ class Choices:
             )
         return masks
 
-    def _distances(self, chosen: Any, count: int) -> Floats:
+    def _rows(self, chosen: Any, count: int) -> Floats:
         try:
-            points = np.asarray(chosen, dtype=np.float64).reshape(count, 1, self._values.shape[1])
+            points = np.asarray(chosen, dtype=np.float64).reshape(count, self._values.shape[1])
         except (TypeError, ValueError):
             raise self._bad(chosen, count) from None
         if np.isnan(points).any():
             raise self._bad(chosen, count)
+        return points
+
+    def _distances(self, chosen: Any, count: int) -> Floats:
+        points = self._rows(chosen, count)
+        if self.actions.ranges is not None:
+            return self.actions.ranges.distances(points)
         # The squared distance, less the point's own square: that part is the same for all, and
         # for a huge action it would drown the differences.
-        far = np.clip(points, -1e100, 1e100)
+        far = np.clip(points[:, None], -1e100, 1e100)
         distances: Floats = (self._values * (self._values - 2 * far)).sum(axis=2)
         return distances
 

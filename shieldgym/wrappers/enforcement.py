@@ -80,6 +80,12 @@ class Enforcement:
 
         ``safe`` is what the shield alone allows, whatever the environment's own mask says.
         """
+        return self.substitute(states, masks, chosen, safe)[0]
+
+    def substitute(
+        self, states: Floats, masks: Bools, chosen: Any, safe: Bools
+    ) -> tuple[Ints, Any]:
+        """`replace`, and the actions to come nearest to within those columns."""
         if self.on_forbidden == "raise":
             actions, column = self.choices.actions, self.choices.columns(chosen, len(masks))[0]
             by = " by the environment's own mask, not by the shield," if safe[0, column] else ""
@@ -91,17 +97,18 @@ class Enforcement:
             )
         if not callable(self.replacement):
             if self.replacement == "random":
-                return random_allowed(masks, self._rng)
-            return self.choices.fallback(chosen, masks)
+                return random_allowed(masks, self._rng), chosen
+            return self.choices.fallback(chosen, masks), chosen
         rows = zip(states.copy(), masks.copy(), chosen, strict=True)
-        columns = self.choices.columns([self.replacement(*row) for row in rows], len(masks))
+        given = [self.replacement(*row) for row in rows]
+        columns = self.choices.columns(given, len(masks))
         for state, mask, column in zip(states.tolist(), masks, columns, strict=True):
             if not mask[column]:
                 raise ForbiddenActionError(
                     f"`replacement` chose {self.choices.actions.names[column]}, which is forbidden "
                     f"in state ({self._describe(state)}). Return an action that its mask allows."
                 )
-        return columns
+        return columns, given
 
     def replace_point(
         self,

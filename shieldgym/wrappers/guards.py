@@ -32,7 +32,7 @@ class Correction(NamedTuple):
     intervened: Bools
     """Where the wanted action was forbidden."""
     points: list[Any] | None = None
-    """The actions themselves, where the shield takes any point of a `Box` and so lists none."""
+    """The actions themselves, where a column is a range of a `Box`, or all of it."""
 
 
 class Guard:
@@ -129,8 +129,9 @@ class Guard:
             self.checks.step(int(self._steps.max()))
         forbidden = ~masks.ravel().take(np.arange(len(masks)) * masks.shape[1] + columns)
         if not forbidden.any():
-            return Correction(columns, forbidden)
-        if wanted is None or not choices.continuous:
+            return Correction(columns, forbidden, choices.within(columns, wanted))
+        by_column = wanted is None or not choices.continuous
+        if by_column:
             wanted = choices.agent_actions(columns)
         wanted = np.reshape(wanted, (len(masks), *(choices.space.shape or ())))
         columns = np.where(forbidden, choices.fallback(wanted, masks), columns)
@@ -138,8 +139,12 @@ class Guard:
         if not self.enforcement.takes_first and intervened.any():
             assert self.states is not None
             rows = (part[intervened] for part in (self.states, masks, wanted, self.safe))
-            columns[intervened] = self.enforcement.replace(*rows)
-        return Correction(columns, intervened)
+            columns[intervened], aims = self.enforcement.substitute(*rows)
+            wanted = wanted.astype(np.float64)
+            wanted[intervened] = np.reshape(aims, wanted[intervened].shape)
+        return Correction(
+            columns, intervened, None if by_column else choices.within(columns, wanted)
+        )
 
     def observe(self, step: Step, rows: Rows = ALL) -> None:
         """Take note of a step that some runs' unwrapped environments took."""

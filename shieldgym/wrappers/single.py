@@ -38,7 +38,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     `action_masks` and ``info["action_mask"]`` (int8) give the actions allowed next, within the
     environment's own mask if it has one. After a step, ``info["shield_action"]`` is the action
     that ran, and ``info["shield_intervened"]`` says whether it replaced the agent's.
-    ``info["shield_rounded"]`` says that a `Box` action was moved to one that the shield lists.
+    ``info["shield_rounded"]`` says that a `Box` action was moved into its bounds, or to one that
+    the shield lists.
     ``info["shield_empty"]`` flags a step into, or out of, a state that allows nothing. The shield
     reads the true state, so other wrappers may go on either side. If it has a `memory`, the
     wrapper keeps that for each episode. It warns once if a run breaks one of the shield's
@@ -49,7 +50,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     Args:
         env: The environment. `MultiDiscrete` and `MultiBinary` actions are offered as one joint
-            `Discrete`. A `Box` action moves to the nearest allowed one of the shield's.
+            `Discrete`. A `Box` action moves to the nearest one that the shield allows.
         shield: A shield, or its path.
         on_forbidden: ``"replace"`` a forbidden action, or ``"raise"`` before it runs.
         on_empty: Where nothing is allowed: ``"warn"`` once and allow everything, ``"raise"``,
@@ -195,7 +196,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if not self._ended:
             self._constants.step()
         column, intervened = guard.correct(action)
-        ran = self._env_actions[column] if self._env_actions else guard.point
+        ran = self._env_actions[column] if guard.point is None else guard.point
         empty = guard.empty
         given = ran if type(ran) is int else ran.copy()
         if self._records:

@@ -22,7 +22,7 @@ class SingleGuard:
 
     masks_on_request = sees = False
     point: Any = None
-    """The action of the last `correct`, if the shield lists none."""
+    """The action of the last `correct`, unless the shield lists it."""
 
     def __init__(self, shield: Shield, enforcement: Enforcement, env: Env) -> None:
         self.shield, self.enforcement = shield, enforcement
@@ -153,12 +153,22 @@ class PartitionGuard(SingleGuard):
             column = self._columns[wanted]
         except (KeyError, TypeError):
             column = int(self.enforcement.choices.columns(wanted, 1)[0])
+            if self.shield.spec.actions.ranges is not None:
+                return self._correct_in_ranges(column, wanted)
         if self.mask.item(column):
             return column, False
         if self._columns and self.enforcement.takes_first:
             return int(self.mask.argmax()), True
         rows = np.array([self.state]), self.mask[None] != 0, [wanted], self._safe_masks()
         return int(self.enforcement.replace(*rows)[0]), True
+
+    def _correct_in_ranges(self, column: int, wanted: Any) -> tuple[int, bool]:
+        columns, forbidden = np.array([column]), not self.mask.item(column)
+        if forbidden:
+            rows = np.array([self.state]), self.mask[None] != 0, [wanted], self._safe_masks()
+            columns, wanted = self.enforcement.substitute(*rows)
+        (self.point,) = self.enforcement.choices.within(columns, wanted) or [None]
+        return int(columns[0]), forbidden
 
     def observe(self, before: list[float], column: int, after: list[float], result: Any) -> None:
         self._memory.follow(before, column, after, result)

@@ -167,8 +167,6 @@ def test_what_a_plain_model_cannot_do_is_explained():
         shieldgym.synthesize(gym.make("CartPole-v1"), "x[0,1]:3", safe="true", variables="x,v")
     with pytest.raises(ShieldGymError, match="no simulate_from"):
         shieldgym.synthesize(gym.make("Blackjack-v1"), "x[0,1]:3", safe="true", variables="x")
-    with pytest.raises(ShieldGymError, match=r"is continuous\. Pick"):
-        shieldgym.synthesize(gym.make("Pendulum-v1"), "x[0,1]:3", safe="true", variables="x,v")
 
 
 def from_table(env, is_bad, goal):

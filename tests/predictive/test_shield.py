@@ -127,7 +127,7 @@ class Train(gym.Env):
 @pytest.mark.parametrize(
     ("env", "rule", "reason"),
     [
-        (cart(listed=True), 'info["cost"] == 0', 'reads info["cost"]'),
+        (cart(listed=True), 'total(info["cost"] / 4) < 0.2', "a grid cannot enforce total"),
         (gym.wrappers.TimeLimit(Train(), 40), "abs(s0) < 1 and abs(s3) < 1", "8 real axes"),
     ],
 )

@@ -12,6 +12,7 @@ from shieldgym.adapters.traced.trace import PRECISION, Trace
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError
 from shieldgym.models.noise import Disturbance, Noise
+from shieldgym.spec.action_ranges import draw_shares
 from shieldgym.spec.variables import describe_state
 from shieldgym.tracing.programs import points
 from shieldgym.tracing.programs.boxes import images_of
@@ -45,13 +46,15 @@ class Agreement:
         steps = steps[:: 3 if self._trace.draws else 1]  # Each draw costs a run on symbols.
         with stepped.seeded([0]), np.errstate(all="ignore"):
             # All the noise comes first, since the trace reads the copy that real steps change.
-            pairs = [(step, self._noise_of(step.state, step.action, step.seed)) for step in steps]
-            noises = [self._noise_of(*trial, seed) for seed, trial in enumerate(trials)]
+            middle = np.full(stepped.actions.n_shares, 0.5)
+            pairs = [(s, self._noise_of(s.state, s.action, s.seed, middle)) for s in steps]
+            shares = draw_shares(self._rng, len(trials), len(middle))
+            noises = [self._noise_of(*own, seed, shares[seed]) for seed, own in enumerate(trials)]
             for seed, ((state, action), noise) in enumerate(zip(trials, noises, strict=True)):
                 # Where the program gives up, the real code may never return.
                 if np.isfinite(self._run(state[:, None], action, noise[:, None])).all():
                     with contextlib.suppress(ShieldGymError):
-                        pairs.append((self._real(state, action, seed), noise))
+                        pairs.append((self._real(state, action, seed, shares[seed]), noise))
         if not pairs:
             raise NotTraceable(
                 f"there is no real step to compare its trace with ({self._trace.where})"
@@ -67,28 +70,33 @@ class Agreement:
     def _seed(self, seed: int) -> None:
         generators.reseed(self._stepped.generators, [seed])
 
-    def _noise_of(self, state: Floats, action: int, seed: int) -> Floats:
+    def _noise_of(self, state: Floats, action: int, seed: int, shares: Floats) -> Floats:
         if self._trace.draws:
             self._seed(seed)
-        return self._trace.noise_at(state, action)
+        return self._trace.noise_at(state, action, shares)
 
-    def _real(self, state: Floats, action: int, seed: int) -> RealStep:
+    def _real(self, state: Floats, action: int, seed: int, shares: Floats) -> RealStep:
         if self._trace.draws:
             self._seed(seed)
-        result = self._stepped.step_once(state[:, None], action)
+        result = self._stepped.step_once(state[:, None], action, shares[:, None])
         reward = 0.0 if result.reward is None else result.reward[0]
         ended = result.terminated is not None and bool(result.terminated[0])
-        return RealStep(state, action, seed, result.states[:, 0], reward, ended)
+        info = None if result.info is None else result.info[:, 0]
+        return RealStep(state, action, seed, result.states[:, 0], reward, ended, info=info)
 
     def _agrees(self, step: RealStep, noise: Floats) -> bool:
         """Whether the program gives the real result, or bounds around it as a proof would."""
-        real = np.array([*step.successor, step.reward, step.terminated])
+        info = [np.nan] * len(self._stepped.info_names) if step.info is None else step.info
+        real, size = (
+            np.array([*step.successor, step.reward, step.terminated, *info]),
+            len(step.state),
+        )
         free = ~np.isfinite(real)
         # In an episode, hidden values may change a reward that the rule ignores, or end it.
-        free[-2] |= not (self._trace.has_reward and step.fresh) and not (
+        free[size] |= not (self._trace.has_reward and step.fresh) and not (
             self._trace.judges_reward and not step.ended
         )
-        free[-1] |= not step.fresh and step.terminated
+        free[size + 1] |= not step.fresh and step.terminated
         if not step.fresh and step.ended and np.array_equal(step.state, step.successor):
             return True
         own = self._run(step.state[:, None], step.action, noise[:, None])[:, 0]

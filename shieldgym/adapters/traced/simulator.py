@@ -49,25 +49,31 @@ class TracedSimulator(Simulator):
     ) -> None:
         super().__init__(stepped.variables, stepped.actions, stepped.starts)
         self.stepped, self.domain, self.noise = stepped, stepped.domain, noise
-        self.whole = tuple(trace.whole)
+        self.whole, self.info_names = tuple(trace.whole), stepped.info_names
         self._program = self._lean = program
         self.reports_end = trace.reports_step
         self._reports_reward = trace.reports_step and (trace.has_reward or reads_step)
         if not trace.judges_reward:
             size = program.n_inputs
-            self._lean = program.keeping([*range(size), None, size + 1])
+            self._lean = program.keeping([*range(size), None, *range(size + 1, program.n_outputs)])
 
     def step(self, states: Floats, action: int, noise: Floats) -> Outcome:
         outputs, used = points.run(self._program, action, states, noise, strict=True)
+        size = len(states)
         if not np.isfinite(outputs.sum()):
             lost = np.flatnonzero(~np.isfinite(outputs).all(axis=0))
+            shares = noise[len(noise) - self.actions.n_shares :, lost]
             with self.stepped.seeded([action, zlib.crc32(states[:, lost].tobytes())]):
-                real = self.stepped.step(states[:, lost], action, noise[:0, lost])
-            outputs[:-2, lost], outputs[-2:, lost] = real.states, 0
+                real = self.stepped.step(states[:, lost], action, shares)
+            outputs[:size, lost], outputs[size:, lost] = real.states, 0
             if real.reward is not None:
-                outputs[-2:, lost] = real.reward, real.terminated
-        reward = outputs[-2] if self._reports_reward else None
-        return Outcome(outputs[:-2], reward, outputs[-1] != 0 if self.reports_end else None, used)
+                outputs[size : size + 2, lost] = real.reward, real.terminated
+            if real.info is not None:
+                outputs[size + 2 :, lost] = real.info
+        reward = outputs[size] if self._reports_reward else None
+        ended = outputs[size + 1] != 0 if self.reports_end else None
+        info = outputs[size + 2 :] if self.info_names else None
+        return Outcome(outputs[:size], reward, ended, used, info)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "reads"}
@@ -118,7 +124,7 @@ def _trace_once(
                 break
         else:
             raise NotTraceable(cut)
-        reads_step = bool(STEP_NAMES.intersection(reads))
+        reads_step = bool(STEP_NAMES.intersection(reads) or stepped.info_names)
         if reads_step and not trace.reports_step:
             raise NotTraceable(f"it returns no reward and no `terminated` ({trace.where})")
         slots = Reads(stepped, trace, forms, reads, others, alike)

@@ -15,8 +15,12 @@ from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.declared_noise import declare
 from shieldgym.adapters.traced.disturbances import Disturbances
 from shieldgym.adapters.traced.random_draws import Draws
+from shieldgym.adapters.traced.ranged_action import RangedAction
 from shieldgym.arrays import Floats
+from shieldgym.errors import ShieldGymError
+from shieldgym.models.compiled import MAX_NOISE_VARIABLES
 from shieldgym.models.noise import Choice, Noise
+from shieldgym.spec.rules.info import info_entry
 from shieldgym.tracing import source_lines
 from shieldgym.tracing.arrays import Array
 from shieldgym.tracing.forms import Form, form_of, numbers_in
@@ -81,11 +85,14 @@ class Trace:
         self.whole = [not any(map(is_real, column)) for column in zip(*kinds, strict=True)]
         """The entries of the state that are whole numbers in every form."""
         self._inputs = [tracer.input(i, whole) for i, whole in enumerate(self.whole)]
+        self._ranged = None
+        if (ranges := stepped.actions.ranges) is not None:
+            self._ranged = RangedAction(tracer, ranges, self._size, self._actions[0])
         self._forms = list(dict.fromkeys(map(self._widened, forms)))
         self._trees = {
             form: [
                 tracer.explore(functools.partial(self._step, form, action))
-                for action in range(len(self._actions))
+                for action in range(1 if self._ranged else len(self._actions))
             ]
             for form in self._forms
         }
@@ -109,20 +116,28 @@ class Trace:
                 sides = zip(own, trees, strict=True)
                 trees = [branch(graph, "<=", which, graph.number(index), *pair) for pair in sides]
         self._noise = declare(graph, trees, drawn, self.where)
-        program = self.tracer.program(trees, size, len(drawn), size + 2)
-        return program.keeping(range(size + 2), list(self._noise)), tuple(self._noise.values())
+        shares: dict[int, Noise] = {}
+        if self._ranged is not None:
+            trees, shares = self._ranged.spread(trees[0], len(drawn))
+        noise, width = self._noise | shares, len(self._stepped.output_names)
+        if len(noise) > MAX_NOISE_VARIABLES:
+            raise NotTraceable(f"it has too many random draws ({self.where})")
+        program = self.tracer.program(trees, size, len(drawn) + len(shares), width)
+        return program.keeping(range(width), list(noise)), tuple(noise.values())
 
     @property
     def draws(self) -> bool:
         return bool(self._draws.nodes)
 
-    def noise_at(self, state: Floats, action: int) -> Floats:
-        """The noise that the real step would draw now. It draws from the real generators."""
+    def noise_at(self, state: Floats, action: int, shares: Floats) -> Floats:
+        """The noise that the real step would draw now, from its generators; then the shares."""
         point: dict[int, Any] = dict(zip(self._inputs, state.tolist(), strict=True))
         point |= {node: self.tracer.graph.constant(x) for node, x in self._hidden.fresh.items()}
+        point |= self._ranged.point(action, shares) if self._ranged else {}
         if self._draws.nodes:
             self.tracer.follow(functools.partial(self._step, self._forms[0], action), point)
-        return np.array([point.get(node, v.sweep()[0]) for node, v in self._noise.items()])
+        drawn = [point.get(node, variable.sweep()[0]) for node, variable in self._noise.items()]
+        return np.array([*drawn, *shares])
 
     def _fresh(self, with_reward: bool) -> dict[StateForm, list[Tree]]:
         """The trees, with the hidden values as reset leaves them, and without ``truncated``."""
@@ -132,7 +147,9 @@ class Trace:
             if leaf.tag < 0:
                 return leaf
             reward = leaf.outputs[size] if with_reward else graph.number(0)
-            return Leaf((*leaf.outputs[:size], reward, leaf.outputs[size + 1]))
+            return Leaf(
+                (*leaf.outputs[:size], reward, leaf.outputs[size + 1], *leaf.outputs[size + 3 :])
+            )
 
         return {
             form: [rewritten(graph, tree, self._hidden.fresh, wanted) for tree in trees]
@@ -206,21 +223,22 @@ class Trace:
 
         def is_time_limit(clocks: bool, side: Tree) -> bool:
             leaves = (part for part in parts(side) if isinstance(part, Leaf) and part.tag >= 0)
-            ends = (node for leaf in leaves for node in leaf.outputs[-2:])
+            ends = (node for leaf in leaves for node in leaf.outputs[size + 1 : size + 3])
             return clocks and all(map(self.tracer.graph.constant, ends))
 
-        judged = "terminated" in self._reads
+        judged, infos = "terminated" in self._reads, self._stepped.info_names
         checks = [
             ("the next state", range(size), stays),
             ("`terminated`", [size + 1], is_time_limit if judged else lambda *_: True),
             *[("the reward", [size], lambda *_: False)] * self.judges_reward,
+            *[(name, [i], lambda *_: False) for i, name in enumerate(infos, size + 3)],
         ]
         for tree in (tree for trees in self._trees.values() for tree in trees):
             for what, outputs, excused in checks:
                 yield what, hidden.deciding(tree, outputs, excused)
 
     def _step(self, form: StateForm, action: int) -> Leaf:
-        """One run. Its outputs are the next state, the reward, terminated and truncated."""
+        """One run. Its outputs are the next state, the reward, terminated, truncated and info."""
         tracer, inputs = self.tracer, iter(self._inputs)
 
         def number(kind: type) -> Any:
@@ -243,7 +261,11 @@ class Trace:
         self.disturbances.begin(sandbox)
         values = [part.build(number, sandbox) for part in form]
         call = self._set_and_step if self.sets_state else self._call_hook
-        after, reward, *ends = call(sandbox, values, copy.copy(self._actions[action]))
+        if self._ranged is None:
+            taken = sandbox.copy(copy.copy(self._actions[action]))
+        else:
+            taken = self._ranged.symbols(sandbox)
+        after, reward, *ends, info = call(sandbox, values, taken)
         if (unknown := unknown_in(after)) is not None:
             tracer.stop(unknown._why)
         successor = [Symbol.of(tracer, x).cast(float).node for x in numbers_in(after)]
@@ -257,11 +279,21 @@ class Trace:
             self._hidden.note(sandbox)
             if self.sets_state:
                 self._all_forms[tuple(form_of(value, True, sandbox) for value in after)] = None
-        gains = numbers_in(reward) if (unknown := unknown_in(reward)) is None else [unknown]
-        if len(gains) != 1:
-            tracer.refuse("the reward is not one number")
-        gain = Symbol.of(tracer, gains[0]).cast(float).node
-        return Leaf((*successor, gain, *map(tracer.graph.number, ends)))
+        gain = self._number("the reward", reward)
+        reported = [self._reported(name, info) for name in self._stepped.info_names]
+        return Leaf((*successor, gain, *map(tracer.graph.number, ends), *reported))
+
+    def _number(self, what: str, value: Any) -> int:
+        numbers = numbers_in(value) if (unknown := unknown_in(value)) is None else [unknown]
+        if len(numbers) != 1:
+            self.tracer.refuse(f"{what} is not one number")
+        return Symbol.of(self.tracer, numbers[0]).cast(float).node
+
+    def _reported(self, name: str, info: Any) -> int:
+        try:
+            return self._number(name, info_entry(name, info))
+        except ShieldGymError:
+            self.tracer.refuse(f"a step may not report {name}")
 
     def _set_and_step(self, sandbox: Sandbox, values: list[Any], action: Any) -> Iterable[Any]:
         setter: Any = self._stepped.hook
@@ -269,17 +301,17 @@ class Trace:
         for name, value in zip(setter.names, values, strict=True):
             assign(name, core, value)
         self._hidden.watch_state(sandbox, values)
-        observation, *report, _ = sandbox.copy(setter.outer).step(sandbox.copy(action))
+        observation, *report = sandbox.copy(setter.outer).step(action)
         self._hidden.note_observation(sandbox, observation)
         return [value_at(name, core) for name in setter.names], *report
 
     def _call_hook(self, sandbox: Sandbox, values: list[Any], action: Any) -> Iterable[Any]:
         stepped, (state,) = self._stepped, values
         if stepped.batched:
-            state, action = state.reshape(1, -1), np.array([action])
-        result = sandbox.copy(stepped.hook)(state, sandbox.copy(action))
+            state, action = state.reshape(1, -1), sandbox.library.numpy.array([action])
+        result = sandbox.copy(stepped.hook)(state, action)
         triple = isinstance(result, tuple) and len(result) == 3
         if triple and (self._size == 1 or isinstance(result[0], Array | tuple | list)):
             self.reports_step = True
-            return *result, False
-        return result, 0.0, False, False
+            return *result, False, {}
+        return result, 0.0, False, False, {}

@@ -95,7 +95,8 @@ class _Builder:
 
     def _after(self, action: int, state: list[int], outputs: tuple[int, ...]) -> Tree:
         problem, graph, spec = self.problem, self.graph, self.problem.spec
-        names = dict(zip((*spec.names, "reward", "terminated"), outputs, strict=True))
+        reported = problem.simulator.output_names[len(state) :]
+        names = dict(zip((*spec.names, *reported), outputs, strict=True))
         names |= dict(zip(map(before, spec.names), state, strict=True))
         names[ACTION] = graph.number(action)
         forward = spec.transform.forward if spec.transform else {}

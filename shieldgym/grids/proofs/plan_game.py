@@ -19,6 +19,7 @@ from shieldgym.grids.proofs.cell_program import whole_box
 from shieldgym.grids.proofs.plan_walk import BARRED, NO_CODE, PlanRules, PlanScratch, find_plans
 from shieldgym.grids.proofs.prover import Prover
 from shieldgym.grids.proofs.work import Work, units_a_box
+from shieldgym.spec.actions import Actions
 from shieldgym.tracing.programs.box_function import box_function, most_images
 from shieldgym.tracing.programs.program import Program
 
@@ -34,6 +35,13 @@ def plan_bytes(problem: Problem) -> int:
     return problem.grid.n_cells * (48 + 8 * len(axes) + 4 * n_actions) + 4 * math.prod(
         _table_shape(problem)
     )
+
+
+def steps_a_cell(actions: Actions, depth: int) -> int:
+    """The steps that it takes to try every plan of one cell."""
+    points = len(actions) if actions.ranges is None else int(actions.ranges.is_point.sum())
+    from_points = points * (points - 1) * depth * (depth - 1) // 2
+    return len(actions) * depth + from_points + (len(actions) - points) * points * (depth - 1)
 
 
 class PlanGame:
@@ -55,7 +63,7 @@ class PlanGame:
             self._geometry.ends,
             self._table.ravel(),
             np.array(self._table.strides) // self._table.itemsize,
-            np.zeros(n_actions * self._stretch, np.int32),
+            _first_ranks(problem.spec.actions, depth),
         )
         self.live: Bools = np.zeros(problem.grid.n_cells, bool)
         self._work, self._units = work or Work(), units_a_box(program)
@@ -112,7 +120,7 @@ class PlanGame:
         while (served := valid.sum(axis=0)).any():
             order.append(int(served.argmax()))
             valid = valid[valid[:, order[-1]] == 0]
-        ranks = np.full(n_codes, len(order), np.int32)
+        ranks = np.maximum(self._rules.ranks, len(order))
         ranks[order] = np.arange(len(order))
         return ranks
 
@@ -172,6 +180,17 @@ class CentreGame(PlanGame):
         _, extra, _, j = np.indices((self._rules.n_actions, depth) * 2).reshape(4, -1)
         self._rules.ranks[1 + extra + j < depth] = BARRED
         self._rules = self._rules._replace(starts=centres)
+
+
+def _first_ranks(actions: Actions, depth: int) -> Ints:
+    """All plans alike; but one that begins with a range holds it, or turns at once to a point.
+
+    A box grows with each step in a range, so other plans with ranges would cost much for little.
+    """
+    first, extra, second, j = np.indices((len(actions), depth) * 2, sparse=True)
+    is_point = np.ones(len(actions), bool) if actions.ranges is None else actions.ranges.is_point
+    is_tried = (j == 0) | is_point[second] & (is_point[first] | (extra == 0))
+    return np.where(is_tried, 0, BARRED).astype(np.int32).ravel()
 
 
 def _table_shape(problem: Problem) -> tuple[int, ...]:

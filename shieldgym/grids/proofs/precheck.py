@@ -113,6 +113,8 @@ def _is_suspicious(problem: Problem, outcome: Outcome) -> bool:
             wrong |= values != np.floor(values)
         if problem.must_stay_inside and not axis.periodic:
             leaves = (values < axis.low) | (values >= axis.high)
-            safe = problem.safety.of_steps(outcome.states, outcome.reward, outcome.terminated)
+            safe = problem.safety.of_steps(
+                outcome.states, outcome.reward, outcome.terminated, outcome.info
+            )
             wrong |= leaves & (going | ~safe)
     return bool(wrong.any())

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shieldgym.arrays import Ints
+from shieldgym.shields.exports.action_ranges import c_ranges
 from shieldgym.shields.exports.comments import listing, preamble
 from shieldgym.shields.exports.registers import Language, MemoryCode
 from shieldgym.shields.exports.tables import (
@@ -183,7 +184,8 @@ def c_header(tree: TreeShield, name: str) -> tuple[str, int]:
         *(line for index, axis in enumerate(axes) for line in _bounds(index, axis, tables)),
         *_descent(tables, "test" in arrays, name),
     ]
-    size = sum(array.nbytes for array in arrays.values())
+    nearest, size = c_ranges(spec.actions.ranges, name)
+    size += sum(array.nbytes for array in arrays.values())
     text = _HEADER.format(
         preamble="\n".join(f" * {line}" for line in preamble(tree)),
         size=size,
@@ -197,7 +199,7 @@ def c_header(tree: TreeShield, name: str) -> tuple[str, int]:
         body="\n".join(f"    {line}" for line in body),
         n_memory=f"#define {name.upper()}_N_MEMORY {len(spec.memory)}\n" if spec.memory else "",
         memory=", const double *memory" if spec.memory else "",
-        interface=interface,
+        interface=interface + nearest,
     )
     return text, size
 

@@ -2,6 +2,7 @@
 
 import math
 
+from shieldgym.shields.exports.action_ranges import python_ranges
 from shieldgym.shields.exports.comments import listing, preamble
 from shieldgym.shields.exports.registers import Language, MemoryCode
 from shieldgym.shields.exports.tables import (
@@ -171,6 +172,7 @@ def python_module(tree: TreeShield) -> str:
         f"_wrap({value}, {ends})" if axis.periodic else value
         for axis, value, ends in zip(axes, coordinates_of(spec, program), bounds, strict=True)
     ]
+    interface = _memory_functions(spec, memory, conditions) if spec.memory else _MASK
     # "coding:" in one of the first two lines would choose how Python decodes the file.
     first, *rest = preamble(tree)
     return _MODULE.format(
@@ -183,7 +185,7 @@ def python_module(tree: TreeShield) -> str:
         + _WRAP * any(axis.periodic for axis in axes),
         steps=_statements(program),
         memory=", memory" if spec.memory else "",
-        interface=_memory_functions(spec, memory, conditions) if spec.memory else _MASK,
+        interface=interface + python_ranges(spec.actions.ranges),
         point=" ".join(f"{value}," for value in point),
         outputs="".join(f", {value}" for value in program.outputs),
         nothing=tables.nothing,

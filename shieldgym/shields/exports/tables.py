@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Bools, Floats, Ints
+from shieldgym.errors import ShieldGymError
 from shieldgym.shields.monitor import Monitor, before
 from shieldgym.shields.spec import GridSpec
 from shieldgym.shields.tree import TreeShield
@@ -115,6 +116,11 @@ def coordinates_of(spec: GridSpec, transform: FormulaSteps) -> list[str]:
 def conditions_of(spec: GridSpec) -> FormulaSteps:
     """The conditions that make up the letter of the shield's monitor, if it has one."""
     monitors = [register for register in spec.memory if isinstance(register, Monitor)]
+    if any("info" in monitor.reads for monitor in monitors):
+        raise ShieldGymError(
+            "Cannot export a shield whose memory reads a step's info, which the code is not given. "
+            "State the rule on the state's variables, the reward and `terminated`."
+        )
     entries = entries_of("successor", spec.names) | entries_of("state", map(before, spec.names))
     entries |= {ACTION: "taken", "reward": "reward", "terminated": "ended"}
     return FormulaSteps([c for monitor in monitors for c in monitor.conditions], entries)

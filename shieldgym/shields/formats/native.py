@@ -19,6 +19,7 @@ from shieldgym.shields.partition import PartitionShield
 from shieldgym.shields.provenance import Provenance
 from shieldgym.shields.spec import GridSpec, ShieldSpec
 from shieldgym.shields.tree import Nodes, TreeShield
+from shieldgym.spec.action_ranges import ActionRanges
 from shieldgym.spec.actions import Actions, Space
 from shieldgym.spec.grid import Axis, Grid
 from shieldgym.spec.rules.parser import parse_rule
@@ -116,14 +117,23 @@ def _variable(record: object) -> Variable:
     )
 
 
-def _actions(record: object) -> Actions:
+def _actions(record: dict[str, Any]) -> Actions:
     space: Any = require_choice("action space", field(record, "space", str), get_args(Space))
     number = float if space == "box" else int
-    rows = items(record, "values", list)
-    values = tuple(tuple(typed(x, number, "An action's value") for x in row) for row in rows)
+    values = _rows(record, "values", number)
     if not all(values) and (space, values) != ("box", Actions.open().values):
         raise ShieldGymError("An action has no value.")
-    return Actions(tuple(items(record, "names", str)), values, space)
+    ranges = None
+    if "ranges" in record:
+        own = field(record, "ranges", dict)
+        ends = _rows(own, "lows", float), _rows(own, "highs", float)
+        ranges = ActionRanges(*ends, field(own, "dtype", str))
+    return Actions(tuple(items(record, "names", str)), values, space, ranges)
+
+
+def _rows(record: object, key: str, number: type) -> tuple[tuple[float, ...], ...]:
+    rows = items(record, key, list)
+    return tuple(tuple(typed(x, number, "An action's value") for x in row) for row in rows)
 
 
 def _grid_spec(document: dict[str, Any], common: ShieldSpec, action_sets: Bools) -> GridSpec:

@@ -11,7 +11,7 @@ from shieldgym.arrays import Ints
 from shieldgym.errors import ShieldGymError
 from shieldgym.spec.expression import ACTION, NUMPY, Expression
 from shieldgym.spec.rules.atoms import inner_first, is_atom, is_leaf, operands, spellable
-from shieldgym.spec.rules.operators import OPERATORS
+from shieldgym.spec.rules.operators import WITH_COUNTERS
 
 MAX_ATOMS = 10
 
@@ -27,7 +27,9 @@ class Counters:
                 f"The rule has {len(self.atoms)} different conditions on the state in its parts on "
                 f"the past or the action, and the limit is {MAX_ATOMS}. Join some, or drop some."
             )
-        self.operations = [OPERATORS[x.op](x, action_names) for x in nodes if x.op in OPERATORS]
+        self.operations = [
+            WITH_COUNTERS[x.op](x, action_names) for x in nodes if x.op in WITH_COUNTERS
+        ]
         spelt, self.nearest = spellable(self.atoms)
         self.width = len(action_names) * len(spelt)
         self._actions, places = np.divmod(np.arange(self.width), len(spelt))
@@ -49,7 +51,7 @@ class Counters:
         entry = 0
         for node, places, known in self._program:
             now = [truths[place] for place in places]
-            if node.op in OPERATORS:
+            if node.op in WITH_COUNTERS:
                 old = states[:, entry, None].astype(np.int64)
                 operator = self.operations[entry]
                 truth, following[:, :, entry] = operator.step(old, now or [known], self._actions)

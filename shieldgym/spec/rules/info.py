@@ -13,7 +13,10 @@ from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, quoted, unknown
 
 Infos = Sequence[Mapping[str, Any]] | Mapping[str, Any]
-"""The ``info`` of each of N steps; or one with an array for each key, as a vector gives it."""
+"""The ``info`` of each of N steps; or one with an array for each key, as a vector gives it.
+
+A simulator gives the arrays under the rule's own names.
+"""
 
 _PREFIX = "info["
 _KEY = re.compile(r'\[("(?:[^"\\]|\\.)*"|-?[0-9]+)\]')
@@ -36,7 +39,7 @@ def info_keys(name: str) -> tuple[str | int, ...]:
 
 def info_number(name: str, info: Mapping[str, Any]) -> float:
     """The number that one step's ``info`` holds under a rule's name."""
-    value = _entry(name, info)
+    value = info_entry(name, info)
     if isinstance(value, float | int):
         return float(value)
     if np.size(value) != 1 or np.asarray(value).dtype.kind not in "biuf":
@@ -55,7 +58,8 @@ def info_numbers(name: str, infos: Infos | None) -> Floats:
             "rule on the state's variables, or let the environment's own `step` be used."
         )
     if isinstance(infos, Mapping):
-        return np.asarray(_entry(name, infos, batched=True), np.float64).ravel()
+        found = infos[name] if name in infos else info_entry(name, infos, batched=True)
+        return np.asarray(found, np.float64).ravel()
     return np.array([info_number(name, info) for info in infos], np.float64)
 
 
@@ -68,7 +72,8 @@ def select_infos(infos: Any, rows: Bools) -> Any:
     return list(itertools.compress(infos, rows)) if isinstance(infos, list | tuple) else infos
 
 
-def _entry(name: str, info: Any, batched: bool = False) -> Any:
+def info_entry(name: str, info: Any, batched: bool = False) -> Any:
+    """Whatever an info holds under a rule's name."""
     for key in info_keys(name):
         if isinstance(info, Mapping) and key not in info:
             known = unknown("key of the step's info", key, map(str, info))

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from shieldgym.arrays import Ints
-from shieldgym.spec.expression import ACTION, Expression
+from shieldgym.spec.expression import ACTION, COUNT, Expression
 
 Argument = Literal["condition", "discrete", "steps", "optional steps"]
 
@@ -119,6 +119,25 @@ class Changed(Operator):
         return "the first step is over"
 
 
+class Count(Operator):
+    """A bound on a total, which is the counter.
+
+    Its arguments are pairs of a condition and what it adds, and then the greatest sum.
+    """
+
+    @property
+    def size(self) -> int:
+        return self.window + 1
+
+    def step(self, old: Ints, now: list[Any], actions: Ints) -> tuple[Any, Any]:
+        amounts = (int(number.value) for number in self.node.args[1:-1:2])
+        total = old + sum(amount * holds for amount, holds in zip(amounts, now, strict=True))
+        return total <= self.window, np.minimum(total, self.window)
+
+    def describe(self, count: int) -> str:
+        return f"{count} spent of {self.node}"
+
+
 OPERATORS: dict[str, type[Operator]] = {
     "prev": Prev,
     "once": Once,
@@ -126,6 +145,8 @@ OPERATORS: dict[str, type[Operator]] = {
     "since": Since,
     "changed": Changed,
 }
+"""Those that a rule may name."""
+WITH_COUNTERS = OPERATORS | {COUNT: Count}
 
 
 def _happened(condition: Expression, ago: int) -> str:

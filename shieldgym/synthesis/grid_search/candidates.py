@@ -12,7 +12,7 @@ from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import RiskTooLowError, ShieldGymError
 from shieldgym.grids.labels import shield_of_bits, shield_of_labels
 from shieldgym.grids.problem import Problem
-from shieldgym.grids.proofs.plan_game import CentreGame, PlanGame
+from shieldgym.grids.proofs.plan_game import CentreGame, PlanGame, steps_a_cell
 from shieldgym.grids.proofs.precheck import precheck
 from shieldgym.grids.proofs.prover import Prover
 from shieldgym.grids.proofs.work import OutOfWork, Work
@@ -151,14 +151,13 @@ class Candidates:
         if method == RISK:
             return max(_RISK_CELLS, cells_of(layout))
         problem = self.problem(layout)
-        n_actions = len(problem.spec.actions)
         real = [e for e in layout if e.refinable or (e.axis.cells > 1 and not e.axis.integer)]
         if method == ONE_STEP:
             # The work follows the safe set's border, which is short in a plane.
             factor = 4 if len(real) <= 2 and not starts_held else 1
             return _PROVEN_CELLS * factor // math.isqrt(problem.n_modes)
         if method > ONE_STEP:
-            steps = n_actions * (method + (n_actions - 1) * method * (method - 1) // 2)
+            steps = steps_a_cell(problem.spec.actions, method)
             whole = cells_of(layout) // cells_of(real)
             return min(_PLAN_STEPS // steps, whole * _PLAN_CELLS_AN_AXIS ** len(real))
         total = _SLOW_SIMULATIONS if problem.simulator.noise is None else _SIMULATIONS

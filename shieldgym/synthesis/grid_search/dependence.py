@@ -18,7 +18,7 @@ _TRIALS = 128
 
 def needed_variables(simulator: Simulator, safety: Safety, visited: Floats) -> list[list[int]]:
     """The variables that safety depends on; then, if there are more, with those that end a run."""
-    names = [*(variable.name for variable in simulator.variables), "reward", "terminated"]
+    names = simulator.output_names
     reads, size = _reads(simulator, visited), len(simulator.variables)
     judged = set(range(size))
     if safety.rule is not None:
@@ -30,7 +30,7 @@ def needed_variables(simulator: Simulator, safety: Safety, visited: Floats) -> l
     for wanted in (judged, judged | {size + 1}):
         while more := set(np.flatnonzero(reads[sorted(wanted)].any(axis=0)).tolist()) - wanted:
             wanted = wanted | more
-        if (variables := sorted(wanted - {size, size + 1}) or [0]) not in found:
+        if (variables := sorted(wanted & set(range(size))) or [0]) not in found:
             found.append(variables)
     return found
 
@@ -80,9 +80,9 @@ def _sizes(count: int) -> Floats:
 
 
 def _reads(simulator: Simulator, visited: Floats) -> Bools:
-    """``[output, variable]``, where the outputs are the next state, the reward and the end."""
+    """``[output, variable]``, for each of the simulator's ``output_names``."""
     size = len(simulator.variables)
-    reads = np.zeros((size + 2, size), bool)
+    reads = np.zeros((len(simulator.output_names), size), bool)
     try:
         program = simulator.program()
     except NotTraceable:
@@ -97,7 +97,7 @@ def _reads(simulator: Simulator, visited: Floats) -> Bools:
                 reads[:, row] = True
             reads[:, row] |= np.ptp(states[row]) == 0  # Nothing is known of it.
         return reads
-    for output in range(size + 2):
+    for output in range(len(reads)):
         reads[output, list(program.keeping([output]).inputs_read())] = True
     return reads
 
@@ -114,6 +114,6 @@ def _results(simulator: Simulator, states: Floats) -> Floats:
     noise = draw(simulator.noise or (), np.random.default_rng(0), count)
     with simulator.seeded([0]):
         outcomes = [simulator.step(states, a, noise) for a in range(len(simulator.actions))]
-    return np.array(
-        [[*o.states, *(np.zeros(count) if x is None else x for x in o[1:3])] for o in outcomes]
-    )
+    rows = [[*o.states, *(np.zeros(count) if x is None else x for x in o[1:3])] for o in outcomes]
+    infos = [() if outcome.info is None else outcome.info for outcome in outcomes]
+    return np.array([[*own, *info] for own, info in zip(rows, infos, strict=True)])

@@ -44,8 +44,9 @@ def find_limits(
             box[row] = 0, len(variable.labels) - 1
     box[constant] = visited[constant, :1]
     graph, size = Graph(), len(box)
-    same = Leaf((*map(graph.input, range(size)), graph.number(0), graph.number(0)))
-    staying = Program(graph, (same,), size, 0, size + 2)
+    width = len(simulator.output_names)
+    same = Leaf((*map(graph.input, range(size)), *[graph.number(0)] * (width - size)))
+    staying = Program(graph, (same,), size, 0, width)
     ruled = _hull(simulator, staying, safety.on_states, box)
     kept = _hull(simulator, staying, simulator.domain, box)
     with contextlib.suppress(NotTraceable):
@@ -66,7 +67,7 @@ def _meet(one: Floats, other: Floats) -> Floats:
 
 def _hull(simulator: Simulator, step: Program, condition: Expression | None, box: Floats) -> Floats:
     """The bounds of the successors of a box that meet a condition."""
-    names = [*(variable.name for variable in simulator.variables), "reward", "terminated"]
+    names = simulator.output_names
     graph, size = Graph(), len(simulator.variables)
     inputs = [graph.input(i) for i in range(size)]
 

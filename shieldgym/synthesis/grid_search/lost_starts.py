@@ -41,12 +41,14 @@ def steps_to_failure(problem: Problem, start: Floats) -> int | None:
     if not problem.safety.of_states(start[:, None])[0]:
         return 0
     extremes = [variable.sweep()[[0, -1]] for variable in problem.simulator.noise or ()]
-    ends = np.reshape(extremes, (-1, 2))
+    # The agent picks the point of a range, so only boxes that span each range speak for all agents.
+    n_shares = problem.spec.actions.n_shares
+    ends = np.reshape(extremes[: len(extremes) - n_shares], (-1, 2))
     rows = np.arange(len(ends))
     mixes = {tuple(ends[rows, (side + rows * flip) % 2]) for side in (0, 1) for flip in (0, 1)}
     disturbances, actions = np.array(sorted(mixes)), range(len(problem.spec.actions))
     score, budget = functools.partial(_score_by_rule, problem), _budget(problem)
-    for disturbance in disturbances:
+    for disturbance in () if n_shares else disturbances:
         adversary = Adversary(problem, score, disturbance[:, None])
         with problem.simulator.seeded([0]):
             lost = adversary.play(
@@ -71,9 +73,8 @@ def _score_by_rule(
 ) -> tuple[Ints, Bools, Ints]:
     """A `Scorer` that needs no grid. A safe end of the episode, or a NaN, counts as an escape."""
     modes = problem.next_modes(states, modes, action, outcome)
-    safe = problem.safety.of_steps(outcome.states, outcome.reward, outcome.terminated) & (
-        modes >= 0
-    )
+    safe = problem.safety.of_steps(outcome.states, outcome.reward, outcome.terminated, outcome.info)
+    safe = safe & (modes >= 0)
     escaped = np.asarray(np.isnan(outcome.states).any(axis=0))
     if outcome.terminated is not None:
         escaped |= safe & outcome.terminated
@@ -83,7 +84,8 @@ def _score_by_rule(
 def _by_boxes(problem: Problem, program: Program, start: Floats, disturbance: Floats) -> int | None:
     """Play on boxes that enclose every run, and merge neighbours when there are too many."""
     n_axes, box = len(problem.grid.axes), whole_box(problem)
-    box[len(box) - len(disturbance) :] = disturbance[:, None]
+    end = len(box) - problem.spec.actions.n_shares
+    box[end - len(disturbance) : end] = disturbance[:, None]
     bounds = problem.coordinates(start[:, None].copy())[problem.rows].repeat(2, axis=1)[None]
     modes: Ints = np.zeros(1, np.intp)
     for steps in range(1, _MOST_STEPS):
