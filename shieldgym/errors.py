@@ -2,8 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral
+from typing import Self
 
 
 def one_line(text: str) -> str:
@@ -21,6 +22,13 @@ class _OneLine(Exception):
 
 class ShieldGymError(_OneLine):
     """Base of every error that a user's input causes. The message names the cause and a remedy."""
+
+    advice: Mapping[str, object] | None = None
+    """Arguments of `synthesize` that may mend it, with the values to try."""
+
+    def advising(self, **arguments: object) -> Self:
+        self.advice = arguments
+        return self
 
 
 class ForbiddenActionError(ShieldGymError):

@@ -104,7 +104,7 @@ def read_environment(
         while 0 < len(spare) < len(state_names(env.unwrapped, options.state)):
             lean = _read(env, leaving_out(options, spare), recorded)
             if lean.untraced is None:
-                return replace(lean, with_all_axes=options)
+                return replace(lean, with_all_axes=replace(options, spare=None))
             needed = blamed(spare, lean.untraced) or spare
             spare = [path for path in spare if path not in needed]
     return _read(env, options, recorded)

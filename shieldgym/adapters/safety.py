@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.adapters.layers import constants_of
-from shieldgym.adapters.state_names import nearest_numbers
+from shieldgym.adapters.state_names import mended_rule, nearest_numbers
 from shieldgym.arrays import Bools, Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted
 from shieldgym.shields.memory import Step
@@ -89,11 +89,16 @@ class Safety:
             raise ShieldGymError(
                 f"Say what must always hold in {type(core).__name__}, as an expression or a "
                 f"function of the state: safe='abs({variables[0].name}) < 1' (--safe)."
-            )
+            ).advising(safe=f"abs({variables[0].name}) < 1")
         try:
             parsed = parse_rule(rule, variables, action_names, constants_of(core))
         except UnknownVariable as error:
-            raise ShieldGymError(f"{error}{nearest_numbers(error.name, core)}") from None
+            names = [variable.name for variable in variables]
+            sentence, mended = (
+                nearest_numbers(error.name, core),
+                mended_rule(rule, error.name, names),
+            )
+            raise ShieldGymError(f"{error}{sentence}").advising(safe=mended) from None
         if (index := misleading_index(parsed, action_names)) is not None:
             warnings.warn(
                 f"The rule compares `action` with {index}, which is an index from 0. For the "

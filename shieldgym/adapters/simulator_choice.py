@@ -54,6 +54,8 @@ class ModelOptions:
     """Whether a plain model is read as a program, where that can be done."""
     complete: bool = True
     """Whether ``state`` is all that a step depends on, as far as is known."""
+    searched: bool = False
+    """Whether `with_state` has already completed ``state`` and ``variables``."""
     axes: str | None = None
     """Text that names the variables which must stay in a state that is found. None keeps all."""
     spare: Mapping[str, range] | None = None
@@ -90,6 +92,8 @@ def adapted_by_trial(env: object) -> Env:
 
 def with_state(env: Env, options: ModelOptions) -> ModelOptions:
     """With the state found and named, unless a hook, a table or a compiled model settles that."""
+    if options.searched:
+        return options
     core: Any = env.unwrapped
     modelled_apart = options.simulate is not None or find_hook(env)[1]
     if isinstance(core, CompiledModel) or has_table(core) or (modelled_apart and not options.state):
@@ -97,7 +101,7 @@ def with_state(env: Env, options: ModelOptions) -> ModelOptions:
     found = find_state(core, options.state, options.variables, options.safe, options.actions)
     variables = found.variables or options.variables
     known: Any = {"variables": variables, "complete": found.complete, "spare": found.spare}
-    return replace(options, state=found.source, **known)
+    return replace(options, state=found.source, searched=True, **known)
 
 
 def may_leave_out(options: ModelOptions) -> list[str]:

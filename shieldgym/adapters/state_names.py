@@ -113,5 +113,16 @@ def nearest_numbers(name: str, core: Any) -> str:
     return f" After a reset, the nearest numbers are {'; '.join(shown)}." if shown else ""
 
 
+def mended_rule(rule: str, unknown: str, names: Sequence[str]) -> str:
+    """The rule with the variable whose name is nearest in place of an unknown one."""
+    nearest = difflib.get_close_matches(unknown, names, n=1, cutoff=0)
+
+    def mended(match: re.Match[str]) -> str:
+        is_unknown = match[1] and unknown in (match[1], match[1].rpartition(".")[2])
+        return nearest[0] if nearest and is_unknown else match[0]
+
+    return _REFERENCE.sub(mended, rule)
+
+
 def _words(path: str) -> list[str]:
     return [re.sub(r"\W", "_", str(key)).lstrip("_") or "_" for key, _ in segments(path)]

@@ -90,7 +90,7 @@ def _risk_hint(shield: GridShield, problem: Problem) -> str:
     """A sentence that suggests a bound on risk, if the model is random."""
     if shield.risk is not None:
         return " A higher `risk` (--risk) allows more."
-    if not _is_random(problem.simulator):
+    if not is_random(problem.simulator):
         return ""
     listed = ", with a list in actions=," * (problem.spec.actions.ranges is not None)
     return (
@@ -99,7 +99,7 @@ def _risk_hint(shield: GridShield, problem: Problem) -> str:
     )
 
 
-def _is_random(simulator: Simulator) -> bool:
+def is_random(simulator: Simulator) -> bool:
     if simulator.noise is not None:
         own = simulator.noise[: len(simulator.noise) - simulator.actions.n_shares]
         drawn = [v for v in own if not isinstance(v, Disturbance)]

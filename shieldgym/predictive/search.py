@@ -150,4 +150,4 @@ def _lost_starts(survey: Survey, recovery: Recovery, starts: list[Moment]) -> li
         f"{len(starts)}, such as ({describe_state(spec.variables, lost[0].state.tolist())}). "
         f"The best, {recovery.backups[0].name}, lasts about {np.median(lasted):.0f} steps. Check "
         "that the rule can be kept, or give a controller that keeps it as backup=."
-    )
+    ).advising(backup=...)

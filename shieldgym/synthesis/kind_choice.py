@@ -1,20 +1,22 @@
 """Chooses between a grid shield and a predictive one."""
 
-import contextlib
-import sys
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from shieldgym.adapters.engine_state import ENGINE
 from shieldgym.adapters.layers import Env
-from shieldgym.adapters.simulator_choice import ModelOptions, find_hook, with_state
+from shieldgym.adapters.simulator_choice import ModelOptions, find_hook
 from shieldgym.errors import NoGrid, ShieldGymError, quoted
 from shieldgym.grids.budget import TooLarge
+from shieldgym.models.compiled import CompiledModel
 from shieldgym.predictive.build import PredictiveOptions, Prospect, prospect
 from shieldgym.shields.base import Shield
+from shieldgym.synthesis.briefing import Briefing
 from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes
 from shieldgym.synthesis.last_check import checked_shield
 from shieldgym.synthesis.model_choice import solve_on_a_grid
+from shieldgym.synthesis.next_try import Call
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solver
 
@@ -36,25 +38,34 @@ def choose_kind(predictive: object, options: PredictiveOptions, of_grids: Mappin
         raise ShieldGymError(
             f"`{for_grid[0]}` is for a grid shield, and `{for_plans[0]}` for a predictive one. "
             "Leave one of them out."
-        )
+        ).advising(**{for_plans[0].partition("=")[0]: "auto" if predictive is True else None})
     return bool(for_plans) if for_grid or for_plans else "auto"
 
 
 def strongest_shield(
-    env: Env, model: ModelOptions, options: PredictiveOptions, kind: Any, grid_job: GridJob
+    env: Env,
+    model: ModelOptions,
+    options: PredictiveOptions,
+    kind: Any,
+    grid_job: GridJob,
+    call: Call,
 ) -> Shield:
     """A grid shield if one holds the starts, or else a predictive one if that does.
 
-    Where neither does, it is whichever can be made, with its warnings.
+    Where neither does, it is whichever can be made, with its warnings. ``model`` has been
+    completed by `with_state`.
     """
-    if kind is True:
-        return prospect(env, model, options, "it was asked for").taken()
-    refusal = None
+    briefing, refusal = Briefing(env, model, options.progress), None
+    reason = _why_no_grid(env, model) if kind == "auto" else None
+    if reason := "it was asked for" if kind is True else reason:
+        briefing.predictive(reason)
+        return prospect(env, model, options, reason).taken()
+    if not isinstance(env.unwrapped, CompiledModel):
+        briefing.grid()  # Tracing may take long, so this does not wait for the options' checks.
 
     def attempt(reason: str) -> Prospect | None:
         nonlocal refusal
-        if options.progress:
-            print(f"Trying a predictive shield, since {reason}.", file=sys.stderr)
+        briefing.predictive(reason)
         try:
             return prospect(env, model, options, reason)
         except ShieldGymError as error:
@@ -62,15 +73,15 @@ def strongest_shield(
             return None
 
     may_turn = kind == "auto"
-    if may_turn and (reason := _why_no_grid(env, model)):
-        return prospect(env, model, options, reason).taken()
     try:
         statement, solver = grid_job()
     except NoGrid as error:
         if not may_turn:
             raise
+        briefing.predictive(error.reason)
         return prospect(env, model, options, error.reason).taken()
-    may_turn = may_turn and statement.needs_search
+    may_turn = statement.needs_search and may_turn
+    briefing.grid()
     if may_turn and (reason := _why_no_search(statement, solver)) and (found := attempt(reason)):
         return found.taken()
     may_turn = may_turn and refusal is None
@@ -85,16 +96,15 @@ def strongest_shield(
         found = attempt("no grid that was tried holds every start state")
         if found and not found.findings:
             return found.taken()
+    if not solution.holds_starts:
+        solution = replace(solution, next_try=call.after_lost_starts(solution))
     return checked_shield(environment, solution, options.check, options.seed)
 
 
 def _why_no_grid(env: Env, model: ModelOptions) -> str | None:
     """A clause, if no grid shield can be made at all."""
-    with contextlib.suppress(ShieldGymError):  # Reading it for a grid reports what is wrong.
-        may_have_engine = {"mujoco", "Box2D"} & sys.modules.keys() and not find_hook(env)[1]
-        source = with_state(env, model).state if may_have_engine else None
-        if isinstance(source, tuple) and ENGINE in source:
-            return "the state is in a physics engine"
+    if isinstance(model.state, tuple) and ENGINE in model.state and not find_hook(env)[1]:
+        return "the state is in a physics engine"
     return None
 
 

@@ -36,6 +36,8 @@ def checked_shield(
         remark = uselessness(shield, problem, report.runs)
     messages = [finding.message for finding in (remark, *report.findings) if finding]
     for message in (*solution.warnings, *messages):
+        if remark and remark.kind == "starts" and message == remark.message:
+            message = f"{message} {solution.next_try}".rstrip()
         warnings.warn(message, ShieldGymWarning, stacklevel=4)
     proven = shield.spec.provenance.method in _PROVEN and not report.findings
     constants, doubt = premises_of(environment, proven, check)

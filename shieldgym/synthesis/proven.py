@@ -83,7 +83,7 @@ def check_plans(problem: Problem, depth: int, resources: Resources) -> None:
     if problem.monitor is not None:
         raise ShieldGymError(
             "`lookahead` does not work with a rule over time. Leave it out, and use a finer grid."
-        )
+        ).advising(lookahead=None)
     if (len(problem.spec.actions) * depth) ** 2 > MAX_CODES or len(grid.axes) > MAX_AXES:
         raise TooLarge(
             f"Plans need at most {MAX_AXES} axes, and `lookahead` times the number of actions at "

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +38,10 @@ class Solution:
     """The solved game of a sampled shield with no memory, in which leaks can be repaired."""
     diagnosis: str | None = None
     """Why the shield misses a start state, and what would hold it."""
+    advice: Mapping[str, Any] | None = None
+    """Arguments of `synthesize` that may hold those start states, with the values to try."""
+    next_try: str = ""
+    """The sentence, with a line of code, that ends the warning of those start states."""
     warnings: tuple[str, ...] = ()
     """What the user has to be told, if this solution is the one that they get."""
 
@@ -125,9 +130,11 @@ class Solver:
             raise ShieldGymError(
                 f"Plans follow boxes of states, which needs a proof, but {reason}. "
                 "Leave out `lookahead`."
-            )
+            ).advising(lookahead=None)
         if self.certified is True and not problem.is_finite:
-            raise ShieldGymError(f"Cannot certify: {reason}. Or use refine, which samples.")
+            raise ShieldGymError(
+                f"Cannot certify: {reason}. Or use refine, which samples."
+            ).advising(certified="auto", refine=True)
         solution = self.sample(sampler)
         if problem.is_finite or problem.spec.provenance.untraced:
             return solution
@@ -139,7 +146,7 @@ class Solver:
             raise ShieldGymError(
                 "Plans are found by proof, not from samples. Leave out `lookahead`, or else "
                 "certified=False and `refine`."
-            )
+            ).advising(lookahead=None)
         check_plans(problem, self.depth, self.resources)
 
     def tries_proof(self, sampler: Sampler, by_default: bool = True) -> bool:
@@ -147,7 +154,7 @@ class Solver:
             if self.certified and self.refine:
                 raise ShieldGymError(
                     "A certified shield has no leaks to repair. Leave out `refine`."
-                )
+                ).advising(refine=False)
             return bool(self.certified)
         as_in_the_paper = not sampler.systematic and sampler.problem.simulator.way == "compiled"
         exact = sampler.systematic and sampler.problem.is_finite
@@ -204,7 +211,7 @@ class Solver:
                 "depend. Add it to the grid"
             )
             if self.certified is True:
-                raise ShieldGymError(f"Cannot certify: t{remedy[1:]}.")
+                raise ShieldGymError(f"Cannot certify: t{remedy[1:]}.").advising(grid="auto")
         if self.needs_proof or (other := sampled()) is None or not (other.held > proven.held).any():
             return proven
         return _unproven(other, "a proof loses start states that sampling keeps", remedy)

@@ -6,7 +6,7 @@ from shieldgym.adapters.environment import TransformOption
 from shieldgym.adapters.hook import Hook
 from shieldgym.adapters.layers import Env
 from shieldgym.adapters.safety import SafeOption
-from shieldgym.adapters.simulator_choice import ModelOptions, adapted_by_trial
+from shieldgym.adapters.simulator_choice import ModelOptions, adapted_by_trial, with_state
 from shieldgym.adapters.state import StateSource
 from shieldgym.adapters.variables import Names
 from shieldgym.errors import require_count
@@ -18,6 +18,7 @@ from shieldgym.runtime.resources import Resources
 from shieldgym.shields.base import Shield
 from shieldgym.synthesis.kind_choice import choose_kind, strongest_shield
 from shieldgym.synthesis.model_choice import read_model
+from shieldgym.synthesis.next_try import Call
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solver, optional_count
 
@@ -107,8 +108,9 @@ def synthesize(
         client: A Dask client, or a scheduler's address, to spread the simulations on.
         checkpoint: A folder that keeps finished work, from which a later call goes on.
         max_memory: Refuse a job that needs more, as in ``"8GiB"``. The default is what is free.
-        progress: Whether to show progress and estimates on standard error.
+        progress: Whether to show what was found, progress and estimates on standard error.
     """
+    call = Call(synthesize, locals())
     env = adapted_by_trial(env)
     seed = require_count("seed", seed, 0) % 2**63
     axes = (grid or "") if transform is None else None
@@ -140,5 +142,7 @@ def synthesize(
         solver = Solver(sampling, resources, certified, lookahead, refine, bound)
         return ProblemStatement(environment, defaults, grid, transform, out_of_bounds, most), solver
 
-    kind = choose_kind(predictive, options, of_grids)
-    return strongest_shield(env, model, options, kind, grid_job)
+    with call.advising():
+        kind = choose_kind(predictive, options, of_grids)
+        model = with_state(env, model)
+        return strongest_shield(env, model, options, kind, grid_job, call)

@@ -48,14 +48,18 @@ class RiskBound:
         """Raise an error if any of these options, which a bound cannot go with, is set."""
         for name, reason in _REFUSED.items():
             if options[name]:
-                raise ShieldGymError(f"`{name}` does not go with `risk`: {reason}. Leave one out.")
+                raise ShieldGymError(
+                    f"`{name}` does not go with `risk`: {reason}. Leave one out."
+                ).advising(**{name: False if name == "refine" else None})
 
 
 def risk_bound(risk: float | None, horizon: int | None, env: Env) -> RiskBound | None:
     """The bound that the user asked for, if any. The default horizon is the time limit."""
     if risk is None:
         if horizon is not None:
-            raise ShieldGymError("`horizon` goes with a bound on risk. Give risk= (--risk) too.")
+            raise ShieldGymError(
+                "`horizon` goes with a bound on risk. Give risk= (--risk) too."
+            ).advising(risk=0.01)
         return None
     if isinstance(risk, bool) or not isinstance(risk, Real) or not 0 <= risk < 1:
         raise ShieldGymError(
@@ -65,7 +69,7 @@ def risk_bound(risk: float | None, horizon: int | None, env: Env) -> RiskBound |
         raise ShieldGymError(
             "A bound on risk is for episodes of some length, and the environment has no time "
             "limit. Give the number of steps, as in horizon=200 (--horizon)."
-        )
+        ).advising(horizon=200)
     return RiskBound(float(risk), require_count("horizon", horizon))
 
 
@@ -85,7 +89,7 @@ def risk_shield(
         raise ShieldGymError(
             f"The open axis {axis} does not go with `risk`. Close it, with bounds that runs do "
             "not pass within the horizon."
-        )
+        ).advising(grid="auto")
     risk, horizon, starts = bound.risk, bound.horizon, start_cells(problem)
     sampled = certified is False or (sampling.noise == "random" and certified == "auto")
     model = chance_model(problem, risk, horizon, sampled, sampling)
@@ -93,7 +97,7 @@ def risk_shield(
         raise ShieldGymError(
             f"Cannot prove a bound on risk: {model.unproven}. Leave out `certified` for a "
             "statistical bound."
-        )
+        ).advising(certified="auto")
     try:
         solved = solve_risk(model.game(resources), starts, nearby_cells(problem), risk, horizon)
     except RiskTooLowError as error:

@@ -109,7 +109,8 @@ class Candidates:
         self._statement, self._show, self._refines = statement, show, bool(solver.refine)
         self._quiet = replace(solver.resources, checkpoint=None, progress=False)
         self._solver = replace(solver, refine=False, resources=self._quiet)
-        self.count = 0
+        self.count = self.most_cells = 0
+        """How many grids were solved, and the cells of the largest."""
         self.needs_starts = True
         """Whether a proof may stop, and keep nothing, once it has lost every start state."""
         self.estimated: Candidate | None = None
@@ -200,6 +201,7 @@ class Candidates:
 
     def _counted(self, candidate: Candidate, result: str) -> Candidate:
         self.count += 1
+        self.most_cells = max(self.most_cells, cells_of(candidate.layout))
         if self._show:
             how = " by samples" * (candidate.method == SAMPLES)
             print(f"Tried {candidate}{how}: {result}.", file=sys.stderr)

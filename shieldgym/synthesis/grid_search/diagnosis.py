@@ -19,7 +19,7 @@ from shieldgym.synthesis.grid_search.candidates import (
     Candidates,
 )
 from shieldgym.synthesis.grid_search.exploration import Exploration
-from shieldgym.synthesis.grid_search.layouts import End, Extent, Layout, cells_of, ends_of
+from shieldgym.synthesis.grid_search.layouts import End, Extent, Layout, cells_of, ends_of, grid_of
 from shieldgym.synthesis.grid_search.lost_starts import likeliest_lost, steps_to_failure
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
@@ -52,13 +52,14 @@ def diagnosed(statement: ProblemStatement, solver: Solver, solution: Solution) -
     if solution.holds_starts or not len(solution.problem.simulator.starts):
         return solution
     try:
-        diagnosis = impossibility(solution) or _remedy(statement, solver, solution)
+        if diagnosis := impossibility(solution):
+            return replace(solution, diagnosis=diagnosis)
+        return _with_remedy(statement, solver, solution)
     except ShieldGymError:  # The model fails beyond the user's grid, where it need not work.
         return solution
-    return replace(solution, diagnosis=diagnosis)
 
 
-def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> str | None:
+def _with_remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> Solution:
     spec = solution.problem.spec
     may_open = solver.bound is None and spec.outside == "unsafe"
     exploration = Exploration(statement.environment, solver.sampling.seed, may_open)
@@ -81,14 +82,26 @@ def _remedy(statement: ProblemStatement, solver: Solver, solution: Solution) -> 
                 continue
             if (candidate := candidates.run(layout, method)).holds:
                 candidates.work = Work()  # The remaining grids are no larger than this one.
-                return _blame(candidates, own, candidate, method != methods[0])
+                cause, working = _blame(candidates, own, candidate, method != methods[0])
+                advice: dict[str, object] = {
+                    "grid": grid_of(working.layout),
+                    "out_of_bounds": spec.outside,
+                }
+                advice |= {"lookahead": method} if method > ONE_STEP else {}
+                diagnosis = f"{cause}. This grid holds every start: {working}."
+                return replace(
+                    solution, diagnosis=diagnosis, advice=advice if solver.bound is None else None
+                )
     if solution.problem.is_finite:
-        return None
+        return solution
     causes = _suspects(solution.problem, exploration, max(methods) > ONE_STEP and solver.depth == 1)
-    return (
+    diagnosis = (
         f"A short search found no finer or wider grid that holds the starts. {causes}Check "
         "`safe`, or leave out the grid for a longer search; `shieldgym explain` shows why a state "
         "is lost."
+    )
+    return replace(
+        solution, diagnosis=diagnosis, advice=None if spec.transform else {"grid": "auto"}
     )
 
 
@@ -158,8 +171,13 @@ def _better_layouts(
     return iter(sorted(found, key=cells_of))
 
 
-def _blame(candidates: Candidates, own: Layout, working: Candidate, needs_plans: bool) -> str:
-    """Undo each change that the starts can do without, and name the others."""
+def _blame(
+    candidates: Candidates, own: Layout, working: Candidate, needs_plans: bool
+) -> tuple[str, Candidate]:
+    """Undo each change that the starts can do without, and name the others.
+
+    Returns those causes, and the result with only their changes.
+    """
     causes = ["one step at a time is not enough"] * (needs_plans and working.method > ONE_STEP)
     for row, old in enumerate(extent.axis for extent in own):
         if working.layout[row].ends != own[row].ends:
@@ -194,4 +212,4 @@ def _blame(candidates: Candidates, own: Layout, working: Candidate, needs_plans:
                 causes.append(f"the {side} bound of {old.name} is too tight")
     causes += [f"the grid omits {e.axis.name}, which matters" for e in working.layout[len(own) :]]
     listed = ", and ".join(causes) or "the edges of the cells fall in the wrong places"
-    return f"{listed[0].upper()}{listed[1:]}. This grid holds every start: {working}."
+    return listed[0].upper() + listed[1:], working

@@ -16,6 +16,7 @@ from shieldgym.synthesis.grid_search.candidates import (
     ONE_STEP,
     RISK,
     SAMPLES,
+    SLOW_CELLS,
     Candidate,
     Candidates,
 )
@@ -61,6 +62,10 @@ def search_grid(statement: ProblemStatement, solver: Solver) -> Solution:
     best, stopped, diagnosis = _search(candidates, guesses, statement.max_cells or 0)
     if solver.bound is not None and not best.holds:
         raise _too_risky(candidates, solver.bound, candidates.budget(guesses[0].layout, RISK))
+    advice = None
+    if not best.holds and diagnosis is None:
+        most = max(candidates.most_cells, cells_of(best.layout))
+        diagnosis, advice = _unsettled(most, statement.max_cells)
     grid, depth = grid_of(best.layout), max(best.method, 1)
     # Solving again adds what the search left out of sampling, and says why there is no proof.
     solution = solver.solve(statement.problem(grid)) if best.method == SAMPLES else best.finish()
@@ -68,7 +73,7 @@ def search_grid(statement: ProblemStatement, solver: Solver) -> Solution:
         plans = f" --lookahead {depth}" * (depth > 1)
         print(f'Found: --grid "{grid}" --out-of-bounds {outside}{plans}', file=sys.stderr)
     record = {"grid": grid, "lookahead": depth, "tried": candidates.count, "stopped": stopped}
-    return replace(solution.noting(grid_search=record), diagnosis=diagnosis)
+    return replace(solution.noting(grid_search=record), diagnosis=diagnosis, advice=advice)
 
 
 def real_axes(statement: ProblemStatement, solver: Solver) -> int:
@@ -96,12 +101,14 @@ def _check_searchable(statement: ProblemStatement, solver: Solver) -> None:
     first = environment.simulator.variables[0].name
     example = f"Give one, such as grid='{first}[-1,1]:100' (--grid)"
     if statement.transform is not None:
-        raise ShieldGymError(f"The search for a grid does not work with a transform. {example}.")
+        raise ShieldGymError(
+            f"The search for a grid does not work with a transform. {example}."
+        ).advising(transform=None)
     if solver.resources.checkpoint is not None:
         raise ShieldGymError(
             "The search for a grid keeps no checkpoint. Leave that out, or pass the grid that a "
             "search has printed."
-        )
+        ).advising(checkpoint=None)
     if not len(environment.simulator.starts):
         raise ShieldGymError(
             f"{environment.identity['name']} needs a grid: a search starts from the start states, "
@@ -153,8 +160,8 @@ def _volume(layout: Layout) -> float:
 def _search(
     candidates: Candidates, guesses: list[_Guess], max_cells: int
 ) -> tuple[Candidate, str, str | None]:
-    """The best candidate, why the search stopped, and why it misses start states if it does."""
-    best, stopped, verdict, most = None, OUT_OF_CELLS, None, 0
+    """The best candidate, why the search stopped, and any proof that a start state is lost."""
+    best, stopped, verdict = None, OUT_OF_CELLS, None
     methods = candidates.methods(guesses[0].layout)
     judged = methods == [RISK]  # A bound on risk may hold from a start that can be lost.
     for method in methods:
@@ -171,7 +178,6 @@ def _search(
             if index in spent or (candidates.spent and best is not None):
                 continue
             candidate = candidates.run(layout, method)
-            most = most if candidates.spent else max(most, cells_of(layout))
             if not candidate.holds and not judged and cells_of(layout) * _LESSER**2 >= budget:
                 verdict, judged = impossibility(candidate.solution), True
                 if verdict:
@@ -192,15 +198,20 @@ def _search(
             f"The coarsest grid for the search, {grid_of(guesses[0].layout)}, is past its budget "
             f"of {candidates.budget(guesses[0].layout, methods[0]):,} cells. Raise max_cells "
             "(--max-cells), or name fewer axes in `grid`."
-        )
+        ).advising(max_cells=TIER * cells_of(guesses[0].layout))
     if methods == [RISK]:
         return best, stopped, None
-    most = max(most, cells_of(best.layout))
-    unsettled = (
+    return best, stopped, verdict or impossibility(best.solution)
+
+
+def _unsettled(most: int, max_cells: int | None) -> tuple[str, dict[str, int | None]]:
+    """The diagnosis and the advice, where grids of up to ``most`` cells decided nothing."""
+    diagnosis = (
         f"No grid of up to {most:,} cells holds every start state, so the property may be "
         "impossible. Check `safe`, or raise max_cells (--max-cells)."
     )
-    return best, stopped, verdict or impossibility(best.solution) or unsettled
+    is_low = max_cells is not None and max_cells < SLOW_CELLS
+    return diagnosis, {"max_cells": None if is_low else TIER * max(most, max_cells or 0)}
 
 
 def _free_axes(guess: _Guess) -> int:
