@@ -1,7 +1,7 @@
 """What a new shield relies on: its model's constants, and whether that model can be trusted."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from shieldgym.adapters.constants.recording import Constant, constants_in, records_of
@@ -10,9 +10,15 @@ from shieldgym.adapters.exploration import Exploration, reach_of
 from shieldgym.adapters.inspection import effects
 from shieldgym.adapters.inspection.references import Found, Path, Reach
 from shieldgym.adapters.inspection.source import read_names, written_names
-from shieldgym.adapters.layers import STEP_METHODS, active_wrappers, render_mode_matters, roots_of
+from shieldgym.adapters.layers import (
+    STEP_METHODS,
+    Env,
+    active_wrappers,
+    render_mode_matters,
+    roots_of,
+)
 from shieldgym.adapters.private_copy import wrapped_copy
-from shieldgym.adapters.state import state_names
+from shieldgym.adapters.state import StateSource, state_names
 from shieldgym.adapters.table import TableSimulator
 from shieldgym.adapters.table_check import departure_from_table
 from shieldgym.adapters.traced.simulator import TracedSimulator
@@ -47,6 +53,33 @@ def premises_of(environment: Environment, proven: bool, may_step: bool) -> Premi
     return Premises(records, next(inspection.doubts(), None) if proven else None)
 
 
+def constants_of_step(
+    env: Env, actions: Sequence[Any], source: StateSource
+) -> list[dict[str, Any]]:
+    """Records of the values that `step` names, and that neither it nor `reset` changes."""
+    found = Exploration(wrapped_copy(env), (), actions)
+    step = Reach(roots_of(found.twin), STEP_METHODS)
+    changing, written = found.changing | _state_paths(found, source), written_names(step.functions)
+    # A flag that `reset` clears may be set by an engine's callback, which no source shows.
+    written |= written_names(Reach(roots_of(found.twin), ["reset"]).functions)
+    idle = effects.only_reported(step.functions, True)
+    steady = (x for x in step.found if not (_changes(x, changing, written) or x.path[-1] in idle))
+    unchecked = ("action_space", "render_mode")
+    return [*records_of([own for own in constants_in(steady) if own.path[0] not in unchecked])]
+
+
+def _state_paths(found: Exploration, source: StateSource) -> set[Path]:
+    held = state_names(found.twin.unwrapped, source)
+    return {tuple(name.partition("[")[0].split(".")) for name in held}
+
+
+def _changes(found: Found, changing: set[Path], written: set[str]) -> bool:
+    """Whether a step or a reset changes it, or something on the way to it."""
+    path, slot = found.path, found.reference.slot
+    on_the_way = any(path[:length] in changing for length in range(1, len(path) + 1))
+    return on_the_way or (slot is not None and slot.name in written)
+
+
 class _Inspection:
     def __init__(self, environment: Environment, may_step: bool) -> None:
         self._environment, self._real = environment, environment.real
@@ -75,18 +108,14 @@ class _Inspection:
         self._exploration = found
         self._changing |= found.changing
         self._shares_observation |= found.shares_observation
-        held = state_names(found.twin.unwrapped, self._environment.options.state)
-        self._changing |= {tuple(name.partition("[")[0].split(".")) for name in held}
+        self._changing |= _state_paths(found, self._environment.options.state)
         entries = *STEP_METHODS, *_MODEL_METHODS, *(_TABLES if self._way == "table" else ())
         self._step = Reach([*roots_of(found.twin), *self._functions], entries)
         if not (self._reads and self._way == "step"):
             self._written = written_names(self._step.functions)
 
     def _changes(self, found: Found) -> bool:
-        """Whether a step or a reset changes it, or something on the way to it."""
-        path, slot = found.path, found.reference.slot
-        on_the_way = any(path[:length] in self._changing for length in range(1, len(path) + 1))
-        return on_the_way or (slot is not None and slot.name in self._written)
+        return _changes(found, self._changing, self._written)
 
     def of_model(self) -> Iterator[Constant]:
         """What the trace read. Of a step that was not traced, what it names and never changes."""

@@ -16,8 +16,8 @@ from shieldgym.checks.reality import check_reality
 from shieldgym.checks.shield_and_model import ShieldAndModel, pair_with_model
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.moved import GrownRecord
+from shieldgym.predictive.rollouts import Rollouts, run_rollouts
 from shieldgym.predictive.shield import PredictiveShield
-from shieldgym.predictive.trials import Trials, run_trials
 from shieldgym.rollouts.statistics import clopper_pearson, require_confidence
 from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.resources import Resources
@@ -124,7 +124,7 @@ def verify(
                 "`replay` and `simulate`."
             )
         options = {"safe": safe, "state": state, "allow_mismatch": allow_mismatch}
-        return _of_plans(run_trials(env, shield, budget, seed, **options), confidence)
+        return _of_plans(run_rollouts(env, shield, budget, seed, **options), confidence)
     paired, environment = pair_with_model(
         shield, env, safe, simulate, batched, state, allow_mismatch
     )
@@ -175,16 +175,18 @@ def _of_risk(
     )
 
 
-def _of_plans(trials: Trials, confidence: float) -> Verification:
+def _of_plans(rollouts: Rollouts, confidence: float) -> Verification:
     """A leak is a run that breaks the rule, and so the interval is that of a whole run."""
-    low, high = interval = clopper_pearson(trials.unsafe_runs, trials.runs, confidence)
+    low, high = interval = clopper_pearson(rollouts.unsafe_runs, rollouts.runs, confidence)
     advice = (
         f"With {confidence * 100:g}% confidence, such a run is unsafe with a probability between "
         f"{low:.2g} and {high:.2g}. This is no proof."
     )
     counts: tuple[Any, ...]
-    counts = trials.steps, trials.unsafe_runs, [], 0, confidence, interval, _NO_SEARCH
-    return Verification(not trials.findings, *counts, trials.findings, trials.record(), advice)
+    counts = rollouts.steps, rollouts.unsafe_runs, [], 0, confidence, interval, _NO_SEARCH
+    return Verification(
+        not rollouts.findings, *counts, rollouts.findings, rollouts.record(), advice
+    )
 
 
 def _advice(paired: ShieldAndModel, environment: Environment, leaks: int) -> str:

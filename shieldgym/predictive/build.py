@@ -10,17 +10,18 @@ from gymnasium import spaces
 from shieldgym.adapters.engine_state import ENGINE
 from shieldgym.adapters.identity import identify
 from shieldgym.adapters.layers import Env
+from shieldgym.adapters.premises import constants_of_step
 from shieldgym.adapters.safety import Safety
 from shieldgym.adapters.simulator_choice import ModelOptions, with_state
 from shieldgym.adapters.snapshots.faithfulness import Faithfulness, check_snapshots
 from shieldgym.adapters.variables import name_state
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.predictive.backups import own_backups
+from shieldgym.predictive.exploration import Exploration, explore
+from shieldgym.predictive.rollouts import reality_check
 from shieldgym.predictive.search import Found, search, with_intervals
 from shieldgym.predictive.shield import PredictiveShield
 from shieldgym.predictive.simulation import Moment, Simulation
-from shieldgym.predictive.survey import Survey, survey
-from shieldgym.predictive.trials import reality_check
 from shieldgym.predictive.tubes import Tubes
 from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.policies import is_blind
@@ -35,6 +36,7 @@ from shieldgym.spec.variables import describe_state
 from shieldgym.tracing.programs.program import NotTraceable
 
 CONFIDENCE = 0.99
+_EXAMPLE_ACTIONS = 8
 _POLICY_RUNS, _POLICY_MOMENTS, _DOOMED_STEPS = 6, 400, 40
 
 
@@ -49,7 +51,7 @@ class PredictiveOptions:
     progress: bool = True
 
 
-class Prospect(NamedTuple):
+class ShieldCandidate(NamedTuple):
     """A shield, and what the user has to be told if they get it."""
 
     shield: PredictiveShield
@@ -61,7 +63,9 @@ class Prospect(NamedTuple):
         return self.shield
 
 
-def prospect(env: Env, model: ModelOptions, options: PredictiveOptions, reason: str) -> Prospect:
+def candidate_shield(
+    env: Env, model: ModelOptions, options: PredictiveOptions, reason: str
+) -> ShieldCandidate:
     """Make a shield. ``reason`` is a clause that says why it is not a grid.
 
     It raises if no backup holds the starts.
@@ -76,27 +80,30 @@ def prospect(env: Env, model: ModelOptions, options: PredictiveOptions, reason: 
     ):
         progress.advance()
         faithfulness = check_snapshots(env, lambda: simulation.controls.sample(rng), options.seed)
-        surveyed = survey(simulation, rng)
-        visits = None if options.policy is None else _Visits(env, surveyed, model, options)
-        found = search(surveyed, faithfulness, own, visits, progress)
+        explored = explore(simulation, rng)
+        visits = None if options.policy is None else _Visits(env, explored, model, options)
+        found = search(explored, faithfulness, own, visits, progress)
         if found.recovery.margin is not None:
             try:
                 if isinstance(model.state, tuple) and ENGINE in model.state:
                     raise NotTraceable("a physics engine takes the steps")
-                found = with_intervals(surveyed, found, Tubes(env, simulation, model.state))
+                found = with_intervals(explored, found, Tubes(env, simulation, model.state))
             except NotTraceable as untraced:
                 spec = spec.noting(untraced=str(untraced))
+        actions = [simulation.controls.sample(rng) for _ in range(_EXAMPLE_ACTIONS)]
+    trusts_trials = found.recovery.terminal is not None or found.recovery.margin is not None
     spec = spec.noting(
-        assumptions=_assumptions(surveyed, found),
-        plans=_record(surveyed, faithfulness, found) | {"reason": reason},
+        constants=constants_of_step(env, actions, model.state) if trusts_trials else None,
+        assumptions=_assumptions(explored, found),
+        plans=_record(explored, faithfulness, found) | {"reason": reason},
     )
-    shield, findings = PredictiveShield(spec, found.recovery), _findings(surveyed, found)
+    shield, findings = PredictiveShield(spec, found.recovery), _findings(explored, found)
     if options.check:
-        trials = reality_check(env, shield, options.seed)
-        findings += trials.findings
-        record = trials.record() | ({"findings": findings} if findings else {})
+        rollouts = reality_check(env, shield, options.seed)
+        findings += rollouts.findings
+        record = rollouts.record() | ({"findings": findings} if findings else {})
         shield = PredictiveShield(spec.noting(check=record), found.recovery)
-    return Prospect(shield, findings)
+    return ShieldCandidate(shield, findings)
 
 
 def read_rule(env: Env, model: ModelOptions) -> tuple[ShieldSpec, Safety]:
@@ -123,8 +130,10 @@ def read_rule(env: Env, model: ModelOptions) -> tuple[ShieldSpec, Safety]:
 class _Visits:
     """The moments that the user's policy goes through with no shield, in copies of ``env``."""
 
-    def __init__(self, env: Env, survey: Survey, model: ModelOptions, options: PredictiveOptions):
-        self._survey, self._seed, spec = survey, options.seed, survey.simulation.spec
+    def __init__(
+        self, env: Env, exploration: Exploration, model: ModelOptions, options: PredictiveOptions
+    ):
+        self._exploration, self._seed, spec = exploration, options.seed, exploration.simulation.spec
         if is_blind(options.policy):
             raise ShieldGymError(
                 f"policy={options.policy!r} adds nothing, since the backups are always fitted to "
@@ -134,8 +143,8 @@ class _Visits:
         self._experiment = Experiment.prepare(env, options.policy, safe=model.safe, **named)
 
     def __call__(self, key: int) -> list[Moment]:
-        experiment, survey = self._experiment, self._survey
-        simulation, memory = survey.simulation, survey.starts[0].memory
+        experiment, exploration = self._experiment, self._exploration
+        simulation, memory = exploration.simulation, exploration.starts[0].memory
         runs: list[list[Moment]] = [[] for _ in range(_POLICY_RUNS)]
         with experiment.open(_POLICY_RUNS, (self._seed, key, 7), copies=True) as episodes:
             for tick in experiment.run(episodes, (self._seed, key, 7)):
@@ -146,14 +155,14 @@ class _Visits:
                         runs[run].append(simulation.moment_of(env, memory, seen[row]))
                     elif tick.unsafe[row]:  # Nothing may save the steps just before a failure.
                         del runs[run][-min(_DOOMED_STEPS, len(runs[run]) // 2 + 1) :]
-        moments = survey.pick([moment for run in runs for moment in run], _POLICY_MOMENTS)
-        return [survey.with_whole_episode(moment) for moment in moments]
+        moments = exploration.pick([moment for run in runs for moment in run], _POLICY_MOMENTS)
+        return [exploration.with_whole_episode(moment) for moment in moments]
 
 
-def _assumptions(survey: Survey, found: Found) -> list[str]:
+def _assumptions(exploration: Exploration, found: Found) -> list[str]:
     recovery, validation = found.recovery, found.validation
     assumptions = ["a copy of the environment steps as the environment does"]
-    if validation is None or survey.simulation.twin.steps_left is not None:
+    if validation is None or exploration.simulation.twin.steps_left is not None:
         assumptions.append("an episode ends when it is truncated")
     if validation is not None:
         assumptions.append("the physics are those under which the terminal set was validated")
@@ -164,7 +173,8 @@ def _assumptions(survey: Survey, found: Found) -> list[str]:
             f"set's edge, so it fails in at most {bound:.1%} of such runs, with confidence "
             f"{CONFIDENCE}"
         )
-        if unused := np.array(survey.simulation.spec.names)[~survey.scaling.used].tolist():
+        names = np.array(exploration.simulation.spec.names)
+        if unused := names[~exploration.scaling.used].tolist():
             assumptions.append(f"steps do not depend on {', '.join(unused)}, as none did in trials")
     if recovery.on_intervals:
         assumptions.append("the noise stays within the bounds that the step's code draws it from")
@@ -176,13 +186,13 @@ def _assumptions(survey: Survey, found: Found) -> list[str]:
     return assumptions
 
 
-def _record(survey: Survey, faithfulness: Faithfulness, found: Found) -> dict[str, Any]:
+def _record(exploration: Exploration, faithfulness: Faithfulness, found: Found) -> dict[str, Any]:
     record: dict[str, Any] = {
-        "played_steps": survey.simulation.steps,
+        "played_steps": exploration.simulation.steps,
         "snapshot_error": faithfulness.error,
         "shared_generators": faithfulness.uses_globals,
-        "starts_tried": len(survey.starts),
-        "starts_held": len(survey.starts) - len(found.lost_starts),
+        "starts_tried": len(exploration.starts),
+        "starts_held": len(exploration.starts) - len(found.lost_starts),
     }
     if (validation := found.validation) is not None:
         bound = clopper_pearson(0, validation.runs, CONFIDENCE)[1]
@@ -195,11 +205,11 @@ def _record(survey: Survey, faithfulness: Faithfulness, found: Found) -> dict[st
     return record
 
 
-def _findings(survey: Survey, found: Found) -> list[str]:
-    findings, variables = [], survey.simulation.spec.variables
+def _findings(exploration: Exploration, found: Found) -> list[str]:
+    findings, variables = [], exploration.simulation.spec.variables
     if lost := found.lost_starts:
         findings.append(
-            f"No backup holds {len(lost)} of {len(survey.starts)} start states, such as "
+            f"No backup holds {len(lost)} of {len(exploration.starts)} start states, such as "
             f"({describe_state(variables, lost[0].state.tolist())}). Episodes from those have no "
             "guarantee. Give a controller that keeps the rule there as backup=."
         )

@@ -1,4 +1,4 @@
-"""The guard of a predictive shield: a pilot for each run, which reads that run's environment."""
+"""The guard of a predictive shield: it reads each run's environment, and keeps its plan."""
 
 import contextlib
 import copy
@@ -16,7 +16,7 @@ from shieldgym.adapters.safety import Safety
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.predictive.backups import FunctionBackup, LinearBackup
-from shieldgym.predictive.pilot import Pilot
+from shieldgym.predictive.plan_follower import PlanFollower
 from shieldgym.predictive.planner import Plan, Planner, Recovery
 from shieldgym.predictive.simulation import Simulation
 from shieldgym.predictive.tubes import Tubes
@@ -41,16 +41,16 @@ def _safety_of(shield: Shield) -> Safety:
 
 
 class _Run:
-    """One environment, and the pilot that plays in its twin."""
+    """One environment, and the follower that plays in its twin."""
 
     def __init__(self, env: Env) -> None:
         self.env, self.observation = env, None
         self.limits = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
         if any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env)):
             self.limits = []  # The step after the limit is a reset.
-        self.pilot: Pilot | None = None
+        self.follower: PlanFollower | None = None
         self.kept: tuple[Plan | None, int] = None, 0
-        """The plan and its age while there is no pilot, as in a copy of the run."""
+        """The plan and its age while there is no follower, as in a copy of the run."""
         self.shared: list[Any] = []
         self.state: Floats | None = None
         self.has_acted = self.has_arrived = False
@@ -58,17 +58,17 @@ class _Run:
 
     def forget(self) -> None:
         self.kept, self.has_acted, self.has_arrived = (None, 0), False, False
-        if self.pilot is not None:
-            self.pilot.forget()
+        if self.follower is not None:
+            self.follower.forget()
 
     @property
     def has_plan(self) -> bool:
-        return (self.pilot.plan if self.pilot else self.kept[0]) is not None
+        return (self.follower.plan if self.follower else self.kept[0]) is not None
 
     def __getstate__(self) -> dict[str, Any]:
         """A twin cannot be pickled, and is made again when it is needed."""
-        kept = (self.pilot.plan, self.pilot.age) if self.pilot else self.kept
-        return {**vars(self), "pilot": None, "kept": kept, "shared": [], "has_arrived": False}
+        kept = (self.follower.plan, self.follower.age) if self.follower else self.kept
+        return {**vars(self), "follower": None, "kept": kept, "shared": [], "has_arrived": False}
 
 
 class PredictiveGuard(Guard):
@@ -124,8 +124,8 @@ class PredictiveGuard(Guard):
             self.safe = np.ones((len(self._runs), self.shield.n_actions), bool)
             if not self.shield.spec.actions.is_open:
                 for row in np.flatnonzero(~self._ended).tolist():
-                    with self._piloting(row) as pilot:
-                        self.safe[row] = pilot.mask()
+                    with self._following(row) as follower:
+                        self.safe[row] = follower.mask()
             self._masks = combine(self.safe, self._own)[0]
         return self._masks
 
@@ -151,7 +151,7 @@ class PredictiveGuard(Guard):
         for row, (run, state) in enumerate(zip(self._runs, states, strict=True)):
             self._compare(run, state)
             if not run.has_plan and not self._ended[row]:
-                with self._piloting(row):
+                with self._following(row):
                     self.empty[row] = not run.has_plan
                 run.has_arrived = False  # The user may yet change an attribute before the step.
         if self.empty.any():
@@ -188,33 +188,33 @@ class PredictiveGuard(Guard):
                 continue
             if any((limit._elapsed_steps or 0) >= limit._max_episode_steps for limit in run.limits):
                 self.checks.past_time_limit()
-            with self._piloting(row) as pilot:
-                controls = pilot.planner.simulation.controls
+            with self._following(row) as follower:
+                controls = follower.planner.simulation.controls
                 action = controls.listed[columns[row]] if actions is None else actions[row]
                 is_own = self._own is None or self._own[row, columns[row]]
-                if not (is_own and pilot.allows(action)):
-                    action, intervened[row] = self._replacement(row, pilot, action), True
-                elif is_open and (action == (stored := pilot.stored_action())).all():
+                if not (is_own and follower.allows(action)):
+                    action, intervened[row] = self._replacement(row, follower, action), True
+                elif is_open and (action == (stored := follower.stored_action())).all():
                     action = stored  # The plan was played with this type of number.
-                run.expected = pilot.commit(action)
+                run.expected = follower.commit(action)
             run.has_acted, columns[row] = True, controls.column(action)
             if actions is not None:
                 actions[row] = action
         return Correction(columns, intervened, actions)
 
-    def _replacement(self, row: int, pilot: Pilot, action: Any) -> Any:
+    def _replacement(self, row: int, follower: PlanFollower, action: Any) -> Any:
         """The action to run in place of a forbidden one, as the wrapper's options say."""
-        enforcement, controls = self.enforcement, pilot.planner.simulation.controls
+        enforcement, controls = self.enforcement, follower.planner.simulation.controls
         assert self.states is not None
         state = self.states[row]
         if not controls.listed:
-            point = enforcement.replace_point(state, action, pilot.allows, controls.sample)
-            return pilot.replace(action) if point is None else point
+            point = enforcement.replace_point(state, action, follower.allows, controls.sample)
+            return follower.replace(action) if point is None else point
         if enforcement.takes_first:
-            nearest = pilot.replace(action)
+            nearest = follower.replace(action)
             if self._own is None or self._own[row, controls.column(nearest)]:
                 return nearest
-        safe = pilot.mask()[None]
+        safe = follower.mask()[None]
         mask = combine(safe, None if self._own is None else self._own[[row]])[0]
         chosen = enforcement.choices.agent_actions(np.array([controls.column(action)]))
         return controls.listed[enforcement.replace(state[None], mask, chosen, safe)[0]]
@@ -232,11 +232,11 @@ class PredictiveGuard(Guard):
                 setattr(self, name, rows[which])
 
     @contextlib.contextmanager
-    def _piloting(self, row: int) -> Iterator[Pilot]:
-        """A run's pilot, standing where the run's environment is now."""
+    def _following(self, row: int) -> Iterator[PlanFollower]:
+        """A run's follower, standing where the run's environment is now."""
         run = self._runs[row]
-        pilot = run.pilot or self._new_pilot(run)
-        simulation = pilot.planner.simulation
+        follower = run.follower or self._new_follower(run)
+        simulation = follower.planner.simulation
         with contextlib.ExitStack() as stack:
             stack.enter_context(np.errstate(all="ignore"))
             if self._recovery.margin is not None:
@@ -247,11 +247,11 @@ class PredictiveGuard(Guard):
                 )
             if not run.has_arrived:
                 memory = self._rule_memory[row].copy()
-                pilot.arrive(simulation.moment_of(run.env, memory, run.observation))
+                follower.arrive(simulation.moment_of(run.env, memory, run.observation))
                 run.has_arrived = True
-            yield pilot
+            yield follower
 
-    def _new_pilot(self, run: _Run) -> Pilot:
+    def _new_follower(self, run: _Run) -> PlanFollower:
         simulation = Simulation(run.env, self.shield.spec, self._safety, self._source, self.sees)
         for backup in self._recovery.backups:
             if isinstance(backup, LinearBackup) and len(backup.offset) != simulation.controls.size:
@@ -262,8 +262,8 @@ class PredictiveGuard(Guard):
         if (self.shield.spec.provenance.plans or {}).get("shared_generators"):
             run.shared = simulation.twin.shared_generators()
         planner = Planner(simulation, self._recovery, self._traced(run, simulation))
-        run.pilot = Pilot(planner, *run.kept)
-        return run.pilot
+        run.follower = PlanFollower(planner, *run.kept)
+        return run.follower
 
     def _traced(self, run: _Run, simulation: Simulation) -> Tubes | None:
         """A file holds no program, so the step is traced again, once for all the runs."""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from shieldgym.arrays import Floats
+from shieldgym.predictive.exploration import PUSH_STEPS, Exploration
 from shieldgym.predictive.planner import Margin, Planner, Recovery
-from shieldgym.predictive.rescues import lost_moments
+from shieldgym.predictive.recovery_controllers import lost_moments
 from shieldgym.predictive.simulation import BROKEN, Moment
-from shieldgym.predictive.survey import PUSH_STEPS, Survey
 
 _HOLDS = (1, 2, 3, 5, 8, 12)
 _STEPS, _FEWEST_EDGES, _MOST_EDGES, _REPLAYS = 40_000, 30, 200, 4
@@ -25,13 +25,13 @@ class Replays(NamedTuple):
     broken: int
 
 
-def calibrated(survey: Survey, recovery: Recovery) -> tuple[Margin, Replays]:
+def calibrated(exploration: Exploration, recovery: Recovery) -> tuple[Margin, Replays]:
     """One size more than the least hold under which no plan from the edge breaks the rule.
 
     An agent holds one action until no backup passes. With a hold of k it would have been stopped
     k - 1 steps before that, so the backup is played from there again, under new draws.
     """
-    simulation, planner = survey.simulation, Planner(survey.simulation, recovery)
+    simulation, planner = exploration.simulation, Planner(exploration.simulation, recovery)
     limit, pushes, lengths = simulation.steps + _STEPS, [], []
 
     def passes(moment: Moment) -> bool:
@@ -40,7 +40,7 @@ def calibrated(survey: Survey, recovery: Recovery) -> tuple[Margin, Replays]:
         lengths.extend([len(found.actions)] if found else [])
         return found is not None
 
-    edges = survey.edges(passes, planner.keeper, survey.starts, stubborn=True)
+    edges = exploration.edges(passes, planner.terminal_backup, exploration.starts, stubborn=True)
     for passed, _ in itertools.islice(edges, _MOST_EDGES):
         if 1 < len(passed) <= PUSH_STEPS:
             pushes.append(passed)
@@ -59,17 +59,21 @@ def calibrated(survey: Survey, recovery: Recovery) -> tuple[Margin, Replays]:
             break
     usual = np.mean(lengths) if lengths else np.inf
     draws = int(np.clip(_STEPS_A_DECISION // usual, _FEWEST_DRAWS, _MOST_DRAWS))
-    margin = Margin(draws, wider, _clearance(survey, planner, [passed[-1] for passed in pushes]))
-    return _holding_starts(survey, recovery, margin), Replays(len(moments), int(broken))
+    margin = Margin(
+        draws, wider, _clearance(exploration, planner, [passed[-1] for passed in pushes])
+    )
+    return _holding_starts(exploration, recovery, margin), Replays(len(moments), int(broken))
 
 
-def _clearance(survey: Survey, planner: Planner, moments: list[Moment]) -> Floats | None:
+def _clearance(exploration: Exploration, planner: Planner, moments: list[Moment]) -> Floats | None:
     """From how far two plays of one plan drift apart, in the variables that the rule reads."""
-    safety, names = survey.simulation.referee.safety, survey.simulation.spec.names
+    safety, names = exploration.simulation.step_judge.safety, exploration.simulation.spec.names
     read = [safety.on_states is None or name in safety.on_states.names for name in names]
     squares, counts = np.zeros((_CLEARANCE_STEPS, len(names))), np.zeros((_CLEARANCE_STEPS, 1))
     for moment in moments if any(read) else ():
-        one, other = (survey.run(moment, planner.keeper, _CLEARANCE_STEPS)[0] for _ in range(2))
+        one, other = (
+            exploration.run(moment, planner.terminal_backup, _CLEARANCE_STEPS)[0] for _ in range(2)
+        )
         length = min(len(one), len(other))
         squares[:length] += np.nan_to_num(np.square(one[:length] - other[:length]))
         counts[:length] += 1
@@ -77,11 +81,13 @@ def _clearance(survey: Survey, planner: Planner, moments: list[Moment]) -> Float
     return widths if widths.any() else None
 
 
-def _holding_starts(survey: Survey, recovery: Recovery, margin: Margin) -> Margin:
+def _holding_starts(exploration: Exploration, recovery: Recovery, margin: Margin) -> Margin:
     """With as much of its clearance as the starts have room for."""
 
     def lost(margin: Margin) -> int:
-        return len(lost_moments(survey, replace(recovery, margin=margin), survey.starts[:32]))
+        return len(
+            lost_moments(exploration, replace(recovery, margin=margin), exploration.starts[:32])
+        )
 
     if (widths := margin.clearance) is None:
         return margin

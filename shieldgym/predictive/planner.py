@@ -95,11 +95,11 @@ class Planner:
         for backup in backups[: 1 if quick else None]:
             if self.tubes is not None:
                 if (tube := self._on_intervals(moment, first, backup, self.tubes)) is not None:
-                    return Plan(tube.actions, self.keeper, tube.boxes, backup)
+                    return Plan(tube.actions, self.terminal_backup, tube.boxes, backup)
             elif self.recovery.margin is None:
                 play = self.play(moment, first, backup, stored)
                 if play.passed:
-                    return Plan(play.actions, self.keeper, play.states, backup)
+                    return Plan(play.actions, self.terminal_backup, play.states, backup)
                 if len(play.actions) <= len(first):
                     break  # The action itself breaks the rule, whatever comes after it.
             elif self._passes_with_margin(moment, first, backup, self.recovery.margin):
@@ -112,7 +112,7 @@ class Planner:
         self.simulation.go(moment)
         limits = self.recovery.horizon, self.simulation.twin.steps_left
         return tubes.play(
-            moment.state, first, (backup, self.keeper), self.recovery.terminal, limits
+            moment.state, first, (backup, self.terminal_backup), self.recovery.terminal, limits
         )
 
     def _passes_with_margin(
@@ -131,7 +131,7 @@ class Planner:
         widths = clearance[np.arange(len(states)).clip(max=len(clearance) - 1)]
         axes = np.eye(widths.shape[1])[widths.any(axis=0), None]
         around = np.concatenate([states + axes * widths, states - axes * widths])
-        safety = self.simulation.referee.safety
+        safety = self.simulation.step_judge.safety
         return bool(safety.of_states(around.reshape(-1, widths.shape[1]).T).all())
 
     def play(
@@ -141,7 +141,11 @@ class Planner:
 
         ``stored`` is a plan from the same moment that has passed. A play that meets it is done.
         """
-        simulation, terminal, keeper = self.simulation, self.recovery.terminal, self.keeper
+        simulation, terminal, terminal_backup = (
+            self.simulation,
+            self.recovery.terminal,
+            self.terminal_backup,
+        )
         step, controls = simulation.step, simulation.controls
         actions: list[Any] = []
         states: list[Floats] = []
@@ -154,7 +158,7 @@ class Planner:
             if count < given:
                 action = first[count]
             else:
-                backup = keeper if count >= handover else backup
+                backup = terminal_backup if count >= handover else backup
                 action = backup.act(simulation.state, simulation.observation, controls)
             memory, verdict = simulation.memory, step(action)
             actions.append(action)
@@ -170,7 +174,7 @@ class Planner:
             if count < given or terminal is None:
                 continue
             if terminal.level(state) <= 1 and self._rests(memory, terminal):
-                inside, backup = inside + (backup is keeper), keeper
+                inside, backup = inside + (backup is terminal_backup), terminal_backup
                 if inside >= terminal.dwell:
                     return Play(True, verdict, actions, states)
             else:
@@ -178,13 +182,13 @@ class Planner:
         return Play(False, GOES_ON, actions, states)
 
     @property
-    def keeper(self) -> Backup:
+    def terminal_backup(self) -> Backup:
         """The backup that holds the terminal set."""
         return self.recovery.backups[0]
 
     def _rests(self, before: Floats, terminal: TerminalSet) -> bool:
         """Whether the rule's memory is one of the terminal set's, and no total has moved."""
-        if not self.simulation.referee.remembers:
+        if not self.simulation.step_judge.remembers:
             return True
         memory = self.simulation.memory
         return memory[0] in terminal.monitor_states and np.array_equal(memory[1:], before[1:])

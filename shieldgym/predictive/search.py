@@ -10,19 +10,23 @@ import numpy as np
 from shieldgym.adapters.snapshots.faithfulness import Faithfulness
 from shieldgym.errors import ShieldGymError
 from shieldgym.predictive.backups import Backup
-from shieldgym.predictive.keeper_search import find_keepers
+from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.margin import Replays, calibrated
 from shieldgym.predictive.planner import Planner, Recovery
-from shieldgym.predictive.rescues import lost_moments, with_backup, with_rescues
+from shieldgym.predictive.recovery_controllers import (
+    lost_moments,
+    with_backup,
+    with_recovery_controllers,
+)
 from shieldgym.predictive.simulation import Moment
-from shieldgym.predictive.survey import Survey
+from shieldgym.predictive.terminal_controller import find_terminal_controllers
 from shieldgym.predictive.tubes import Tubes
 from shieldgym.predictive.validation import Validation, first_recovery, validated
 from shieldgym.runtime.progress import Progress
 from shieldgym.spec.variables import describe_state
 from shieldgym.tracing.programs.program import NotTraceable
 
-_RESCUE_STEPS, _POLICY_STEPS, _EACH_FOR_POLICY = 80_000, 600_000, 200_000
+_RECOVERY_STEPS, _POLICY_STEPS, _EACH_FOR_POLICY = 80_000, 600_000, 200_000
 _EDGES, _EDGE_STEPS, _BEYOND = 60, 20_000, 6
 _FEW_STARTS = 64
 _LEAST_ON_INTERVALS = 0.5
@@ -40,7 +44,7 @@ class Found(NamedTuple):
 
 
 def search(
-    survey: Survey,
+    exploration: Exploration,
     faithfulness: Faithfulness,
     own: Sequence[Backup],
     visits: Callable[[int], list[Moment]] | None,
@@ -48,50 +52,58 @@ def search(
 ) -> Found:
     """Find backups, and earn a terminal set. ``visits(key)`` gives moments of the user's policy."""
     progress.advance(note="(a first backup)")
-    keeper, *others = find_keepers(survey, own)
+    terminal_backup, *others = find_terminal_controllers(exploration, own)
     progress.advance(note="(a terminal set)")
-    recovery = first_recovery(survey, keeper, survey.starts)
+    recovery = first_recovery(exploration, terminal_backup, exploration.starts)
     progress.advance(note="(more backups)")
     if recovery.terminal is None:
-        del survey.starts[_FEW_STARTS:]  # Each of them now costs a whole episode.
+        del exploration.starts[_FEW_STARTS:]  # Each of them now costs a whole episode.
     else:
-        recovery = _long_enough(survey, recovery)
-    lost = lost_moments(survey, recovery, survey.starts)
+        recovery = _long_enough(exploration, recovery)
+    lost = lost_moments(exploration, recovery, exploration.starts)
     visited = visits(0) if visits else []
     # The backups so far are offered first: the user's, and the simple ones that hold the starts.
-    offered = [*(backup for backup in own if backup is not keeper), *others]
+    offered = [*(backup for backup in own if backup is not terminal_backup), *others]
     if lost:
-        recovery = _covering(survey, recovery, offered, lost, 2 * _RESCUE_STEPS, _RESCUE_STEPS)
+        recovery = _covering(
+            exploration, recovery, offered, lost, 2 * _RECOVERY_STEPS, _RECOVERY_STEPS
+        )
     if visits:
         recovery = replace(recovery, horizon=recovery.horizon * (1 + bool(recovery.terminal)))
-        lost = lost_moments(survey, recovery, visited)
-        recovery = _covering(survey, recovery, offered, lost, _POLICY_STEPS, _EACH_FOR_POLICY)
+        lost = lost_moments(exploration, recovery, visited)
+        recovery = _covering(exploration, recovery, offered, lost, _POLICY_STEPS, _EACH_FOR_POLICY)
     elif recovery.terminal is not None:
-        lost = _just_lost(survey, recovery)
-        recovery = _covering(survey, recovery, offered, lost, _RESCUE_STEPS, _RESCUE_STEPS)
+        lost = _just_lost(exploration, recovery)
+        recovery = _covering(exploration, recovery, offered, lost, _RECOVERY_STEPS, _RECOVERY_STEPS)
     progress.advance(note="(validating the terminal set)")
-    recovery, validation = validated(survey, recovery, survey.starts + survey.pick(visited, 64))
-    _lost_starts(survey, recovery, survey.starts[:_FEW_STARTS])  # It may raise, and better soon.
+    recovery, validation = validated(
+        exploration, recovery, exploration.starts + exploration.pick(visited, 64)
+    )
+    _lost_starts(
+        exploration, recovery, exploration.starts[:_FEW_STARTS]
+    )  # It may raise, and better soon.
     covered, replays = None, None
-    if visits and (fresh := survey.pick(visits(1), 100)):
-        covered = len(fresh) - len(lost_moments(survey, recovery, fresh)), len(fresh)
+    if visits and (fresh := exploration.pick(visits(1), 100)):
+        covered = len(fresh) - len(lost_moments(exploration, recovery, fresh)), len(fresh)
     if faithfulness.is_random or faithfulness.error:
         progress.advance(note="(a margin for noise)")
-        margin, replays = calibrated(survey, recovery)
+        margin, replays = calibrated(exploration, recovery)
         recovery = replace(recovery, margin=margin)
     tries = 2 if recovery.horizon <= _SHORT_PLANS else 1
-    lost = _lost_starts(survey, recovery, survey.starts)
+    lost = _lost_starts(exploration, recovery, exploration.starts)
     return Found(replace(recovery, tries=tries), validation, replays, lost, covered)
 
 
-def with_intervals(survey: Survey, found: Found, tubes: Tubes) -> Found:
+def with_intervals(exploration: Exploration, found: Found, tubes: Tubes) -> Found:
     """Play plans on intervals. It raises `NotTraceable` if those grow too wide to be of use."""
-    recovery, simulation = found.recovery, survey.simulation
+    recovery, simulation = found.recovery, exploration.simulation
     drawn, bounded = Planner(simulation, recovery), Planner(simulation, recovery, tubes)
-    starts = [start for start in survey.starts if not any(start is x for x in found.lost_starts)]
+    starts = [
+        start for start in exploration.starts if not any(start is x for x in found.lost_starts)
+    ]
     if any(bounded.find(start, []) is None for start in starts):
         raise NotTraceable("on intervals, no plan passes from some of the starts")
-    pushed = [survey.pick(survey.push(start), 1)[0] for start in starts[:_FEW_STARTS]]
+    pushed = [exploration.pick(exploration.push(start), 1)[0] for start in starts[:_FEW_STARTS]]
     passing = [moment for moment in pushed if drawn.find(moment, []) is not None]
     kept = sum(bounded.find(moment, []) is not None for moment in passing)
     if kept < _LEAST_ON_INTERVALS * len(passing):
@@ -99,16 +111,16 @@ def with_intervals(survey: Survey, found: Found, tubes: Tubes) -> Found:
     return found._replace(recovery=replace(recovery, on_intervals=True), replays=None)
 
 
-def _long_enough(survey: Survey, recovery: Recovery) -> Recovery:
-    """With a horizon that lets the keeper come home from every start that it can, and to spare."""
-    planner = Planner(survey.simulation, replace(recovery, horizon=3 * recovery.horizon))
-    plays = [planner.play(start, [], planner.keeper) for start in survey.starts]
+def _long_enough(exploration: Exploration, recovery: Recovery) -> Recovery:
+    """With a horizon within which the terminal controller arrives from the starts, if it can."""
+    planner = Planner(exploration.simulation, replace(recovery, horizon=3 * recovery.horizon))
+    plays = [planner.play(start, [], planner.terminal_backup) for start in exploration.starts]
     longest = max((len(play.actions) for play in plays if play.passed), default=0)
     return replace(recovery, horizon=max(recovery.horizon, int(1.3 * longest)))
 
 
 def _covering(
-    survey: Survey,
+    exploration: Exploration,
     recovery: Recovery,
     offered: Sequence[Backup],
     lost: list[Moment],
@@ -117,32 +129,42 @@ def _covering(
 ) -> Recovery:
     for backup in offered:
         if lost and backup not in recovery.backups:
-            recovery, lost = with_backup(survey, recovery, backup, lost)
-    return with_rescues(survey, recovery, lost, budget, each)[0]
+            recovery, lost = with_backup(exploration, recovery, backup, lost)
+    return with_recovery_controllers(exploration, recovery, lost, budget, each)[0]
 
 
-def _just_lost(survey: Survey, recovery: Recovery) -> list[Moment]:
+def _just_lost(exploration: Exploration, recovery: Recovery) -> list[Moment]:
     """Moments just beyond those from which a backup passes."""
-    planner, limit = Planner(survey.simulation, recovery), survey.simulation.steps + _EDGE_STEPS
-    edges = survey.edges(lambda m: planner.find(m, []) is not None, planner.keeper, survey.starts)
+    planner, limit = (
+        Planner(exploration.simulation, recovery),
+        exploration.simulation.steps + _EDGE_STEPS,
+    )
+    edges = exploration.edges(
+        lambda m: planner.find(m, []) is not None, planner.terminal_backup, exploration.starts
+    )
     lost = []
     for _, beyond in itertools.islice(edges, _EDGES):
-        lost += survey.pick(beyond[:_BEYOND], 2)
-        if survey.simulation.steps > limit:
+        lost += exploration.pick(beyond[:_BEYOND], 2)
+        if exploration.simulation.steps > limit:
             break
     return lost
 
 
-def _lost_starts(survey: Survey, recovery: Recovery, starts: list[Moment]) -> list[Moment]:
+def _lost_starts(
+    exploration: Exploration, recovery: Recovery, starts: list[Moment]
+) -> list[Moment]:
     """Those from which no plan passes. It raises if they are most."""
-    lost, spec = lost_moments(survey, recovery, starts), survey.simulation.spec
+    lost, spec = lost_moments(exploration, recovery, starts), exploration.simulation.spec
     if 2 * len(lost) <= len(starts):
         return lost
-    lasted = [len(survey.run(start, recovery.backups[0], survey.episode)[0]) for start in lost[:8]]
-    if recovery.terminal is None and min(lasted) == survey.episode:
+    lasted = [
+        len(exploration.run(start, recovery.backups[0], exploration.episode)[0])
+        for start in lost[:8]
+    ]
+    if recovery.terminal is None and min(lasted) == exploration.episode:
         raise ShieldGymError(
             "No set of states was found that a backup can stay in for good, so each plan must "
-            f"reach the end of the episode, and it does not end within {survey.episode:,} steps. "
+            f"reach the episode's end, and that is more than {exploration.episode:,} steps away. "
             "Give the environment a time limit, as gymnasium.wrappers.TimeLimit does."
         )
     raise ShieldGymError(

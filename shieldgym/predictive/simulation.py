@@ -16,7 +16,7 @@ from shieldgym.adapters.state import StateSource, as_state, state_reader
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError
 from shieldgym.predictive.controls import Controls
-from shieldgym.predictive.referee import Referee
+from shieldgym.predictive.step_judge import StepJudge
 from shieldgym.shields.spec import ShieldSpec
 
 
@@ -53,7 +53,7 @@ class Simulation:
     ) -> None:
         self.twin, self.spec, self._source = Twin(env, observing), spec, source
         self.controls = Controls(spec.actions, env.action_space)
-        self.referee = Referee(safety, spec.names)
+        self.step_judge = StepJudge(safety, spec.names)
         self.steps = 0
         """How many it has played. Budgets count these."""
         self.state, self.memory = np.empty(0), safety.start_memory()
@@ -79,7 +79,7 @@ class Simulation:
     def start(self) -> Moment:
         """Begin a new episode."""
         self.observation = self.twin.reset()
-        self.state, self.memory = self.read(self.twin.core), self.referee.safety.start_memory()
+        self.state, self.memory = self.read(self.twin.core), self.step_judge.safety.start_memory()
         self.go(moment := self.here())
         return moment
 
@@ -114,9 +114,9 @@ class Simulation:
         return ENDED if result[2] or result[3] else GOES_ON
 
     def _judge(self, action: Any, result: tuple[Any, ...]) -> None:
-        before, referee = self.state, self.referee
+        before, step_judge = self.state, self.step_judge
         self.state = after = self.read(self.twin.core)
-        column = self.controls.column(action) if referee.remembers else 0
-        is_safe, self.memory = referee.judge(self.memory, before, column, after, result)
+        column = self.controls.column(action) if step_judge.remembers else 0
+        is_safe, self.memory = step_judge.judge(self.memory, before, column, after, result)
         if not is_safe:
             self._is_safe = False

@@ -37,8 +37,8 @@ class Tubes:
     """The traced step with the rule. The constructor raises `NotTraceable` if there is none."""
 
     def __init__(self, env: Env, simulation: Simulation, source: StateSource) -> None:
-        spec, safety = simulation.spec, simulation.referee.safety
-        if (rule := safety.rule) is None or simulation.referee.remembers or safety.info_names:
+        spec, safety = simulation.spec, simulation.step_judge.safety
+        if (rule := safety.rule) is None or simulation.step_judge.remembers or safety.info_names:
             raise NotTraceable("the rule is a function, reads the info or speaks of the past")
         if not simulation.twin.is_bare or callable(source):
             raise NotTraceable("a wrapper changes the steps, or the state is given by a function")
@@ -89,14 +89,20 @@ class Tubes:
         terminal: TerminalSet | None,
         limits: tuple[int, int | None],
     ) -> Tube | None:
-        """Like `Planner.play`, with a backup and the keeper, the horizon and the steps left."""
-        (backup, keeper), (horizon, left) = backups, limits
-        if not isinstance(backup, LinearBackup) or not isinstance(keeper, LinearBackup):
+        """Like `Planner.play`.
+
+        ``backups`` are the one to play and the terminal controller. ``limits`` are the horizon and
+        the steps that are left of the episode.
+        """
+        (backup, terminal_backup), (horizon, left) = backups, limits
+        if not isinstance(backup, LinearBackup) or not isinstance(terminal_backup, LinearBackup):
             return None
         tube, box, inside = Tube([], []), np.column_stack([state, state]), 0
         reach = None if terminal is None else np.abs(terminal.shape)
         for count in range(-len(first), horizon):
-            backup = keeper if backup.steps is not None and count >= backup.steps else backup
+            backup = (
+                terminal_backup if backup.steps is not None and count >= backup.steps else backup
+            )
             action = first[count] if count < 0 else backup.act(state, None, self._controls)
             if (after := self.after(box, action)) is None:
                 return None
@@ -112,7 +118,7 @@ class Tubes:
             if not radius <= 1:
                 return None  # It has outgrown the terminal set.
             if (level := terminal.level(state)) <= 1:
-                inside, backup = inside + (backup is keeper), keeper
+                inside, backup = inside + (backup is terminal_backup), terminal_backup
                 if inside >= terminal.dwell and level**0.5 + radius <= 1:
                     return tube
             else:

@@ -9,9 +9,9 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.predictive.backups import Backup
+from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.planner import Planner, Recovery
 from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment
-from shieldgym.predictive.survey import Survey
 from shieldgym.predictive.terminal_set import TerminalSet
 
 DWELL = 5
@@ -33,15 +33,17 @@ class Validation(NamedTuple):
     """How often a run broke the rule from an earlier, larger set."""
 
 
-def first_recovery(survey: Survey, keeper: Backup, roots: list[Moment]) -> Recovery:
-    """With the keeper alone, and a terminal set that no failing run so far has dwelt in."""
-    simulation, steps = survey.simulation, min(_SETTLING_STEPS, survey.episode)
+def first_recovery(
+    exploration: Exploration, terminal_backup: Backup, roots: list[Moment]
+) -> Recovery:
+    """With one backup, and a terminal set that no failing run so far has stayed in."""
+    simulation, steps = exploration.simulation, min(_SETTLING_STEPS, exploration.episode)
     good: list[Floats] = []
     bad: list[Floats] = []
     memories = {0}
 
     def holds(moment: Moment) -> bool:
-        states, verdict = survey.run(moment, keeper, steps)
+        states, verdict = exploration.run(moment, terminal_backup, steps)
         if verdict is BROKEN:
             bad.append(states)
         elif verdict is GOES_ON or len(states) == steps:
@@ -50,20 +52,20 @@ def first_recovery(survey: Survey, keeper: Backup, roots: list[Moment]) -> Recov
         return verdict is not BROKEN
 
     limit = simulation.steps + _FIT_STEPS
-    for start in survey.starts[:8]:
+    for start in exploration.starts[:8]:
         holds(start)
-    for _ in itertools.islice(survey.edges(holds, keeper, roots), _MOST_PUSHES):
+    for _ in itertools.islice(exploration.edges(holds, terminal_backup, roots), _MOST_PUSHES):
         if simulation.steps > limit:
             break
-    without = Recovery((keeper,), None, survey.episode)
+    without = Recovery((terminal_backup,), None, exploration.episode)
     if not good:
         return without
-    terminal = TerminalSet.around(good, survey.scaling, DWELL)
+    terminal = TerminalSet.around(good, exploration.scaling, DWELL)
     # A run that is leaving when it is cut off may be about to fail.
     usual = float(np.median([terminal.level(run[-1]) for run in good]))
     bad += [run for run in good if _is_leaving(terminal, run, usual)]
     good = [run for run in good if not _is_leaving(terminal, run, usual)]
-    terminal = TerminalSet.around(good, survey.scaling, DWELL)
+    terminal = TerminalSet.around(good, exploration.scaling, DWELL)
     if bad:
         terminal = terminal.sharpened(good, bad)
     # The set never reaches beyond where runs were seen: at rest, or early on their way there.
@@ -75,7 +77,7 @@ def first_recovery(survey: Survey, keeper: Backup, roots: list[Moment]) -> Recov
     if len(arrivals) < _LEAST_ARRIVING * len(good):
         return without
     # A longer horizon allows a little more, and makes the closest calls much slower.
-    return Recovery((keeper,), terminal, max(int(1.3 * np.quantile(arrivals, 0.75)), 30))
+    return Recovery((terminal_backup,), terminal, max(int(1.3 * np.quantile(arrivals, 0.75)), 30))
 
 
 def _is_leaving(terminal: TerminalSet, run: Floats, usual: float) -> bool:
@@ -92,20 +94,22 @@ def _arrival(terminal: TerminalSet, run: Floats) -> int | None:
 
 
 def validated(
-    survey: Survey, recovery: Recovery, roots: list[Moment]
+    exploration: Exploration, recovery: Recovery, roots: list[Moment]
 ) -> tuple[Recovery, Validation | None]:
-    """Play the keeper for a whole episode from where the most daring plans enter the set.
+    """Play the first backup for a whole episode from where the most daring plans enter the set.
 
     Each failure shrinks the set, and the count starts again. A set that keeps failing is dropped.
     """
-    simulation, keeper = survey.simulation, recovery.backups[0]
-    wanted = int(np.clip(_VALIDATION_STEPS // survey.episode, _FEWEST_RUNS, _MOST_RUNS))
+    simulation, terminal_backup = exploration.simulation, recovery.backups[0]
+    wanted = int(np.clip(_VALIDATION_STEPS // exploration.episode, _FEWEST_RUNS, _MOST_RUNS))
     for shrunk in range(_MOST_SHRINKS + 1):
         if (terminal := recovery.terminal) is None:
             break
         planner, runs, failed = Planner(simulation, recovery), 0, None
-        for entry, states in itertools.islice(_entries(survey, planner, roots, wanted), wanted):
-            run, verdict = survey.run(entry, keeper, survey.episode)
+        for entry, states in itertools.islice(
+            _entries(exploration, planner, roots, wanted), wanted
+        ):
+            run, verdict = exploration.run(entry, terminal_backup, exploration.episode)
             if verdict is BROKEN or not np.array_equal(simulation.memory[1:], entry.memory[1:]):
                 failed = np.concatenate([states[-terminal.dwell :], run])
                 break
@@ -113,17 +117,17 @@ def validated(
         if failed is None:
             if runs < wanted:
                 break
-            return recovery, Validation(runs, survey.episode, shrunk)
+            return recovery, Validation(runs, exploration.episode, shrunk)
         level = terminal.depth(failed[: 4 * terminal.dwell])
         recovery = replace(recovery, terminal=terminal.up_to(max(_SLACK * level, 1e-12)))
-    return replace(recovery, terminal=None, horizon=survey.episode), None
+    return replace(recovery, terminal=None, horizon=exploration.episode), None
 
 
 def _entries(
-    survey: Survey, planner: Planner, roots: list[Moment], wanted: int
+    exploration: Exploration, planner: Planner, roots: list[Moment], wanted: int
 ) -> Iterator[tuple[Moment, list[Floats]]]:
     """Where plans reach the set from the last moment of a push that passes, and the way there."""
-    simulation, found = survey.simulation, {}
+    simulation, found = exploration.simulation, {}
 
     def passes(moment: Moment) -> bool:
         for backup in planner.recovery.backups:
@@ -134,7 +138,9 @@ def _entries(
                 return True
         return False
 
-    for (*_, edge), _ in itertools.islice(survey.edges(passes, planner.keeper, roots), 10 * wanted):
+    for (*_, edge), _ in itertools.islice(
+        exploration.edges(passes, planner.terminal_backup, roots), 10 * wanted
+    ):
         if id(edge) in found or (passes(edge) and id(edge) in found):
             yield found[id(edge)]
         found.clear()

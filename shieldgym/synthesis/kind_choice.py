@@ -10,7 +10,7 @@ from shieldgym.adapters.simulator_choice import ModelOptions, find_hook
 from shieldgym.errors import NoGrid, ShieldGymError, quoted
 from shieldgym.grids.budget import TooLarge
 from shieldgym.models.compiled import CompiledModel
-from shieldgym.predictive.build import PredictiveOptions, Prospect, prospect
+from shieldgym.predictive.build import PredictiveOptions, ShieldCandidate, candidate_shield
 from shieldgym.shields.base import Shield
 from shieldgym.synthesis.briefing import Briefing
 from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes
@@ -59,15 +59,15 @@ def strongest_shield(
     reason = _why_no_grid(env, model) if kind == "auto" else None
     if reason := "it was asked for" if kind is True else reason:
         briefing.predictive(reason)
-        return prospect(env, model, options, reason).taken()
+        return candidate_shield(env, model, options, reason).taken()
     if not isinstance(env.unwrapped, CompiledModel):
         briefing.grid()  # Tracing may take long, so this does not wait for the options' checks.
 
-    def attempt(reason: str) -> Prospect | None:
+    def attempt(reason: str) -> ShieldCandidate | None:
         nonlocal refusal
         briefing.predictive(reason)
         try:
-            return prospect(env, model, options, reason)
+            return candidate_shield(env, model, options, reason)
         except ShieldGymError as error:
             refusal = error
             return None
@@ -79,7 +79,7 @@ def strongest_shield(
         if not may_turn:
             raise
         briefing.predictive(error.reason)
-        return prospect(env, model, options, error.reason).taken()
+        return candidate_shield(env, model, options, error.reason).taken()
     may_turn = statement.needs_search and may_turn
     briefing.grid()
     if may_turn and (reason := _why_no_search(statement, solver)) and (found := attempt(reason)):

@@ -7,15 +7,27 @@ import gymnasium as gym
 import numpy as np
 
 import shieldgym
-from shieldgym.predictive import keeper_search, margin, search, survey, trials, validation
+from shieldgym.predictive import (
+    exploration,
+    margin,
+    rollouts,
+    search,
+    terminal_controller,
+    validation,
+)
 
 ON_TRACK = "abs(x) < 1"
 SMALL_BUDGETS = {
-    keeper_search: {"_TUNING_STEPS": 2000, "_LEARNING_STEPS": 4000, "_FIT_STEPS": 400},
+    terminal_controller: {"_TUNING_STEPS": 2000, "_LEARNING_STEPS": 4000, "_FIT_STEPS": 400},
     margin: {"_STEPS": 3000},
-    search: {"_RESCUE_STEPS": 2000, "_EDGES": 10, "_POLICY_STEPS": 6000, "_EACH_FOR_POLICY": 6000},
-    survey: {"_STARTS": 32, "_RUNS": 16},
-    trials: {"_CHECK_STEPS": 2000},
+    search: {
+        "_RECOVERY_STEPS": 2000,
+        "_EDGES": 10,
+        "_POLICY_STEPS": 6000,
+        "_EACH_FOR_POLICY": 6000,
+    },
+    exploration: {"_STARTS": 32, "_RUNS": 16},
+    rollouts: {"_CHECK_STEPS": 2000},
     validation: {"_FIT_STEPS": 6000, "_VALIDATION_STEPS": 0, "_FEWEST_RUNS": 30},
 }
 

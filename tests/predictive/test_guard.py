@@ -86,10 +86,17 @@ def test_a_state_that_is_set_from_outside_drops_the_plan(box_shield):
 
 
 def test_a_step_that_the_copy_did_not_foretell_is_named(box_shield):
+    env = ShieldWrapper(cart(gust=0.1), box_shield, allow_mismatch=True)
+    env.reset(seed=0)
+    with pytest.warns(ShieldGymWarning, match="did not step as the shield's copy of it did: x is"):
+        env.step(full_force(None))
+
+
+def test_physics_that_the_terminal_set_was_not_validated_for_are_named(box_shield):
     env = ShieldWrapper(cart(), box_shield)
     env.reset(seed=0)
-    env.unwrapped.gust = 0.1
-    with pytest.warns(ShieldGymWarning, match="did not step as the shield's copy of it did: x is"):
+    env.unwrapped.gust = 1e-300
+    with pytest.warns(ShieldGymWarning, match="gust"):
         env.step(full_force(None))
 
 

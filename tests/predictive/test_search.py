@@ -12,10 +12,10 @@ from shieldgym import ShieldGymError, ShieldWrapper
 from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.predictive.backups import LinearBackup
 from shieldgym.predictive.build import read_rule
+from shieldgym.predictive.exploration import explore
 from shieldgym.predictive.planner import Planner, Recovery
-from shieldgym.predictive.referee import Referee
 from shieldgym.predictive.simulation import Simulation
-from shieldgym.predictive.survey import survey
+from shieldgym.predictive.step_judge import StepJudge
 from shieldgym.predictive.terminal_set import TerminalSet
 from shieldgym.predictive.tubes import Tubes
 from shieldgym.predictive.validation import validated
@@ -53,12 +53,17 @@ def test_the_terminal_set_is_recorded_with_its_bound_and_really_holds(box_shield
     record, recovery = box_shield.provenance["plans"]["terminal_set"], box_shield._recovery
     assert record["bound"] == pytest.approx(shieldgym.clopper_pearson(0, record["runs"])[1], 1e-4)
     assert any(f"{record['runs']} of {record['runs']} runs" in s for s in box_shield.assumptions)
-    env, (keeper, *_), terminal = Cart(), recovery.backups, recovery.terminal
+    env, (terminal_backup, *_), terminal = Cart(), recovery.backups, recovery.terminal
     stayed = 0
     for angle in np.linspace(0, 2 * np.pi, 60):
         edge = np.linalg.solve(terminal.shape, [np.cos(angle), np.sin(angle)])
         env.state = terminal.centre + edge
-        run = np.array([env.step(keeper.gains @ env.state + keeper.offset)[0] for _ in range(100)])
+        run = np.array(
+            [
+                env.step(terminal_backup.gains @ env.state + terminal_backup.offset)[0]
+                for _ in range(100)
+            ]
+        )
         if (terminal.levels(run[:5]) <= 1).all() and (abs(run[:5, 0]) < 1).all():
             stayed += 1
             assert (abs(run[:, 0]) < 1).all()
@@ -67,9 +72,9 @@ def test_the_terminal_set_is_recorded_with_its_bound_and_really_holds(box_shield
 
 def test_validation_shrinks_a_set_that_is_too_large():
     with small_budgets():
-        surveyed = survey(simulation_of(cart()), np.random.default_rng(0))
+        explored = explore(simulation_of(cart()), np.random.default_rng(0))
         wide = Recovery((BRAKE,), TerminalSet(np.zeros(2), np.eye(2) / 3, 1), 50)
-        recovery, validation = validated(surveyed, wide, surveyed.starts)
+        recovery, validation = validated(explored, wide, explored.starts)
     assert validation.shrunk > 0
     assert recovery.terminal.level(np.array([0.9, 1.5])) > 1 > wide.terminal.level([0.9, 1.5])
 
@@ -82,7 +87,7 @@ def test_a_variable_is_left_out_only_if_it_makes_no_difference():
 
     def used(wall):
         simulation = simulation_of(cart(Level, gust=wall), "abs(v) < 1 and not terminated")
-        return survey(simulation, np.random.default_rng(0)).scaling.used.tolist()
+        return explore(simulation, np.random.default_rng(0)).scaling.used.tolist()
 
     with small_budgets():
         assert (used(np.inf), used(50.0)) == ([False, True], [True, True])
@@ -206,9 +211,13 @@ def test_unbounded_noise_gets_a_margin_and_its_draws_are_never_seen():
         "max(sqrt(x), v % 0.3) > reward * 0.5 or x ** 0.5 < -v",
     ],
 )
-def test_the_referee_agrees_with_the_judge_of_batches(rule):
+def test_the_step_judge_agrees_with_the_judge_of_batches(rule):
     spec, safety = read_rule(Cart(), ModelOptions(safe=rule))
-    rng, referee, memory = np.random.default_rng(0), Referee(safety, spec.names), np.zeros((300, 1))
+    rng, step_judge, memory = (
+        np.random.default_rng(0),
+        StepJudge(safety, spec.names),
+        np.zeros((300, 1)),
+    )
     after = rng.choice([-1.0, -0.2, 0.0, 0.4, 2.0, np.inf, np.nan], (300, 2))
     rewards, ends = rng.normal(size=300), rng.random(300) < 0.5
     infos = [{"cost": cost} for cost in rng.integers(2, size=300)]
@@ -218,7 +227,7 @@ def test_the_referee_agrees_with_the_judge_of_batches(rule):
             after, rewards, ends, infos, unsafe, strict=True
         ):
             result = None, reward, end, False, info
-            assert referee.judge(memory[0], state, 0, state, result)[0] != broke
+            assert step_judge.judge(memory[0], state, 0, state, result)[0] != broke
     assert 30 < unsafe.sum() < 270
 
 

@@ -106,7 +106,7 @@ class Twin:
         for layer, attributes in zip(self.layers, snapshot.attributes, strict=True):
             object.__setattr__(layer, "__dict__", copier.attributes(attributes))
         if self.on_step is not None:
-            vars(self.core)["step"] = _Tap(self.core.step, self.on_step)
+            vars(self.core)["step"] = _ObservedStep(self.core.step, self.on_step)
 
     def _kept(self, env: Env) -> list[Env]:
         active = active_wrappers(env)
@@ -130,8 +130,8 @@ class Twin:
 
     def _saved(self, source: Any, copier: Copier) -> dict[str, Any]:
         attributes = dict(vars(source))
-        if isinstance(tap := attributes.get("step"), _Tap):
-            attributes["step"] = tap.step
+        if isinstance(observed := attributes.get("step"), _ObservedStep):
+            attributes["step"] = observed.step
         if not isinstance(source, gym.Wrapper):
             attributes["_np_random"] = self._rng
         try:
@@ -154,7 +154,7 @@ def _can_copy(name: str, value: Any, failed: Copier) -> bool:
     return True
 
 
-class _Tap(NamedTuple):
+class _ObservedStep(NamedTuple):
     step: Callable[[Any], Any]
     listener: Callable[[Any, tuple[Any, ...]], None]
 

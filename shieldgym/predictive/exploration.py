@@ -24,7 +24,7 @@ _SHIFTS = (0.5, 4.0, 30.0, 1000.0)
 
 
 @dataclass(frozen=True)
-class Survey:
+class Exploration:
     simulation: Simulation
     rng: np.random.Generator
     starts: list[Moment]
@@ -61,7 +61,7 @@ class Survey:
     def edges(
         self,
         holds: Callable[[Moment], bool],
-        keeper: Backup,
+        terminal_backup: Backup,
         roots: list[Moment],
         stubborn: bool = False,
     ) -> Iterator[tuple[list[Moment], list[Moment]]]:
@@ -80,7 +80,7 @@ class Survey:
                 middle = (low + high) // 2
                 low, high = (middle, high) if holds(moments[middle]) else (low, middle)
             yield moments[:high], moments[high:]
-            _, verdict = self.run(moments[low], keeper, int(2 ** self.rng.uniform(*rests)))
+            _, verdict = self.run(moments[low], terminal_backup, int(2 ** self.rng.uniform(*rests)))
             origin = simulation.here() if verdict is GOES_ON and low else None
 
 
@@ -113,7 +113,7 @@ def _pushed(
     return moments, actions, verdict
 
 
-def survey(simulation: Simulation, rng: np.random.Generator) -> Survey:
+def explore(simulation: Simulation, rng: np.random.Generator) -> Exploration:
     """Draw starts, and run careless agents from them."""
     starts = [simulation.start() for _ in range(_STARTS)]
     episode = simulation.twin.steps_left or UNLIMITED_STEPS
@@ -129,7 +129,7 @@ def survey(simulation: Simulation, rng: np.random.Generator) -> Survey:
         for i in (len(actions) - 1, len(actions) // 2)
     ]
     used = _variables_that_matter(simulation, steps, spread, rng)
-    return Survey(simulation, rng, starts, Scaling(centre, spread, used), episode)
+    return Exploration(simulation, rng, starts, Scaling(centre, spread, used), episode)
 
 
 def _variables_that_matter(
@@ -139,7 +139,7 @@ def _variables_that_matter(
     rng: np.random.Generator,
 ) -> Bools:
     """All but those that can be moved with no change to a step, as a runner's place on a plain."""
-    seed, rule = int(rng.integers(2**31)), simulation.referee.safety.rule
+    seed, rule = int(rng.integers(2**31)), simulation.step_judge.safety.rule
 
     def outcome(moment: Moment, action: Any, index: int, amount: float) -> Floats | None:
         simulation.go(moment)

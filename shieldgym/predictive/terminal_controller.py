@@ -8,9 +8,9 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.predictive.backups import Backup, LinearBackup
+from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.linear_model import LinearModel
 from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment
-from shieldgym.predictive.survey import Survey
 from shieldgym.predictive.tuning import Cost, minimise
 
 _TRIAL_STEPS = 300
@@ -23,86 +23,94 @@ _AS_GOOD = 0.07
 """A simpler backup is taken if it holds at most this share fewer of the pushed states."""
 
 
-def find_keepers(survey: Survey, own: Sequence[Backup]) -> list[Backup]:
+def find_terminal_controllers(exploration: Exploration, own: Sequence[Backup]) -> list[Backup]:
     """The backups worth keeping, the best first. Even that one may not hold the starts."""
-    simple = [*own, *_constants(survey)]
-    model, regulator = _fit(survey, simple[0])
+    simple = [*own, *_constants(exploration)]
+    model, regulator = _fit(exploration, simple[0])
     simple += [model.damper(strength) for strength in _DAMPING]
-    holding = [backup for backup in simple if _holds_starts(survey, backup)]
-    pushed = _pushed(survey, holding[0] if holding else regulator)
-    shares = [_share_held(survey, backup, pushed) for backup in holding]
+    holding = [backup for backup in simple if _holds_starts(exploration, backup)]
+    pushed = _pushed(exploration, holding[0] if holding else regulator)
+    shares = [_share_held(exploration, backup, pushed) for backup in holding]
     if max(shares, default=0) < 1 - 2 * _AS_GOOD:
-        tuned = _tuned(survey, model, regulator)
-        learned = [backup for backup in (tuned, regulator) if _holds_starts(survey, backup)][:1]
+        tuned = _tuned(exploration, model, regulator)
+        learned = [backup for backup in (tuned, regulator) if _holds_starts(exploration, backup)][
+            :1
+        ]
         if not holding and not learned:
-            learned = [_learned(survey, min(tuned, regulator, key=lambda b: _loss(survey, b)))]
+            learned = [
+                _learned(exploration, min(tuned, regulator, key=lambda b: _loss(exploration, b)))
+            ]
         holding += learned
-        shares += [_share_held(survey, backup, pushed) for backup in learned]
+        shares += [_share_held(exploration, backup, pushed) for backup in learned]
     best = next(b for b, s in zip(holding, shares, strict=True) if s >= max(shares) - _AS_GOOD)
     return [best, *(backup for backup in holding if backup is not best)]
 
 
-def _constants(survey: Survey) -> Iterator[LinearBackup]:
-    controls = survey.simulation.controls
+def _constants(exploration: Exploration) -> Iterator[LinearBackup]:
+    controls = exploration.simulation.controls
     if controls.listed:
         outputs = list(np.eye(controls.size)[:_MOST_CONSTANTS])
     else:
         ones = np.ones(controls.size)
         outputs = [controls.output(0 * ones).clip(-1, 1), 0 * ones, -ones, ones]
     for output in {tuple(output + 0.0): output for output in outputs}.values():
-        gains = np.zeros((controls.size, len(survey.scaling.used)))
+        gains = np.zeros((controls.size, len(exploration.scaling.used)))
         yield LinearBackup("a constant action", gains, output)
 
 
-def _loss(survey: Survey, backup: Backup, count: int = 3) -> float:
+def _loss(exploration: Exploration, backup: Backup, count: int = 3) -> float:
     """How badly it does from a few starts."""
-    steps = min(_TRIAL_STEPS, survey.episode)
-    return sum(_run_loss(survey, start, backup, steps) for start in survey.starts[:count])
+    steps = min(_TRIAL_STEPS, exploration.episode)
+    return sum(_run_loss(exploration, start, backup, steps) for start in exploration.starts[:count])
 
 
-def _run_loss(survey: Survey, moment: Moment, backup: Backup, steps: int) -> float:
+def _run_loss(exploration: Exploration, moment: Moment, backup: Backup, steps: int) -> float:
     """Above 1 if it breaks the rule, the more the sooner. Below 1, the less the sooner it rests."""
-    states, verdict = survey.run(moment, backup, steps)
+    states, verdict = exploration.run(moment, backup, steps)
     if verdict is BROKEN:
         return 2 - len(states) / steps
-    scaled = survey.scaling(states)
+    scaled = exploration.scaling(states)
     motion = np.linalg.norm(scaled[len(scaled) // 3 :] - scaled[-1], axis=1).mean()
     return float(motion / (motion + 0.2))
 
 
-def _holds_starts(survey: Survey, backup: Backup) -> bool:
+def _holds_starts(exploration: Exploration, backup: Backup) -> bool:
     """Whether it lasts a whole episode from nearly all of a few starts."""
-    runs = (survey.run(start, backup, survey.episode)[1] for start in survey.starts[:6])
+    runs = (
+        exploration.run(start, backup, exploration.episode)[1] for start in exploration.starts[:6]
+    )
     return len(list(itertools.islice((run for run in runs if run is BROKEN), 2))) < 2
 
 
-def _pushed(survey: Survey, backup: Backup, count: int = 32) -> list[Moment]:
+def _pushed(exploration: Exploration, backup: Backup, count: int = 32) -> list[Moment]:
     """Moments from all along the way to breaking the rule."""
     moments = []
-    for start in survey.pick(survey.starts, count):
-        _, verdict = survey.run(start, backup, min(int(survey.rng.integers(1, 60)), survey.episode))
-        origin = survey.simulation.here() if verdict is GOES_ON else start
-        moments += survey.pick(survey.push(origin), 1)
+    for start in exploration.pick(exploration.starts, count):
+        _, verdict = exploration.run(
+            start, backup, min(int(exploration.rng.integers(1, 60)), exploration.episode)
+        )
+        origin = exploration.simulation.here() if verdict is GOES_ON else start
+        moments += exploration.pick(exploration.push(origin), 1)
     return moments
 
 
-def _share_held(survey: Survey, backup: Backup, moments: list[Moment]) -> float:
-    steps = min(_TRIAL_STEPS, survey.episode)
+def _share_held(exploration: Exploration, backup: Backup, moments: list[Moment]) -> float:
+    steps = min(_TRIAL_STEPS, exploration.episode)
     return float(
-        np.mean([survey.run(moment, backup, steps)[1] is not BROKEN for moment in moments])
+        np.mean([exploration.run(moment, backup, steps)[1] is not BROKEN for moment in moments])
     )
 
 
-def _fit(survey: Survey, backup: Backup) -> tuple[LinearModel, LinearBackup]:
+def _fit(exploration: Exploration, backup: Backup) -> tuple[LinearModel, LinearBackup]:
     """Fit a model to noisy runs of the best backup so far, and take its best LQR; then again."""
     best: tuple[float, LinearModel, LinearBackup] | None = None
-    loss = _loss(survey, backup)
+    loss = _loss(exploration, backup)
     for fits in range(1, _MOST_FITS + 1):
-        model = _model_near(survey, backup)
+        model = _model_near(exploration, backup)
         size, count = model.effect.shape
         found = [model.regulator(np.ones(size), np.full(count, effort)) for effort in _EFFORTS]
         for regulator in [x for x in found if x is not None] or [model.damper(_DAMPING[0])]:
-            own = _loss(survey, regulator)
+            own = _loss(exploration, regulator)
             best = (own, model, regulator) if best is None or own < best[0] else best
         assert best is not None
         if best[0] < loss:
@@ -113,11 +121,11 @@ def _fit(survey: Survey, backup: Backup) -> tuple[LinearModel, LinearBackup]:
     return best[1:]
 
 
-def _model_near(survey: Survey, backup: Backup) -> LinearModel:
-    simulation, rng = survey.simulation, survey.rng
+def _model_near(exploration: Exploration, backup: Backup) -> LinearModel:
+    simulation, rng = exploration.simulation, exploration.rng
     controls, steps = simulation.controls, []
     for _ in range(_FIT_STEPS):
-        simulation.go(*survey.pick(survey.starts, 1))
+        simulation.go(*exploration.pick(exploration.starts, 1))
         noise = rng.choice([0.2, 0.5] if controls.listed else [0.02, 0.05, 0.1])
         for _ in range(80):
             state = simulation.state
@@ -134,14 +142,14 @@ def _model_near(survey: Survey, backup: Backup) -> LinearModel:
                 break
         if len(steps) >= _FIT_STEPS:
             break
-    return LinearModel.fit(steps, survey.scaling, bool(controls.listed))
+    return LinearModel.fit(steps, exploration.scaling, bool(controls.listed))
 
 
-def _tuned(survey: Survey, model: LinearModel, regulator: LinearBackup) -> LinearBackup:
+def _tuned(exploration: Exploration, model: LinearModel, regulator: LinearBackup) -> LinearBackup:
     """The LQR whose costs and resting point hold the most of the pushed states, and soonest."""
-    simulation, (size, count) = survey.simulation, model.effect.shape
-    limit, steps = simulation.steps + _TUNING_STEPS, min(100, survey.episode)
-    pushed = _pushed(survey, regulator, 64)
+    simulation, (size, count) = exploration.simulation, model.effect.shape
+    limit, steps = simulation.steps + _TUNING_STEPS, min(100, exploration.episode)
+    pushed = _pushed(exploration, regulator, 64)
     effort = min(_EFFORTS, key=lambda effort: _distance(model, effort, regulator))
 
     def backup_of(parameters: Floats) -> LinearBackup:
@@ -152,17 +160,17 @@ def _tuned(survey: Survey, model: LinearModel, regulator: LinearBackup) -> Linea
     def new_cost() -> Cost | None:
         if simulation.steps >= limit:
             return None
-        moments = survey.pick(pushed, 6) + survey.pick(survey.starts, 1)
+        moments = exploration.pick(pushed, 6) + exploration.pick(exploration.starts, 1)
 
         def cost(parameters: Floats) -> float:
             backup = backup_of(parameters)
-            return sum(_run_loss(survey, moment, backup, steps) for moment in moments)
+            return sum(_run_loss(exploration, moment, backup, steps) for moment in moments)
 
         return cost
 
     start = np.concatenate([np.zeros(size), np.full(count, np.log(effort)), np.zeros(size)])
     spread = np.concatenate([np.full(size + count, 1.0), np.full(size, 0.1)])
-    tuned = backup_of(minimise(new_cost, start, spread, survey.rng))
+    tuned = backup_of(minimise(new_cost, start, spread, exploration.rng))
     return replace(tuned, name="LQR, tuned by cross-entropy")
 
 
@@ -172,10 +180,10 @@ def _distance(model: LinearModel, effort: float, regulator: LinearBackup) -> flo
     return np.inf if other is None else float(np.abs(other.gains - regulator.gains).sum())
 
 
-def _learned(survey: Survey, backup: LinearBackup) -> LinearBackup:
+def _learned(exploration: Exploration, backup: LinearBackup) -> LinearBackup:
     """Any linear policy that lasts from the starts, over trials that grow as it does."""
-    simulation, scaling = survey.simulation, survey.scaling
-    limit, steps = simulation.steps + _LEARNING_STEPS, min(50, survey.episode)
+    simulation, scaling = exploration.simulation, exploration.scaling
+    limit, steps = simulation.steps + _LEARNING_STEPS, min(50, exploration.episode)
     start = np.column_stack(scaling.parts(backup))
     losses: list[float] = []
 
@@ -186,17 +194,19 @@ def _learned(survey: Survey, backup: LinearBackup) -> LinearBackup:
     def new_cost() -> Cost | None:
         nonlocal steps
         if losses and np.median(losses) < 1:
-            if steps == survey.episode:
+            if steps == exploration.episode:
                 return None
-            steps = min(2 * steps, survey.episode)
+            steps = min(2 * steps, exploration.episode)
         losses.clear()
-        moments = survey.pick(survey.starts, 3)
+        moments = exploration.pick(exploration.starts, 3)
 
         def cost(parameters: Floats) -> float:
-            own = [_run_loss(survey, moment, backup_of(parameters), steps) for moment in moments]
+            own = [
+                _run_loss(exploration, moment, backup_of(parameters), steps) for moment in moments
+            ]
             losses.append(max(own))
             return sum(own)
 
         return cost if simulation.steps < limit else None
 
-    return backup_of(minimise(new_cost, start.ravel(), np.full(start.size, 0.5), survey.rng))
+    return backup_of(minimise(new_cost, start.ravel(), np.full(start.size, 0.5), exploration.rng))

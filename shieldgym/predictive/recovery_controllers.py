@@ -10,9 +10,9 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.predictive.backups import Backup, LinearBackup
+from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.planner import Planner, Recovery
 from shieldgym.predictive.simulation import BROKEN, Moment
-from shieldgym.predictive.survey import Survey
 from shieldgym.predictive.tuning import Cost, minimise
 
 MOST_BACKUPS = 6
@@ -21,37 +21,43 @@ _LEAST_GAIN = 0.3
 """A backup is kept if it saves this share of the lost moments. Each one slows every refusal."""
 
 
-def lost_moments(survey: Survey, recovery: Recovery, moments: list[Moment]) -> list[Moment]:
+def lost_moments(
+    exploration: Exploration, recovery: Recovery, moments: list[Moment]
+) -> list[Moment]:
     """Those from which no backup passes."""
-    planner = Planner(survey.simulation, recovery)
+    planner = Planner(exploration.simulation, recovery)
     return [moment for moment in moments if planner.find(moment, []) is None]
 
 
 def with_backup(
-    survey: Survey, recovery: Recovery, backup: Backup, lost: list[Moment]
+    exploration: Exploration, recovery: Recovery, backup: Backup, lost: list[Moment]
 ) -> tuple[Recovery, list[Moment]]:
     """With one more backup, if it saves enough of the ``lost`` moments; and those still lost."""
-    planner = Planner(survey.simulation, recovery)
+    planner = Planner(exploration.simulation, recovery)
     left = [moment for moment in lost if not planner.play(moment, [], backup).passed]
     if len(left) >= (1 - _LEAST_GAIN) * len(lost):
         return recovery, lost
     return replace(recovery, backups=(*recovery.backups, backup)), left
 
 
-def with_rescues(
-    survey: Survey, recovery: Recovery, lost: list[Moment], budget: int, each: int
+def with_recovery_controllers(
+    exploration: Exploration, recovery: Recovery, lost: list[Moment], budget: int, each: int
 ) -> tuple[Recovery, list[Moment]]:
     """Add backups for ``lost`` moments, within a ``budget`` of steps. One takes ``each``."""
-    limit = survey.simulation.steps + budget - each // 2
-    while lost and len(recovery.backups) < MOST_BACKUPS and survey.simulation.steps < limit:
-        rescue = _rescue(survey, recovery, survey.pick(lost, _MOST_MOMENTS), each)
-        recovery, lost = with_backup(survey, recovery, rescue, lost)
+    limit = exploration.simulation.steps + budget - each // 2
+    while lost and len(recovery.backups) < MOST_BACKUPS and exploration.simulation.steps < limit:
+        learned = _learned_controller(
+            exploration, recovery, exploration.pick(lost, _MOST_MOMENTS), each
+        )
+        recovery, lost = with_backup(exploration, recovery, learned, lost)
     return recovery, lost
 
 
-def _rescue(survey: Survey, recovery: Recovery, lost: list[Moment], budget: int) -> LinearBackup:
+def _learned_controller(
+    exploration: Exploration, recovery: Recovery, lost: list[Moment], budget: int
+) -> LinearBackup:
     """A linear policy, and when it hands over, by the cross-entropy method."""
-    simulation, scaling, terminal = survey.simulation, survey.scaling, recovery.terminal
+    simulation, scaling, terminal = exploration.simulation, exploration.scaling, recovery.terminal
     limit, planner = simulation.steps + budget, Planner(simulation, recovery)
     linear = [backup for backup in recovery.backups if isinstance(backup, LinearBackup)]
     states = scaling(np.array([moment.state for moment in lost]))
@@ -76,7 +82,7 @@ def _rescue(survey: Survey, recovery: Recovery, lost: list[Moment], budget: int)
         return 0.6 + far + (0.7 * (1 - share) if play.verdict is BROKEN else 0)
 
     def new_cost() -> Cost | None:
-        moments = survey.pick(lost, _BATCH)
+        moments = exploration.pick(lost, _BATCH)
 
         def cost(parameters: Floats) -> float:
             backup = backup_of(parameters)
@@ -85,4 +91,4 @@ def _rescue(survey: Survey, recovery: Recovery, lost: list[Moment], budget: int)
         return cost if simulation.steps < limit else None
 
     start = np.zeros(size[0] * (size[1] + 1) + 1)
-    return backup_of(minimise(new_cost, start, np.full(len(start), 0.4), survey.rng))
+    return backup_of(minimise(new_cost, start, np.full(len(start), 0.4), exploration.rng))

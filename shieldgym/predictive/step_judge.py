@@ -23,7 +23,7 @@ _ON_NUMBERS: Mapping[str, Callable[..., Any]] = {
 }
 
 
-class Referee:
+class StepJudge:
     """Decides whether steps keep the rule."""
 
     def __init__(self, safety: Safety, names: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ from shieldgym.predictive.planner import Plan, Planner
 from shieldgym.predictive.simulation import BROKEN, Moment
 
 
-class Pilot:
+class PlanFollower:
     """For each step, call `arrive`, then `allows` or `replace` as needed, then `commit`."""
 
     def __init__(self, planner: Planner, plan: Plan | None = None, age: int = 0) -> None:
@@ -39,12 +39,12 @@ class Pilot:
         assert moment is not None
         if plan is not None and plan.actions:
             return plan.actions[0]
-        backup = planner.keeper if plan is None else plan.then
-        if plan is not None and backup is not planner.keeper:
+        backup = planner.terminal_backup if plan is None else plan.then
+        if plan is not None and backup is not planner.terminal_backup:
             terminal = planner.recovery.terminal
             has_arrived = terminal is not None and terminal.level(moment.state) <= 1
             if has_arrived or (backup.steps is not None and self.age >= backup.steps):
-                self.plan = plan._replace(then=(backup := planner.keeper))
+                self.plan = plan._replace(then=(backup := planner.terminal_backup))
         return backup.act(moment.state, moment.observation, planner.simulation.controls)
 
     def allows(self, action: Any, quick: bool = False) -> bool:

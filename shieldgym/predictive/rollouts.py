@@ -8,8 +8,8 @@ import numpy as np
 from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env
 from shieldgym.predictive.controls import Controls
+from shieldgym.predictive.exploration import careless_actions
 from shieldgym.predictive.shield import PredictiveShield, recovery_of
-from shieldgym.predictive.survey import careless_actions
 from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.plain_episodes import shield_layer
 from shieldgym.rollouts.view import View
@@ -33,7 +33,7 @@ class CarelessAgent:
 
 
 @dataclass
-class Trials:
+class Rollouts:
     """What came of some runs."""
 
     runs: int = 0
@@ -47,43 +47,43 @@ class Trials:
         return {"result": "failed" if self.unsafe_runs else "passed", **counts}
 
 
-def reality_check(env: Env, shield: PredictiveShield, seed: int) -> Trials:
+def reality_check(env: Env, shield: PredictiveShield, seed: int) -> Rollouts:
     """A few short runs, as the last stage of synthesis."""
     steps = max(_CHECK_STEPS // recovery_of(shield).horizon, 20 * _BATCH)
-    return run_trials(env, shield, steps, seed, max_steps=steps // _BATCH)
+    return run_rollouts(env, shield, steps, seed, max_steps=steps // _BATCH)
 
 
-def run_trials(
+def run_rollouts(
     env: Env, shield: PredictiveShield, budget: int | None, seed: int, **options: Any
-) -> Trials:
+) -> Rollouts:
     """Batches of runs, until they have taken ``budget`` steps. ``options`` are `evaluate`'s."""
     if (wrapper := shield_layer(env := adapted_for(env, shield))) is not None:
         env = wrapper.env
     check_fit(shield, env.unwrapped, env.action_space, options.get("allow_mismatch", False))
-    agent, trials = CarelessAgent(Controls(shield.spec.actions, env.action_space)), Trials()
+    agent, rollouts = CarelessAgent(Controls(shield.spec.actions, env.action_space)), Rollouts()
     experiment = Experiment.prepare(env, agent, shield, **options)
     budget, first, planless = budget or _VERIFY_STEPS, "", set()
     experiment = replace(experiment, max_steps=min(experiment.max_steps, -(-budget // _BATCH)))
-    while trials.steps < budget:
-        with experiment.open(_BATCH, key := (seed, trials.runs)) as episodes:
+    while rollouts.steps < budget:
+        with experiment.open(_BATCH, key := (seed, rollouts.runs)) as episodes:
             for step, tick in enumerate(experiment.run(episodes, key), 1):
-                trials.steps += len(tick.runs)
-                trials.unsafe_runs += int(tick.unsafe.sum())
-                planless |= set((trials.runs + tick.runs[tick.lost & ~tick.unsafe]).tolist())
+                rollouts.steps += len(tick.runs)
+                rollouts.unsafe_runs += int(tick.unsafe.sum())
+                planless |= set((rollouts.runs + tick.runs[tick.lost & ~tick.unsafe]).tolist())
                 if tick.unsafe.any() and not first:
                     state = describe_state(
                         shield.spec.variables, tick.after[tick.unsafe][0].tolist()
                     )
                     first = f"The first did so at step {step}, in ({state})."
-        trials.runs += _BATCH
-    if trials.unsafe_runs:
-        trials.findings.append(
-            f"{trials.unsafe_runs} of {trials.runs} runs of careless agents broke the rule under "
-            f"the shield. {first} Synthesise it for this environment, or give it a better backup=."
+        rollouts.runs += _BATCH
+    if rollouts.unsafe_runs:
+        rollouts.findings.append(
+            f"{rollouts.unsafe_runs} of {rollouts.runs} runs of careless agents broke the rule. "
+            f"{first} Synthesise the shield for this environment, or give it a better backup=."
         )
     elif planless:
-        trials.findings.append(
-            f"{len(planless)} of {trials.runs} runs met a state from which no backup gets back to "
-            "safety. Synthesise the shield for this environment, or give it a better backup=."
+        rollouts.findings.append(
+            f"{len(planless)} of {rollouts.runs} runs met a state from which no backup gets back "
+            "to safety. Synthesise the shield for this environment, or give it a better backup=."
         )
-    return trials
+    return rollouts
