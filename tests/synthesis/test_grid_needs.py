@@ -206,10 +206,10 @@ def test_what_a_grid_cannot_count_is_refused_by_name(rule, reason):
     ],
 )
 def test_what_no_grid_serves_is_handed_to_the_predictive_way(env, rule, reason, monkeypatch):
-    def prospect(env, model, options, why):
+    def candidate_shield(env, model, options, why):
         raise LookupError(why)
 
-    monkeypatch.setattr("shieldgym.synthesis.kind_choice.prospect", prospect)
+    monkeypatch.setattr("shieldgym.synthesis.kind_choice.candidate_shield", candidate_shield)
     with pytest.raises(LookupError, match=reason):
         shieldgym.synthesize(env(), safe=rule, **QUIET)
 
