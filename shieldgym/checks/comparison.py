@@ -12,7 +12,7 @@ from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.checks.small_batches import step_each, stepper
 from shieldgym.checks.step_log import StepLog
-from shieldgym.models.noise import Choice, Disturbance, Normal, noise_at
+from shieldgym.models.noise import Choice, Normal, has_disturbance, noise_at
 from shieldgym.spec.grid import Grid
 
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-6
@@ -94,7 +94,7 @@ class Comparison:
                 return found
         counts = np.sum(beyond, axis=0)
         # A series may stay at the end of its range for as long as it likes.
-        if counts.max() < _TOO_MANY or any(isinstance(v, Disturbance) for v in self._noise):
+        if counts.max() < _TOO_MANY or has_disturbance(self._noise):
             return None
         row = spread[np.array(beyond)[:, counts.argmax()].argmax()]
         return self._described(runs, row, self._draw(_FEW_DRAWS))

@@ -210,6 +210,10 @@ class Choice:
 Noise = Uniform | Normal | ClippedNormal | Choice
 
 
+def has_disturbance(noise: Sequence[Noise] | None) -> bool:
+    return any(isinstance(variable, Disturbance) for variable in noise or ())
+
+
 def noise_at(noise: Sequence[Noise], shares: Floats) -> Floats:
     """Turn ``(m, N)`` quantiles, from 0 to 1, into values of ``m`` noise variables, in place."""
     for row, variable in zip(shares, noise, strict=True):

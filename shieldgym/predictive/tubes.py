@@ -17,7 +17,7 @@ from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.adapters.state import StateSource
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError
-from shieldgym.models.noise import Disturbance
+from shieldgym.models.noise import has_disturbance
 from shieldgym.predictive.backups import Backup, LinearBackup
 from shieldgym.predictive.simulation import Simulation
 from shieldgym.predictive.terminal_set import TerminalSet
@@ -50,7 +50,7 @@ class Tubes:
         if environment.untraced:
             raise NotTraceable(environment.untraced)
         step, noise = environment.simulator.program(), environment.simulator.noise or ()
-        if any(isinstance(variable, Disturbance) for variable in noise):
+        if has_disturbance(noise):
             raise NotTraceable("it reads a series or a parameter, whose range nothing would check")
         bounds = [getattr(variable, "bounds", (-np.inf, np.inf)) for variable in noise]
         self._noise = np.reshape(bounds, (-1, 2))

@@ -10,15 +10,18 @@ from shieldgym.adapters.simulator_choice import ModelOptions, find_hook
 from shieldgym.errors import NoGrid, ShieldGymError, quoted
 from shieldgym.grids.budget import TooLarge
 from shieldgym.models.compiled import CompiledModel
+from shieldgym.models.noise import has_disturbance
 from shieldgym.predictive.build import PredictiveOptions, ShieldCandidate, candidate_shield
 from shieldgym.shields.base import Shield
 from shieldgym.synthesis.briefing import Briefing
-from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes
+from shieldgym.synthesis.grid_search.redrawn import MOST_REDRAWN
+from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes, redrawn_axes
 from shieldgym.synthesis.last_check import checked_shield
-from shieldgym.synthesis.model_choice import solve_on_a_grid
+from shieldgym.synthesis.model_choice import solve_on_a_grid, warn_of_hidden_state
 from shieldgym.synthesis.next_try import Call
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solver
+from shieldgym.tracing.slots import REDRAWN
 
 GridJob = Callable[[], tuple[ProblemStatement, Solver]]
 """Reads the environment for a grid, which may fail where a predictive shield would not."""
@@ -85,14 +88,22 @@ def strongest_shield(
     if may_turn and (reason := _why_no_search(statement, solver)) and (found := attempt(reason)):
         return found.taken()
     may_turn = may_turn and refusal is None
+    warn_of_hidden_state(statement.environment, solver)
     try:
         environment, solution = solve_on_a_grid(statement, solver)
     except TooLarge as error:
         if may_turn and (found := attempt("even the coarsest grid is too large")):
             return found.taken()
         raise refusal or error from None
+    except ShieldGymError:
+        has_clock = statement.environment.options.spare  # Its axis may outrun a series.
+        if may_turn and has_clock and (found := attempt("a step fails in a state of the grid")):
+            return found.taken()
+        raise
     stopped = (solution.shield.spec.provenance.grid_search or {}).get("stopped")
-    if may_turn and not solution.holds_starts and stopped != REALLY_LOST:
+    # A start that is lost to the worst of a range need not be lost to the real series.
+    by_range = has_disturbance(environment.simulator.noise)
+    if may_turn and not solution.holds_starts and (by_range or stopped != REALLY_LOST):
         found = attempt("no grid that was tried holds every start state")
         if found and not found.findings:
             return found.taken()
@@ -112,6 +123,10 @@ def _why_no_search(statement: ProblemStatement, solver: Solver) -> str | None:
     """A clause, if a search for a grid would be in vain."""
     if not statement.environment.options.complete:
         return "the state that can be set does not decide the next step"
+    if REDRAWN in (statement.environment.untraced or ""):
+        return "a step depends on something outside the state that each reset draws anew"
+    if (count := redrawn_axes(statement, solver)) > MOST_REDRAWN:
+        return f"safety depends on {count} numbers that each reset draws anew"
     if (count := real_axes(statement, solver)) > MOST_AXES:
         return f"a grid would need {count} real axes"
     return None

@@ -28,13 +28,17 @@ def read_model(
     if not traced and (environment.simulator.actions.ranges or environment.safety.totals):
         environment = read_environment(env, replace(options, traced=True))
     environment = ready_for_a_grid(environment)
-    if (reason := environment.untraced) and explains:
-        if HIDDEN_STATE in reason:
-            remedy = "Add it to state= and to the grid."
-            warnings.warn(f"{_stepped(environment)} {remedy}", ShieldGymWarning, stacklevel=5)
-        else:
-            print(_stepped(environment), file=sys.stderr)
+    if (reason := environment.untraced) and explains and HIDDEN_STATE not in reason:
+        print(_stepped(environment), file=sys.stderr)
     return environment
+
+
+def warn_of_hidden_state(environment: Environment, solver: Solver) -> None:
+    """Call it once a grid has been chosen, since hidden state does a predictive shield no harm."""
+    explains = solver.certified == "auto" and solver.depth == 1
+    if explains and HIDDEN_STATE in (environment.untraced or ""):
+        remedy = "Add it to state= and to the grid."
+        warnings.warn(f"{_stepped(environment)} {remedy}", ShieldGymWarning, stacklevel=4)
 
 
 def solve_on_a_grid(statement: ProblemStatement, solver: Solver) -> tuple[Environment, Solution]:
@@ -59,7 +63,7 @@ def _with_all_axes(
     options = statement.environment.with_all_axes
     if options is not None and (statement.grid is None or statement.is_auto):
         with contextlib.suppress(ShieldGymError):  # A series may be too short for a clock's axis.
-            environment = ready_for_a_grid(read_environment(statement.environment.real, options))
+            environment = ready_for_a_grid(ready_for_a_grid(read_environment(statement.environment.real, options)))
             if environment.untraced is None:
                 solution = _solve(replace(statement, environment=environment), solver)
                 return (environment, solution) if solution.holds_starts else None

@@ -18,7 +18,7 @@ from shieldgym.tracing.number_types import NUMBERS, is_real
 from shieldgym.tracing.programs.folding import rewritten
 from shieldgym.tracing.programs.program import COMPARISONS, Leaf, Tree, branch, parts, roots
 from shieldgym.tracing.sandbox import Sandbox
-from shieldgym.tracing.slots import HIDDEN_STATE, Slot
+from shieldgym.tracing.slots import HIDDEN_STATE, REDRAWN, Slot
 from shieldgym.tracing.symbol import Symbol
 from shieldgym.tracing.tracer import RAISES, Tracer
 from shieldgym.tracing.unknown import Unknown
@@ -218,7 +218,7 @@ class Hidden:
         return roots(kept(tree)) if self._owners else []
 
     def describe(self, slot: Slot, what: str) -> str:
-        verb = "reset draws anew" if slot in self._changes.by_reset else "step changes"
+        verb = REDRAWN if slot in self._changes.by_reset else "step changes"
         name = slot.name if slot.name.isidentifier() else f"a cached result for {slot.name}"
         return (
             f"{what} {HIDDEN_STATE}: `{name}`, which {verb} and which is not part "

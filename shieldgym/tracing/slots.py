@@ -17,6 +17,8 @@ import numpy as np
 
 HIDDEN_STATE = "depends on hidden state"
 """Every reason that names hidden state has these words."""
+REDRAWN = "reset draws anew"
+"""A reason has these words too, if that state differs between the starts of episodes."""
 ABSENT: Any = type("Absent", (), {})()
 """The value of an attribute that is not there."""
 CONSTANTS = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype)

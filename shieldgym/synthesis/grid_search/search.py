@@ -10,6 +10,7 @@ from shieldgym.errors import RiskTooLowError, ShieldGymError
 from shieldgym.grids.budget import TooLarge
 from shieldgym.grids.proofs.work import Work
 from shieldgym.grids.risk.risk_shield import RiskBound
+from shieldgym.models.noise import has_disturbance
 from shieldgym.spec.grid_text import parse_sketch
 from shieldgym.synthesis.grid_search.bounds import widen
 from shieldgym.synthesis.grid_search.candidates import (
@@ -24,6 +25,7 @@ from shieldgym.synthesis.grid_search.diagnosis import impossibility
 from shieldgym.synthesis.grid_search.exploration import Exploration
 from shieldgym.synthesis.grid_search.growth import OUT_OF_CELLS, TIER, fitted, grow
 from shieldgym.synthesis.grid_search.layouts import Layout, cells_of, grid_of, scaled
+from shieldgym.synthesis.grid_search.redrawn import redrawn_variables
 from shieldgym.synthesis.problem_statement import ProblemStatement
 from shieldgym.synthesis.solve import Solution, Solver
 
@@ -84,6 +86,13 @@ def real_axes(statement: ProblemStatement, solver: Solver) -> int:
     return max(
         sum(extent.refinable for extent in _guess_axes(statement, solver)[0].layout), MOST_AXES
     )
+
+
+def redrawn_axes(statement: ProblemStatement, solver: Solver) -> int:
+    """How many of the search's first axes only `reset` changes, or 0 if few variables are such."""
+    if not (names := redrawn_variables(statement.environment.simulator)):
+        return 0
+    return sum(extent.axis.name in names for extent in _guess_axes(statement, solver)[0].layout)
 
 
 def _too_risky(candidates: Candidates, bound: RiskBound, budget: int) -> RiskTooLowError:
@@ -164,6 +173,8 @@ def _search(
     best, stopped, verdict = None, OUT_OF_CELLS, None
     methods = candidates.methods(guesses[0].layout)
     judged = methods == [RISK]  # A bound on risk may hold from a start that can be lost.
+    # If the worst of a range loses a start, an axis or a predictive shield is the next to try.
+    hasty = has_disturbance(candidates.problem(guesses[0].layout).simulator.noise)
     for method in methods:
         spent: set[int] = set()
         candidates.work = Work(
@@ -178,7 +189,8 @@ def _search(
             if index in spent or (candidates.spent and best is not None):
                 continue
             candidate = candidates.run(layout, method)
-            if not candidate.holds and not judged and cells_of(layout) * _LESSER**2 >= budget:
+            is_fine = cells_of(layout) * _LESSER**2 >= budget
+            if not candidate.holds and not judged and (hasty or is_fine):
                 verdict, judged = impossibility(candidate.solution), True
                 if verdict:
                     candidates.needs_starts = False
@@ -191,7 +203,7 @@ def _search(
                 best, stopped = candidate, reason
             if best.holds:
                 return best, stopped, None
-            if verdict and (index in spent or cells_of(layout) * _LESSER >= budget):
+            if verdict and (hasty or index in spent or cells_of(layout) * _LESSER >= budget):
                 return best, REALLY_LOST, verdict
     if best is None:
         raise TooLarge(
