@@ -18,7 +18,7 @@ def dispensable(runs: Mapping[str, Sequence[Floats]], paths: Sequence[str]) -> l
 
     ``runs`` has, for all that varies, a ``(steps, size)`` array for each episode.
     """
-    clocks = [path for path, own in runs.items() if _is_clock(own)]
+    clocks = [path for path, own in runs.items() if is_clock(own)]
     steady = {
         path: np.array([run[0] for run in own])
         for path, own in runs.items()
@@ -32,7 +32,8 @@ def dispensable(runs: Mapping[str, Sequence[Floats]], paths: Sequence[str]) -> l
     return [path for path in paths if path in found]
 
 
-def _is_clock(runs: Sequence[Floats]) -> bool:
+def is_clock(runs: Sequence[Floats]) -> bool:
+    """Whether one number moves by the same stride in most steps of some episodes."""
     strides = np.concatenate([np.diff(run, axis=0) for run in runs])
     if strides.shape[1] != 1 or not len(strides) or not (usual := np.median(strides)):
         return False

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MethodType
 from typing import Any
@@ -59,7 +59,8 @@ class ModelOptions:
     axes: str | None = None
     """Text that names the variables which must stay in a state that is found. None keeps all."""
     spare: Mapping[str, range] | None = None
-    """As in `FoundState`."""
+    clocks: Sequence[str] = ()
+    """These two are as in `FoundState`."""
 
 
 def choose_simulator(env: Env, options: ModelOptions, with_reward: bool = False) -> Simulator:
@@ -100,8 +101,8 @@ def with_state(env: Env, options: ModelOptions) -> ModelOptions:
         return options
     found = find_state(core, options.state, options.variables, options.safe, options.actions)
     variables = found.variables or options.variables
-    known: Any = {"variables": variables, "complete": found.complete, "spare": found.spare}
-    return replace(options, state=found.source, searched=True, **known)
+    options = replace(options, spare=found.spare, clocks=found.clocks, searched=True)
+    return replace(options, state=found.source, variables=variables, complete=found.complete)
 
 
 def may_leave_out(options: ModelOptions) -> list[str]:
@@ -126,7 +127,8 @@ def leaving_out(options: ModelOptions, paths: Collection[str]) -> ModelOptions:
     gone = {place for path in paths for place in found.spare[path]}
     variables = found.variables and [v for i, v in enumerate(found.variables) if i not in gone]
     state = tuple(path for path in found.state if path not in paths)
-    return replace(options, state=state, variables=variables, spare=None)
+    clocks = [path for path in options.clocks if path not in paths]
+    return replace(options, state=state, variables=variables, spare=None, clocks=clocks)
 
 
 def find_hook(env: Env) -> tuple[Any, str | None]:

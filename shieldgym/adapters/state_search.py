@@ -7,7 +7,7 @@ agent sees later, or to what the rule reads.
 import contextlib
 import copy
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from shieldgym.adapters.engine_state import ENGINE, engine_reader
 from shieldgym.adapters.exploration import episode
 from shieldgym.adapters.foreign import original
 from shieldgym.adapters.layers import reset
-from shieldgym.adapters.lean_state import dispensable
+from shieldgym.adapters.lean_state import dispensable, is_clock
 from shieldgym.adapters.paths import MOST_NUMBERS, assign, is_numbers, numbers_within, value_at
 from shieldgym.adapters.private_copy import private_copy
 from shieldgym.adapters.state import StateSource, as_state, state_attribute, state_names
@@ -46,6 +46,8 @@ class FoundState(NamedTuple):
     """Whether setting these numbers decides the next step."""
     spare: Mapping[str, range] | None = None
     """The paths that a trace may be able to do without, each with its places in the state."""
+    clocks: Sequence[str] = ()
+    """Those of them that hold a clock."""
 
 
 def find_state(core: Any, source: StateSource, given: Any, safe: object, picked: Any) -> FoundState:
@@ -72,7 +74,7 @@ def find_state(core: Any, source: StateSource, given: Any, safe: object, picked:
             return FoundState((ENGINE, *named), (*own, *others), complete=False)
         if usual and not named:
             return FoundState(None, declared)
-        paths, complete, spare = [*usual, *named], False, list[str]()
+        paths, complete, spare = [*usual, *named], False, dict[str, bool]()
         with contextlib.suppress(Exception):  # An environment that cannot step has only those.
             actions = example_actions(twin.action_space, picked)
             search = _Search(twin, actions, safe)
@@ -83,17 +85,19 @@ def find_state(core: Any, source: StateSource, given: Any, safe: object, picked:
             paths, complete = search.state(paths)
             spare = search.spare([path for path in paths if path not in (*usual, *named)])
         reset(twin, 0)
+    clocks = [path for path, counts in spare.items() if counts]
     if not usual:
         named_as = declared or _named(paths, twin, safe, was_found=True)
         places = None if declared else _places(spare, paths, twin)
-        return FoundState(tuple(paths) or None, named_as, complete, places)
+        return FoundState(tuple(paths) or None, named_as, complete, places, clocks)
     rest = [path for path in paths if path not in usual]
     first = declared or [Variable(f"s{i}") for i in range(np.size(value_at(usual[0], twin)))]
     variables = *first, *variables_at(rest, twin, [variable.name for variable in first])
-    return FoundState((*usual, *rest), variables, complete, _places(spare, [*usual, *rest], twin))
+    places = _places(spare, [*usual, *rest], twin)
+    return FoundState((*usual, *rest), variables, complete, places, clocks)
 
 
-def _places(wanted: Sequence[str], paths: Sequence[str], twin: Any) -> dict[str, range]:
+def _places(wanted: Collection[str], paths: Sequence[str], twin: Any) -> dict[str, range]:
     ends = np.cumsum([0, *(np.size(value_at(path, twin)) for path in paths)]).tolist()
     return {path: range(*ends[i : i + 2]) for i, path in enumerate(paths) if path in wanted}
 
@@ -181,11 +185,11 @@ class _Search:
 
         return sorted(kept, key=place), complete
 
-    def spare(self, paths: Sequence[str]) -> list[str]:
-        """Those of the paths that hold a clock or a parameter."""
+    def spare(self, paths: Sequence[str]) -> dict[str, bool]:
+        """Those of the paths that hold a clock or a parameter, each with whether it is a clock."""
         starts = np.cumsum([len(run) for run in self._runs])[:-1]
         runs = {path: np.split(self._rows[path], starts) for path in self._varying()}
-        return dispensable(runs, paths)
+        return {path: is_clock(runs[path]) for path in dispensable(runs, paths)}
 
     def _varying(self) -> list[str]:
         return [path for path, own in self._rows.items() if (own != own[0]).any()]

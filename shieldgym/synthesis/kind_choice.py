@@ -96,7 +96,7 @@ def strongest_shield(
             return found.taken()
         raise refusal or error from None
     except ShieldGymError:
-        has_clock = statement.environment.options.spare  # Its axis may outrun a series.
+        has_clock = statement.environment.options.clocks  # Its axis may outrun a series.
         if may_turn and has_clock and (found := attempt("a step fails in a state of the grid")):
             return found.taken()
         raise
@@ -123,6 +123,8 @@ def _why_no_search(statement: ProblemStatement, solver: Solver) -> str | None:
     """A clause, if a search for a grid would be in vain."""
     if not statement.environment.options.complete:
         return "the state that can be set does not decide the next step"
+    if statement.environment.untraced and (clocks := statement.environment.options.clocks):
+        return f"the step reads the clock `{clocks[0]}`, and cannot be traced"
     if REDRAWN in (statement.environment.untraced or ""):
         return "a step depends on something outside the state that each reset draws anew"
     if (count := redrawn_axes(statement, solver)) > MOST_REDRAWN:

@@ -63,7 +63,9 @@ def _with_all_axes(
     options = statement.environment.with_all_axes
     if options is not None and (statement.grid is None or statement.is_auto):
         with contextlib.suppress(ShieldGymError):  # A series may be too short for a clock's axis.
-            environment = ready_for_a_grid(ready_for_a_grid(read_environment(statement.environment.real, options)))
+            environment = ready_for_a_grid(
+                ready_for_a_grid(read_environment(statement.environment.real, options))
+            )
             if environment.untraced is None:
                 solution = _solve(replace(statement, environment=environment), solver)
                 return (environment, solution) if solution.holds_starts else None

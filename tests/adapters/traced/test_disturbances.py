@@ -299,3 +299,46 @@ def test_a_clock_becomes_an_axis_if_the_range_loses_the_starts():
         shield = shieldgym.synthesize(Road(), safe="not terminated", progress=False)
     assert shield.spec.names == ("place", "lane")
     assert shield.mask([0, 1]).tolist() == [True, False, True]
+
+
+class Chosen(Exception):
+    pass
+
+
+def four_draughts(self, options):
+    self.draughts = self.np_random.uniform(-1, 1, 4)
+
+
+class Windy(Room):
+    """Its `state` lacks the draught."""
+
+    temperature = property(lambda self: self.state, lambda self, x: setattr(self, "state", x))
+
+    def draw(self, options):
+        self.draught = self.np_random.uniform(-9, 9)
+
+    def outside(self):
+        return 5 + self.draught
+
+
+NO_GRID = {
+    "4 numbers that each reset draws anew": lambda: room(
+        draw=four_draughts, outside=lambda self: 5 + self.draughts.sum()
+    ),
+    "outside the state that each reset draws anew": Windy,
+    "reads the clock `t`": lambda: Room(np.ma.array(DAY)),
+    "a step fails in a state of the grid": HIDDEN["a clock in the physics"],
+    "no grid that was tried holds every start": lambda: Room(np.append(DAY[:-1], -40)),
+}
+
+
+@pytest.mark.parametrize("reason", NO_GRID)
+def test_what_no_range_covers_goes_to_a_predictive_shield(reason, monkeypatch):
+    def candidate_shield(env, model, options, why):
+        raise Chosen(why)
+
+    monkeypatch.setattr("shieldgym.synthesis.kind_choice.candidate_shield", candidate_shield)
+    env = NO_GRID[reason]()
+    rule = "17 < s0 < 25" if isinstance(env, Windy) else RULE
+    with pytest.raises(Chosen, match=reason):
+        shieldgym.synthesize(env, safe=rule, progress=False)
