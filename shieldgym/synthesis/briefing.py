@@ -19,7 +19,7 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.models.compiled import CompiledModel
 from shieldgym.spec.actions import Actions
 
-_MOST_LISTED = 10
+_LONGEST_LIST = 80
 
 
 class Briefing:
@@ -79,7 +79,8 @@ class Briefing:
         if not (paths := state_names(twin, source)):
             return "none was found in the environment's attributes"
         places = ["the physics engine" if path == ENGINE else f"self.{path}" for path in paths]
-        return f"{_listed(names)}, kept in {_listed(places)}"
+        caveat = ". A step depends on more than these" * (not self._model.complete)
+        return f"{_listed(names)}, kept in {_listed(places)}{caveat}"
 
     def _actions(self) -> str:
         core, picked = self._env.unwrapped, self._model.actions
@@ -100,6 +101,8 @@ class Briefing:
 
 
 def _listed(words: Sequence[str]) -> str:
-    if len(words) <= _MOST_LISTED:
-        return ", ".join(words)
-    return f"{', '.join(words[:_MOST_LISTED])} and {len(words) - _MOST_LISTED:,} more"
+    """The first words, as many as fit in about a line, and a count of the rest."""
+    lengths = np.cumsum([len(word) + 2 for word in words])
+    count = max(int(np.count_nonzero(lengths <= _LONGEST_LIST)), 1)
+    rest = len(words) - count
+    return ", ".join(words[:count]) + f" and {rest:,} more" * (rest > 0)

@@ -34,6 +34,16 @@ def run_last_line(message, env, **names):
             ],
         ),
         (
+            SteppedCart(),
+            {"safe": "x > 0", "variables": ["x", "v" * 90]},
+            [
+                "State: x and 1 more, kept in self.state.",
+                "Actions: 0, 1, 2.",
+                "Way: a grid shield, since the state can be set, so `step` can be tried from "
+                "anywhere.",
+            ],
+        ),
+        (
             HookedCart(),
             CART,
             [
