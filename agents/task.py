@@ -24,6 +24,12 @@ def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Exper
     if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
         options |= {"safe": _always, "state": _no_state, "variables": "s"}
     experiment = Experiment.prepare(env, None, shield, **options)
+    if experiment.choices.by_component:
+        raise ShieldGymError(
+            f"{core.action_space} has too many joint actions for `train` and ShieldVecEnv, which "
+            "pick from a list. Put the ProductShield in a ShieldWrapper, and train sb3-contrib's "
+            "MaskablePPO or Stable-Baselines3's PPO on that."
+        )
     fits = experiment.shield is not None and env.action_space == experiment.choices.space
     if experiment.direct and not fits:
         raise ShieldGymError(

@@ -32,14 +32,20 @@ def main(
     from shieldgym import compact
     from shieldgym.runtime.files import check_writable
     from shieldgym.shields.formats.load import as_partition
+    from shieldgym.shields.product import ProductShield
 
     check_writable(out)
-    shield = as_partition(loader.load(file), "compact")
+    shield = loader.load(file)
     started = time.perf_counter()
     tree = compact(shield, method=method, seed=seed, effort=effort)
     seconds = time.perf_counter() - started
     tree.save(out)
-    size, unit = shield.size
+    wrote = "Wrote", f"{out} ({seconds:.1f} s)"
+    if isinstance(tree, ProductShield):
+        parts = [part.provenance["compaction"] for part in tree.parts]
+        facts = {"parts": parts, "n_leaves": sum(part["leaves"] for part in parts)}
+        return Report({**facts, "seconds": seconds, "out": out}, aligned([*tree.describe(), wrote]))
+    size, unit = as_partition(shield, "compact").size
     record = tree.provenance["compaction"]
     proof = "proven minimal" if record["minimal"] else "not proven minimal"
     caap_leaves = record.get("caap_leaves", tree.n_leaves)
@@ -48,7 +54,7 @@ def main(
         ("CAAP", f"{record['regions']:,} regions, {caap_leaves:,} leaves"),
         ("Tree", f"{tree.n_leaves:,} leaves, depth {tree.depth}, {proof}"),
         ("Checked", "equal to the input in every state"),
-        ("Wrote", f"{out} ({seconds:.1f} s)"),
+        wrote,
     ]
     facts = {f"input_{unit}": size, **record, "n_leaves": tree.n_leaves, "depth": tree.depth}
     return Report({**facts, "seconds": seconds, "out": out}, aligned(rows))

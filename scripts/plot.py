@@ -47,7 +47,8 @@ def main(
 
     A transformed shield is drawn on its own grid, unless --axes names the state's variables.
     With one axis, the actions run up the picture. A predictive shield has no map, so its
-    picture shows runs of --env, with the steps where it stepped in.
+    picture shows runs of --env, with the steps where it stepped in. Of a product shield it draws
+    the part that has the --axes, or else the first.
 
     \b
     Examples:
@@ -57,6 +58,7 @@ def main(
     """
     from shieldgym.plots.figures import check_picture, save_figure
     from shieldgym.plots.memories import monitor_states
+    from shieldgym.plots.parts import shown_part
     from shieldgym.plots.runs_map import pick_axes
     from shieldgym.plots.shield_map import draw_slice, new_figure, plot
     from shieldgym.plots.slices import cut
@@ -68,7 +70,8 @@ def main(
         x is not None for x in (runs, max_steps, env_kwargs, *vars(policy).values())
     ):
         raise ShieldGymError("Runs need an environment to run in. Give --env too.")
-    shield = loader.load(file)
+    whole = loader.load(file)
+    shield, _ = shown_part(whole, axes, ())
     view = cut(shield, axes, at, limits, memory) if isinstance(shield, PartitionShield) else None
     if view and view.ignored:
         message = f"--at {', '.join(view.ignored)} is not used: it is drawn, or this map omits it."
@@ -77,11 +80,11 @@ def main(
     notes: list[str] = []
     if env is not None:
         environment = options.Environment(env, env_kwargs).make()
-        chooser, notes = policy.open(environment, shield)
+        chooser, notes = policy.open(environment, whole)
         traces = simulate(
             environment,
             chooser,
-            shield=shield,
+            shield=whole,
             runs=1 if runs is None else runs,
             seed=seed,
             max_steps=max_steps,
@@ -95,7 +98,9 @@ def main(
         line = f"Wrote {out}: {' and '.join(names)}. The shield stepped in {steps:,} times."
         return Report({**facts, "notes": notes}, "\n".join([line, *notes]))
     figure = new_figure()
-    legend = draw_slice(figure.add_subplot(), shield, view, regions, traces)
+    legend = draw_slice(
+        figure.add_subplot(), shield, view, regions, shown_part(whole, axes, traces)[1]
+    )
     save_figure(figure, out)
     names = [span.name for span in view.spans]
     data = {"out": out, "axes": names, "at": view.fixed, "legend": legend, "runs": len(traces)}

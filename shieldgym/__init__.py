@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from shieldgym.shields.exports.export import export as export
     from shieldgym.shields.formats.load import load as load
     from shieldgym.shields.grid import GridShield as GridShield
+    from shieldgym.shields.product import ProductShield as ProductShield
     from shieldgym.shields.tree import TreeShield as TreeShield
     from shieldgym.spec.transform import Transform as Transform
     from shieldgym.spec.variables import Variable as Variable
@@ -61,6 +62,7 @@ _HOMES = {
     "Normal": "models.noise",
     "PredictiveShield": "predictive.shield",
     "Preset": "models.preset",
+    "ProductShield": "shields.product",
     "RiskTooLowError": "errors",
     "Shield": "shields.base",
     "ShieldGymError": "errors",

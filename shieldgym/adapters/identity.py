@@ -18,6 +18,7 @@ from shieldgym.models.compiled import CompiledModel
 from shieldgym.shields.base import Shield
 from shieldgym.shields.provenance import Json
 from shieldgym.spec.actions import Actions
+from shieldgym.spec.components import unlisted_actions
 from shieldgym.spec.variables import Variable
 
 _NOT_PHYSICS = {"render_mode", "max_episode_steps", "num_envs", "vectorization_mode"}
@@ -62,7 +63,7 @@ def check_fit(shield: Shield, core: Any, space: spaces.Space[Any], allow_mismatc
     is_box = isinstance(space, spaces.Box) and theirs.space == "box"
     if is_box and theirs.is_open:
         return theirs
-    actions = Actions.of(space, theirs.picked if is_box else None)
+    actions = unlisted_actions(space) or Actions.of(space, theirs.picked if is_box else None)
     # Another tool's file only counts the actions, so any numbering of as many fits it.
     differs = (len(actions), actions.ranges) != (len(theirs), theirs.ranges)
     if differs or (made_for and actions.values != theirs.values):

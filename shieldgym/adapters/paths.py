@@ -54,10 +54,15 @@ def reader(path: str) -> Callable[[Any], Any]:
     return functools.partial(value_at, path) if "[" in path else operator.attrgetter(path)
 
 
-def assign(path: str, root: Any, value: Any) -> None:
-    *way, last = segments(path)
-    for segment in way:
+def holder_of(path: str, root: Any) -> Any:
+    """The object or the container in which a path ends."""
+    for segment in segments(path)[:-1]:
         root = segment.of(root)
+    return root
+
+
+def assign(path: str, root: Any, value: Any) -> None:
+    root, last = holder_of(path, root), segments(path)[-1]
     if not last.is_attribute:
         root[last.key] = value
     elif dataclasses.is_dataclass(root) and vars(type(root))["__dataclass_params__"].frozen:

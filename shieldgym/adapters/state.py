@@ -8,11 +8,12 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from shieldgym.adapters.engine_state import ENGINE, engine_reader
 from shieldgym.adapters.foreign import original
-from shieldgym.adapters.paths import assign, is_numbers, reader, value_at
+from shieldgym.adapters.paths import assign, holder_of, is_numbers, reader, value_at
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
 
@@ -111,6 +112,9 @@ class StateSetter:
     The step goes through ``outer``, if that is given: the same environment with its wrappers.
     """
 
+    _inner: Sequence[tuple[Any, dict[str, Any]]] = ()
+    """The environments within the core that hold some of the state, with their fresh flags."""
+
     def __init__(self, core: Any, names: Sequence[str], outer: Any = None) -> None:
         self.outer = core if outer is None else outer
         self.core, self._read = core, state_reader(core, names)
@@ -124,8 +128,10 @@ class StateSetter:
             part = slice(first, first := first + np.size(example))
             self._slots.append((name, part, example))
         self._flat = len(names) > 1 or np.ndim(self._slots[0][-1]) == 1
-        self._fresh = {k: v for k, v in self._own().items() if isinstance(v, int | float | None)}
-        self._fresh.pop("_np_random_seed", None)
+        self._fresh = _flags_in(self._own())
+        holders = (holder_of(name, core) for name in names)
+        inner = (own for own in holders if isinstance(own, gym.Env) and own is not core)
+        self._inner = [(env, _flags_in(vars(env))) for env in inner]
 
     def __call__(self, state: Floats, action: Any) -> tuple[Any, float, bool]:
         core = self.core
@@ -148,6 +154,8 @@ class StateSetter:
         core = self.core
         # Step counters and "already ended" flags go back to what reset left.
         self._own().update(self._fresh)
+        for env, flags in self._inner:
+            vars(env).update(flags)
         for name, part, example in self._slots:
             try:
                 assign(name, core, _like(example, state[part]))
@@ -157,6 +165,12 @@ class StateSetter:
                     f"({type(error).__name__}: {error}). Name attributes that can be set in "
                     "state=, or pass simulate= with a function that sets the state and steps."
                 ) from error
+
+
+def _flags_in(attributes: dict[str, Any]) -> dict[str, Any]:
+    flags = {name: x for name, x in attributes.items() if isinstance(x, int | float | None)}
+    flags.pop("_np_random_seed", None)
+    return flags
 
 
 def _like(example: Any, values: Floats) -> Any:

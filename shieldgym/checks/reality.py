@@ -62,7 +62,7 @@ def check_reality(
         if shield is None or problem is None:
             return Report(skipped="the environment is its own model")
         return _check_model(environment, problem, shield, seed, steps)
-    if finding := _other_actions(environment):
+    if finding := other_actions(environment):
         return Report([finding])
     with np.errstate(all="ignore"):  # The user's own runs will warn of those.
         steps = steps or (_TABLE_STEPS if simulator.way == "table" else _REAL_STEPS)
@@ -207,7 +207,7 @@ def _share(runs: StepLog, unsafe: Bools) -> str:
     return f"{unsafe.sum()} of {len(np.unique(runs.run))} runs under the shield"
 
 
-def _other_actions(environment: Environment) -> Finding | None:
+def other_actions(environment: Environment) -> Finding | None:
     """A finding, if a wrapper does not take the actions that the shield is about."""
     space = environment.real.unwrapped.action_space
     actions = environment.simulator.actions.for_env(space)

@@ -11,7 +11,8 @@ from shieldgym.adapters.environment import Environment, read_environment
 from shieldgym.adapters.hook import Hook
 from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env, require_env
-from shieldgym.adapters.safety import SafeOption
+from shieldgym.adapters.safety import SafeOption, Safety
+from shieldgym.adapters.simulator import Simulator
 from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.adapters.state import StateSource
 from shieldgym.arrays import Bools, Floats, Ints
@@ -149,6 +150,11 @@ def pair_with_model(
         environment = replace(environment, safety=counted)
     simulator, safety = environment.simulator, environment.safety
     simulator.actions = actions
+    return paired_with(shield, simulator, safety), environment
+
+
+def paired_with(shield: PartitionShield, simulator: Simulator, safety: Safety) -> ShieldAndModel:
+    spec, actions = shield.spec, simulator.actions
     if safety.totals or (safety.monitor is not None and safety.monitor not in spec.memory):
         raise ShieldGymError(
             "The shield was not made for that rule over time, so it does not remember what the "
@@ -163,7 +169,7 @@ def pair_with_model(
     recorded = dict(spec.provenance.omitted or {})
     if set(recorded) != set(spec.omitted):
         recorded = start_values(simulator, spec)
-    return ShieldAndModel(shield, Problem(simulator, spec, safety, recorded)), environment
+    return ShieldAndModel(shield, Problem(simulator, spec, safety, recorded))
 
 
 def _levels(shield: PartitionShield) -> Levels:

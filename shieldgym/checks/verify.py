@@ -1,6 +1,6 @@
 """Looks for leaks in a shield, and says what the search has shown."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from shieldgym.adapters.safety import SafeOption
 from shieldgym.adapters.state import StateSource
 from shieldgym.checks.counterexamples import Counterexample, counterexample_of, replayed
 from shieldgym.checks.leak_search import default_budget, search
-from shieldgym.checks.reality import check_reality
+from shieldgym.checks.product_search import pair_parts
+from shieldgym.checks.reality import Report, check_reality
 from shieldgym.checks.shield_and_model import ShieldAndModel, pair_with_model
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.moved import GrownRecord
@@ -23,6 +24,7 @@ from shieldgym.runtime.files import PathLike
 from shieldgym.runtime.resources import Resources
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
+from shieldgym.shields.product import ProductShield
 from shieldgym.shields.summary import check_words
 from shieldgym.tracing.programs.program import NotTraceable
 
@@ -104,6 +106,7 @@ def verify(
     gets only that check, with the whole budget. ``safe`` defaults to the
     shield's own property; the other arguments that are not listed are those of `synthesize`.
 
+    A `ProductShield` is searched part by part, by real steps of the whole environment.
     A `PredictiveShield` gets whole runs of random and stubborn agents, for ``budget`` steps in all:
     by default 10,000.
 
@@ -125,6 +128,15 @@ def verify(
             )
         options = {"safe": safe, "state": state, "allow_mismatch": allow_mismatch}
         return _of_plans(run_rollouts(env, shield, budget, seed, **options), confidence)
+    if isinstance(shield, ProductShield):
+        if replay is not None or safe is not None:
+            raise ShieldGymError(
+                "Each part of a ProductShield is verified against its own share of the rule. Leave "
+                "out `replay` and `safe`; `evaluate` judges runs by any rule."
+            )
+        pairs, report = pair_parts(shield, env, simulate, batched, state, allow_mismatch, seed)
+        resources = Resources(workers, progress=progress)
+        return _of_parts(pairs, report, budget, confidence, seed, resources)
     paired, environment = pair_with_model(
         shield, env, safe, simulate, batched, state, allow_mismatch
     )
@@ -172,6 +184,39 @@ def _of_risk(
     steps = record.get("steps", 0)
     return Verification(
         not findings, steps, 0, [], 0, confidence, (0, 1), _NO_SEARCH, findings, record, advice
+    )
+
+
+def _of_parts(
+    pairs: list[ShieldAndModel],
+    report: Report,
+    budget: int | None,
+    confidence: float,
+    seed: int,
+    resources: Resources,
+) -> Verification:
+    """The parts share the budget equally."""
+    share = max((budget or default_budget(pairs[0])) // len(pairs), 1)
+    results = [search(own, share, (seed, index), resources) for index, own in enumerate(pairs)]
+    examples = [
+        replace(counterexample_of(own, result.leaks.at(0)), replay=None)
+        for own, result in zip(pairs, results, strict=True)
+        if len(result.leaks.cells)
+    ]
+    uniform, leaked = (sum(getattr(x, f"uniform_{n}") for x in results) for n in ("steps", "leaks"))
+    return Verification(
+        ok=not examples and not report.findings,
+        transitions=sum(result.steps for result in results),
+        leaks=sum(len(result.leaks.cells) for result in results),
+        counterexamples=examples[:MAX_COUNTEREXAMPLES],
+        uniform_transitions=uniform,
+        confidence=confidence,
+        leak_interval=clopper_pearson(leaked, uniform, confidence) if uniform else (0, 1),
+        distribution="one of the parts, in a state drawn uniformly from its safe cells, with an "
+        "allowed action drawn uniformly, and the model's own noise",
+        findings=[finding.message for finding in report.findings],
+        check=report.record(),
+        advice="Synthesise the shield again for this model." if examples else "This is no proof.",
     )
 
 

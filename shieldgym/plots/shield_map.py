@@ -21,6 +21,7 @@ from shieldgym.models import palette
 from shieldgym.plots.colours import Colouring, colouring, colouring_by_action
 from shieldgym.plots.figures import check_picture, literal, save_figure, tick_whole_numbers
 from shieldgym.plots.memories import Memory
+from shieldgym.plots.parts import shown_part
 from shieldgym.plots.runs_map import draw_runs, pick_axes
 from shieldgym.plots.slices import AxisNames, FixedValues, Slice, cut, project
 from shieldgym.plots.spans import Limits, Span
@@ -56,7 +57,8 @@ def plot(
     stepped in: one variable in ``axes`` over time, or two against each other.
 
     Args:
-        shield: A shield, or its path.
+        shield: A shield, or its path. Of a `ProductShield` it draws the part that has the
+            ``axes``, or else the first.
         out: A ``.png``, ``.svg`` or ``.pdf`` file to write.
         axes: What runs across and up, as in ``"v, p"``. The default is the grid's two finest
             axes. Naming a variable that a transform replaces draws the state's coordinates.
@@ -72,7 +74,7 @@ def plot(
     """
     if out is not None:
         check_picture(out)
-    shield = as_shield(shield)
+    shield, runs = shown_part(as_shield(shield), axes, runs)
     draw: Callable[[Axes], object]
     if isinstance(shield, PartitionShield):
         view = cut(shield, axes, at, limits, memory)

@@ -29,9 +29,11 @@ from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
 from shieldgym.spec.actions import Actions
+from shieldgym.spec.components import unlisted_actions
 from shieldgym.spec.expression import ACTION
 from shieldgym.spec.variables import Variable
 from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.component_choices import choices_for
 from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.guards import guard_for
@@ -112,7 +114,7 @@ class Experiment:
             if not supplied:  # A wrapper has done this already.
                 constants.before_reset()
             direct = supplied and enforcement is None
-        choices = Choices(finite, core.action_space, joint)
+        choices = choices_for(finite, core.action_space, joint)
         if not direct and env.action_space != core.action_space:
             if not joint or env.action_space != choices.space:
                 raise ShieldGymError(
@@ -126,6 +128,10 @@ class Experiment:
         safety = Safety.of_model(core, safe, names, finite.names, recorded)
         if finite.is_open and safety.rule is not None and ACTION in safety.rule.names:
             raise ShieldGymError("The rule reads `action`, so pick a finite set with actions=.")
+        if choices.by_component and safety.rule is not None and ACTION in safety.rule.names:
+            raise ShieldGymError(
+                "The rule reads `action`, but the joint actions are too many to name."
+            )
         spaces = wrapped.observation_space, env.observation_space
         offered = env.action_space if direct else choices.space
         chooser, observed = as_policy(policy, Setting(choices, shield, *spaces, offered))
@@ -232,6 +238,8 @@ def _finite(env: Env, policy: Any, picked: Any) -> Actions:
     free = chooses or env.action_space != core.action_space
     if picked is None and isinstance(core.action_space, gym.spaces.Box) and free:
         return Actions.open()
+    if picked is None and (unlisted := unlisted_actions(core.action_space)) is not None:
+        return unlisted
     return Actions.of(core.action_space, picked, getattr(core, "action_names", None))
 
 

@@ -59,8 +59,8 @@ class _Simple:
 
     def __call__(self, view: View) -> Any:
         if self.name == "first":
-            return self.choices.agent_actions(view.masks.argmax(axis=1))
-        columns, ranges = random_allowed(view.masks, view.rng), self.choices.actions.ranges
+            return self.choices.agent_actions(self.choices.pick(view.masks, None))
+        columns, ranges = self.choices.pick(view.masks, view.rng), self.choices.actions.ranges
         if ranges is None or not self.choices.continuous:
             return self.choices.agent_actions(columns)
         points = ranges.at(columns, view.rng.random((len(columns), ranges.size)))

@@ -146,14 +146,14 @@ def _record(
             episodes.close()
     owners = np.concatenate([tick.runs for tick in ticks])
     order, ends = np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1]
-    columns = (
-        np.split(np.concatenate([getattr(tick, field) for tick in ticks])[order], ends)
-        for field in ("durations", "after", "actions", "replaced", "costs", "unsafe")
-    )
+    fields = ("durations", "after", "actions", "replaced", "costs", "unsafe")
+    joined = {name: np.concatenate([getattr(tick, name) for tick in ticks]) for name in fields}
+    names, joined["actions"] = experiment.choices.named(joined["actions"])
+    columns = (np.split(column[order], ends) for column in joined.values())
     return [
         Trace(
             experiment.variables,
-            experiment.choices.actions.names,
+            names,
             np.append(0.0, np.cumsum(durations)),
             np.vstack([start, after]),
             actions,

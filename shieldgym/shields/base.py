@@ -128,14 +128,16 @@ class Shield(ABC):
         """The memory after a step, or after a batch of them. ``action`` is an index into a mask."""
         states = self.as_states(state)
         before, after = np.atleast_2d(states), np.atleast_2d(self.as_states(successor))
+        count = self.spec.actions.count
         try:
             rest = [np.broadcast_to(x, len(before)) for x in (action, reward, terminated)]
-            if after.shape != before.shape or not np.isin(rest[0], range(self.n_actions)).all():
+            is_action = (rest[0] >= 0) & (rest[0] < count) & (rest[0] % 1 == 0)
+            if after.shape != before.shape or not is_action.all():
                 raise ValueError
             step = Step(before, rest[0].astype(np.intp), after, rest[1] * 1.0, rest[2] != 0)
         except (TypeError, ValueError):
             raise ShieldGymError(
-                f"Give each state a successor, and an action from 0 to {self.n_actions - 1}."
+                f"Give each state a successor, and an action from 0 to {count - 1}."
             ) from None
         rows = self.as_memory(memory, len(before))
         following = self.advance(rows, self.look(before, rows)[0], step)

@@ -58,6 +58,8 @@ class Actions:
 
         ``names`` are used if there is one for each action.
         """
+        if isinstance(picked, Actions):
+            return picked
         if isinstance(space, spaces.Box) and (picked is None or isinstance(picked, ActionRanges)):
             return cls._ranges_of(space, picked or ActionRanges.of(space))
         if isinstance(space, spaces.Box):
@@ -73,11 +75,11 @@ class Actions:
             _check_count(math.prod(sizes))
             ranges = [range(start, start + n) for start, n in zip(starts, sizes, strict=True)]
             joint = tuple(itertools.product(*ranges))
-            actions = cls(tuple(map(_name, joint)), joint, "multidiscrete")
+            actions = cls(tuple(map(action_name, joint)), joint, "multidiscrete")
         elif isinstance(space, spaces.MultiBinary):
             _check_count(2 ** math.prod(space.shape))
             joint = tuple(itertools.product((0, 1), repeat=math.prod(space.shape)))
-            actions = cls(tuple(map(_name, joint)), joint, "multibinary")
+            actions = cls(tuple(map(action_name, joint)), joint, "multibinary")
         else:
             raise ShieldGymError(
                 f"Cannot shield the action space {space}. "
@@ -109,7 +111,7 @@ class Actions:
             if not space.contains(row):
                 raise ShieldGymError(f"The action {row} is outside {space}. Pick one inside.")
         values = tuple(tuple(row.ravel().tolist()) for row in rows)
-        return cls(tuple(map(_name, values)), values, "box")
+        return cls(tuple(map(action_name, values)), values, "box")
 
     @classmethod
     def open(cls) -> "Actions":
@@ -129,6 +131,11 @@ class Actions:
     def n_shares(self) -> int:
         """How many numbers say where in its range an action is. It is 0 for listed actions."""
         return 0 if self.ranges is None else self.ranges.size
+
+    @property
+    def count(self) -> int:
+        """How many actions there are. A subclass may have fewer columns than that."""
+        return len(self)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -166,7 +173,8 @@ def _middles(ranges: ActionRanges) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, ranges.at(slice(None), 0.5).tolist()))
 
 
-def _name(value: Sequence[float]) -> str:
+def action_name(value: Sequence[float]) -> str:
+    """The name of an action that has these components."""
     text = ",".join(f"{x:g}" for x in value)
     return text if len(value) == 1 else f"({text})"
 

@@ -14,6 +14,7 @@ from shieldgym.models.noise import has_disturbance
 from shieldgym.predictive.build import PredictiveOptions, ShieldCandidate, candidate_shield
 from shieldgym.shields.base import Shield
 from shieldgym.synthesis.briefing import Briefing
+from shieldgym.synthesis.by_parts import Job, solve_by_parts
 from shieldgym.synthesis.grid_search.redrawn import MOST_REDRAWN
 from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes, redrawn_axes
 from shieldgym.synthesis.last_check import checked_shield
@@ -51,12 +52,13 @@ def strongest_shield(
     options: PredictiveOptions,
     kind: Any,
     grid_job: GridJob,
+    part_job: Job | None,
     call: Call,
 ) -> Shield:
     """A grid shield if one holds the starts, or else a predictive one if that does.
 
     Where neither does, it is whichever can be made, with its warnings. ``model`` has been
-    completed by `with_state`.
+    completed by `with_state`. With a ``part_job``, independent parts get a grid each.
     """
     briefing, refusal = Briefing(env, model, options.progress), None
     reason = _why_no_grid(env, model) if kind == "auto" else None
@@ -76,6 +78,12 @@ def strongest_shield(
             return None
 
     may_turn = kind == "auto"
+    if part_job is not None and (product := solve_by_parts(env, model, part_job)) is not None:
+        if may_turn and product.joint.are_listed and not product.holds_starts:
+            found = attempt("no grid that was tried holds every start state of a part")
+            if found and not found.findings:
+                return found.taken()
+        return product.checked(options.check, options.seed)
     try:
         statement, solver = grid_job()
     except NoGrid as error:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from shieldgym.adapters.environment import TransformOption
+from shieldgym.adapters.environment import Environment, TransformOption
 from shieldgym.adapters.hook import Hook
 from shieldgym.adapters.layers import Env
 from shieldgym.adapters.safety import SafeOption
@@ -60,7 +60,8 @@ def synthesize(
 ) -> Shield:
     """Compute the most permissive shield on a grid; or, where no grid holds, a predictive one.
 
-    What is left out comes from the preset.
+    Where no grid is given and the environment has independent parts, each gets a grid of its own,
+    and the result is a `ProductShield`. What is left out comes from the preset.
 
     It warns, with a `ShieldGymWarning`, if the shield is empty, misses start states, or fails
     when the real environment runs under it.
@@ -132,6 +133,9 @@ def synthesize(
             wants_samples=noise == "random" or bool(refine),
             explains=certified == "auto" and lookahead in (None, 1),
         )
+        return job(environment)
+
+    def job(environment: Environment) -> tuple[ProblemStatement, Solver]:
         defaults, most = (
             environment.preset(preset, transform),
             optional_count("max_cells", max_cells),
@@ -142,7 +146,11 @@ def synthesize(
         solver = Solver(sampling, resources, certified, lookahead, refine, bound)
         return ProblemStatement(environment, defaults, grid, transform, out_of_bounds, most), solver
 
+    of_the_whole = (preset, transform, domain, risk, checkpoint, None if grid == "auto" else grid)
+    may_prove = bool(certified) and noise != "random" and not refine
+    may_split = may_prove and all(option is None for option in of_the_whole)
     with call.advising():
         kind = choose_kind(predictive, options, of_grids)
         model = with_state(env, model)
-        return strongest_shield(env, model, options, kind, grid_job, call)
+        part_job = job if may_split else None
+        return strongest_shield(env, model, options, kind, grid_job, part_job, call)

@@ -34,7 +34,8 @@ def _along(reduce: Callable[[list[Symbol]], Any]) -> Function:
         )
         result = np.empty(entries.shape[:-1], object)
         for index in np.ndindex(result.shape):
-            result[index] = reduce(_symbols(array.like(entries[index])))
+            terms = _symbols(array.like(entries[index]))
+            result[index] = array.tracer.joined(functools.partial(reduce, terms))
         return result  # The caller gives it the shape and the type that numpy would.
 
     return call

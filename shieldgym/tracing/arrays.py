@@ -1,5 +1,6 @@
 """A numpy array whose entries may be symbols. Traced code has no other arrays of numbers."""
 
+import functools
 import operator
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -72,11 +73,27 @@ class Array:
         return self.entries.astype(self.dtype).astype(dtype or self.dtype)
 
     def __getitem__(self, index: Any) -> Any:
+        indices = index if isinstance(index, tuple) else (index,)
+        if self.tracer.joins and all(map(_is_whole_array, indices)) and holds_symbol(indices):
+            return self._looked_up(indices)
         return self.like(self.entries[_index(index)])
+
+    def _looked_up(self, indices: tuple["Array", ...]) -> Any:
+        """Index by arrays one entry at a time, so that the forks of each entry can be joined."""
+        columns = np.broadcast_arrays(*(index.entries for index in indices))
+        size = columns[0].ndim
+        result = np.empty(columns[0].shape + self.shape[len(indices) :], object)
+        for place in np.ndindex(result.shape):
+            own = (*(column[place[:size]] for column in columns), *place[size:])
+            result[place] = self.tracer.joined(functools.partial(self.__getitem__, own))
+        return self.like(cast(result, self.dtype))
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if (unknown := unknown_in(index)) is not None:  # Any of the entries may have changed.
             index, value = ..., unknown
+        if self.tracer.joins and _is_mask(index, self) and isinstance(value, (Symbol, *NUMBERS)):
+            entry = self.like(cast(as_entries(value), self.dtype)[()])
+            index, value = ..., self.call(np.where, index, entry, self)
         index = _index(index)
         if (unknown := unknown_in(value)) is not None:
             self.tracer.require_uncaught(unknown._why)
@@ -205,6 +222,14 @@ def cast(entries: Any, dtype: Any) -> Any:
             entry = entry.constant
         result.flat[i] = entry if isinstance(entry, Symbol) else kind(entry).item()
     return result
+
+
+def _is_whole_array(index: Any) -> bool:
+    return isinstance(index, Array) and index.dtype.kind in "iu" and index.ndim > 0
+
+
+def _is_mask(index: Any, array: Array) -> bool:
+    return isinstance(index, Array) and index.dtype == bool and index.shape == array.shape
 
 
 def _index(index: Any) -> Any:

@@ -15,6 +15,8 @@ from collections.abc import Iterator
 from types import CodeType, FrameType
 from typing import Any
 
+from shieldgym.tracing.regions import with_regions
+
 HOOKS = "__shieldgym__"
 """The built-in name under which instrumented code finds the hooks."""
 OUR_MODULES = ("shieldgym.tracing.", "shieldgym.adapters.traced.")
@@ -26,9 +28,10 @@ _TYPE_TESTS = {"isinstance", "type", "hasattr", "getattr", "callable"}
 _MARK = "<instrumented>"
 
 
-def instrumented(code: CodeType) -> CodeType:
+def instrumented(code: CodeType, regions: bool = False) -> CodeType:
     """The code with hooks. It stays as it is if its source is missing or has been edited."""
-    return _instrumented(code, code.co_filename)  # Equal code may come from different files.
+    # Equal code may come from different files.
+    return _instrumented(code, code.co_filename, regions)
 
 
 def is_stand_in(value: Any) -> bool:
@@ -63,17 +66,19 @@ def _syntax(code: CodeType) -> frozenset[str]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _instrumented(code: CodeType, file: str) -> CodeType:
+def _instrumented(code: CodeType, file: str, regions: bool) -> CodeType:
     source = "".join(linecache.getlines(file))
     # A notebook compiles each statement by itself, which gives slightly different code.
     for by_statement in (False, True):
-        if (found := _versions(source, file, by_statement).get(code)) is not None:
+        if (found := _versions(source, file, by_statement, regions).get(code)) is not None:
             return found
     return code
 
 
 @functools.lru_cache(maxsize=64)
-def _versions(source: str, file: str, by_statement: bool) -> dict[CodeType, CodeType]:
+def _versions(
+    source: str, file: str, by_statement: bool, regions: bool
+) -> dict[CodeType, CodeType]:
     """The instrumented version of each function in a file, by its plain code."""
     versions: dict[CodeType, CodeType] = {}
     with contextlib.suppress(SyntaxError, ValueError):
@@ -82,6 +87,8 @@ def _versions(source: str, file: str, by_statement: bool) -> dict[CodeType, Code
             module = ast.Module(part, [])
             plain = compile(module, file, "exec", dont_inherit=True)
             module = ast.fix_missing_locations(_Rewriter().visit(module))
+            if regions:
+                module = ast.fix_missing_locations(with_regions(module, HOOKS))
             versions |= _pairs(plain, _marked(compile(module, file, "exec", dont_inherit=True)))
     return versions
 
@@ -94,10 +101,18 @@ def _marked(code: CodeType) -> CodeType:
 def _pairs(plain: CodeType, hooked: CodeType) -> Iterator[tuple[CodeType, CodeType]]:
     yield plain, hooked
     old, new = ([x for x in code.co_consts if isinstance(x, CodeType)] for code in (plain, hooked))
-    places = [[(x.co_name, x.co_firstlineno, x.co_freevars) for x in own] for own in (old, new)]
-    if places[0] == places[1]:
-        for pair in zip(old, new, strict=True):
-            yield from _pairs(*pair)
+    for place in dict.fromkeys(map(_place, old)):
+        before, after = ([x for x in own if _place(x) == place] for own in (old, new))
+        # A region is a `lambda` too, so where there are regions, those are not told apart.
+        if len(before) == len(after) and not (
+            place[0] == "<lambda>" and "region" in hooked.co_names
+        ):
+            for pair in zip(before, after, strict=True):
+                yield from _pairs(*pair)
+
+
+def _place(code: CodeType) -> tuple[str, int, tuple[str, ...]]:
+    return code.co_name, code.co_firstlineno, code.co_freevars
 
 
 def _hook(name: str, at: ast.AST, *args: ast.expr) -> ast.expr:

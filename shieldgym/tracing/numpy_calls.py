@@ -3,6 +3,7 @@
 numpy itself says which type and shape a result has: it is first called on plain examples.
 """
 
+import functools
 import inspect
 import math
 from collections import deque
@@ -238,9 +239,13 @@ class Numpy:
         narrow = any(np.asarray(example(x)).itemsize in (2, 4) for x in args)
         if narrow and tracer.compiled:
             tracer.refuse("arrays of narrow types are not supported")
-        is_test = np.size(model) > 1 and model.dtype == bool
+        is_test = np.size(model) > 1 and model.dtype == bool and not tracer.joins
         if is_test and tracer.skips_forks(by_default=model.size > _MANY_COMPARISONS):
             return self.unknown("it compares too many entries of an array")
+
+        def typed(*entries: Any) -> Symbol:
+            return Symbol.of(tracer, version(*entries)).cast(np.asarray(model).dtype.type)
+
         columns = np.broadcast_arrays(*(as_entries(0 if x is None else x) for x in args))
         result = np.empty(columns[0].shape, object)
         for i in range(result.size):
@@ -248,7 +253,11 @@ class Numpy:
                 x.like(own.flat[i]) if isinstance(x, Array) else x
                 for x, own in zip(args, columns, strict=True)
             )
-            result.flat[i] = version(*(x if x is None else Symbol.of(tracer, x) for x in entries))
+            given = [x if x is None else Symbol.of(tracer, x) for x in entries]
+            if tracer.joins:
+                result.flat[i] = tracer.joined(functools.partial(typed, *given))
+            else:
+                result.flat[i] = version(*given)
         return self._as_numpy_gives(result, model)
 
     def _as_numpy_gives(self, entries: Any, model: Any) -> Any:

@@ -223,10 +223,8 @@ class Sandbox:
             self._keep(cell, CellType())
         cells = tuple(self._copies[id(cell)][1] for cell in originals.values())
         scope = self._scope(function.__globals__)
-        own = self._keep(
-            function,
-            FunctionType(_with_keys(instrumented(function.__code__)), scope, None, None, cells),
-        )
+        code = _with_keys(instrumented(function.__code__, self.tracer.joins))
+        own = self._keep(function, FunctionType(code, scope, None, None, cells))
         if function.__defaults__ or function.__kwdefaults__:
             given = {"defaults": function.__defaults__, "options": function.__kwdefaults__}
             held = {name: self._read(function, name, value) for name, value in given.items()}
@@ -310,15 +308,19 @@ class Sandbox:
                     self._names(original, held) if everything else () if name in done else (name,)
                 )
                 for wanted in names:
-                    now = object.__getattribute__(own, "__dict__")
-                    if wanted not in done and wanted not in now:
-                        value = self._read(original, wanted, held.get(wanted, ABSENT))
-                        if value is not ABSENT:
-                            now[wanted] = value
-                    done.add(wanted)
+                    self._load_attribute(own, wanted)
             return inherited(own, name)
 
         return read
+
+    def _load_attribute(self, own: Any, name: str) -> None:
+        original, held, done = self._unread[id(own)]
+        now = object.__getattribute__(own, "__dict__")
+        if name not in done and name not in now:
+            value = self._read(original, name, held.get(name, ABSENT))
+            if value is not ABSENT:
+                now[name] = value
+        done.add(name)
 
     def _instance(self, value: Any) -> Any:
         kind, held = type(value), attributes(value)

@@ -131,7 +131,10 @@ class Symbol:
         if kind is np.float32:
             return self.apply("float32", kind=kind)
         if is_truth(kind):
-            return Symbol(tracer, tracer.graph.number(bool(self)), kind)
+            truth: Symbol = tracer.joined(
+                lambda: Symbol(tracer, tracer.graph.number(bool(self)), kind)
+            )
+            return truth
         if is_real(kind) and not issubclass(kind, float):
             raise Unsupported(f"the type {kind.__name__}")
         if not is_real(kind):

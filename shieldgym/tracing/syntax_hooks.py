@@ -32,6 +32,9 @@ class SyntaxHooks(TypeTests):
         finally:
             self._tracer.catching -= 1
 
+    def region(self, body: Callable[[], Any], repeats: bool) -> Any:
+        return self._tracer.region(body, repeats)
+
     def matched(self, subject: Any) -> Any:
         """The subject of a ``match``. A pattern would take an `Unknown` for no sequence."""
         if (unknown := unknown_in(subject)) is not None:

@@ -59,6 +59,11 @@ class Tracer:
     are ``patience`` paths, no more are begun that go round a ``while`` more than twice.
     """
 
+    joins = False
+    """Whether it joins the paths through each region of the code, as a subclass does."""
+    scope: tuple[int, ...] = ()
+    """The region that is being run: its number among its siblings, and those of its parents."""
+
     def __init__(
         self,
         compiled: bool = False,
@@ -118,7 +123,8 @@ class Tracer:
     def unknown(self, why: str) -> int:
         """A new number of which nothing is known. It does harm only if a result depends on it."""
         self._unknowns_met[why] += 1
-        index = self.results.setdefault((why, self._unknowns_met[why]), len(self.unknowns))
+        key = why, self.scope, self._unknowns_met[why]
+        index = self.results.setdefault(key, len(self.unknowns))
         self.unknowns[node := self.graph.unknown(index)] = why
         return node
 
@@ -196,6 +202,14 @@ class Tracer:
         self._lines_asked.append(source_lines.here())
         self.ranges.learn(*question, answer)
         return answer
+
+    def joined(self, compute: Callable[[], Any]) -> Any:
+        """The number that a function with no other effect gives. Here it may fork."""
+        return compute()
+
+    def region(self, body: Callable[[], Any], repeats: bool) -> Any:
+        """Run one of the regions that `with_regions` marks. Here it may fork."""
+        return body()
 
     def value(self, node: int) -> float:
         """What a node is at the point that is being followed."""

@@ -21,6 +21,9 @@ class Choices:
     as a joint `Discrete`. With ``discrete``, it sees any space as ``Discrete(n_actions)``.
     """
 
+    by_component = False
+    """Whether the agent gives a value for each component, since joint actions are too many."""
+
     def __init__(self, actions: Actions, space: spaces.Space[Any], discrete: bool = False) -> None:
         self.actions = actions
         self.env_actions = actions.for_env(space)
@@ -124,6 +127,18 @@ class Choices:
             return np.asarray(((points < low) | (points > high)).any(axis=(1, 2)))
         return np.asarray((points != self._values).any(axis=2).all(axis=1))
 
+    def env_table(self) -> Any:
+        """Indexed by an array of columns, it gives a batch of the environment's actions."""
+        return np.array(self.env_actions)
+
+    def pick(self, masks: Bools, rng: np.random.Generator | None) -> Ints:
+        """For each row, a random allowed action; with no ``rng``, the first."""
+        return pick(masks, rng)
+
+    def named(self, columns: Ints) -> tuple[tuple[str, ...], Ints]:
+        """Names of actions, and the index of each column's among them."""
+        return self.actions.names, columns
+
     def agent_actions(self, columns: Ints) -> Any:
         """Columns as the agent would name them."""
         return np.array(self.env_actions)[columns] if self.continuous else columns + self.start
@@ -171,6 +186,11 @@ class Choices:
     def _bad(self, chosen: object, count: int) -> ShieldGymError:
         wanted = "an action" if count == 1 else f"a batch of {count} actions"
         return ShieldGymError(f"{quoted(chosen)} is not {wanted} of {self.space}.")
+
+
+def pick(masks: Bools, rng: np.random.Generator | None) -> Ints:
+    """For each row, a random allowed column; with no ``rng``, the first."""
+    return np.asarray(masks.argmax(axis=1)) if rng is None else random_allowed(masks, rng)
 
 
 def random_allowed(masks: Bools, rng: np.random.Generator) -> Ints:

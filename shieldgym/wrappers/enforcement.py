@@ -21,7 +21,7 @@ from shieldgym.errors import (
 from shieldgym.shields.base import Shield
 from shieldgym.shields.spec import INVALID, OUTSIDE
 from shieldgym.spec.variables import describe_state
-from shieldgym.wrappers.choices import Choices, random_allowed
+from shieldgym.wrappers.choices import Choices, pick, random_allowed
 
 Replacement = str | Callable[[Floats, Bools, Any], Any]
 
@@ -129,6 +129,10 @@ class Enforcement:
         chosen = self.replacement(state.copy(), np.ones(1, bool), wanted)
         (point,) = self.choices.as_batch(chosen, 1)
         return point if allows(point) else None
+
+    def among(self, masks: Bools) -> Ints:
+        """For each row, the first of some equally good columns, or else a random one."""
+        return pick(masks, self._rng if self.replacement == "random" else None)
 
     def meet_empty(self, state: Sequence[float], label: int, safe: Bools) -> None:
         """Raise, or warn once, about a state that allows nothing. ``safe`` is the shield's mask."""

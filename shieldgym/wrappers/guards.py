@@ -104,6 +104,10 @@ class Guard:
         """
         self._labels, self.safe = self._memory.look(states)
         self.masks, empty = combine(self.safe, own)
+        self._settle(states, empty, ended)
+
+    def _settle(self, states: Floats, empty: Bools, ended: Bools | None) -> None:
+        """End a `look`, by reporting a run in which nothing is allowed."""
         self.empty = empty if ended is None else empty & ~ended
         if self.empty.any():
             first, self.states = self.empty.argmax(), None

@@ -51,14 +51,19 @@ class BatchMemory:
         states = self.shield.as_states(states)
         if not self._remembers:
             return self.shield.look(states, np.empty((len(states), 0)))
+        labels, masks = self.shield.look(states, self.meet(states, rows))
+        self._labels[rows] = labels
+        return labels, masks
+
+    def meet(self, states: Floats, rows: Rows = ALL) -> Floats:
+        """The memory that goes with the states, for a caller that looks them up by itself."""
         values, moved = self.values[rows], states != self._states[rows]
         if moved.any() and (jumped := moved.any(axis=1) & self._begun[rows]).any():
             values[jumped] = _after_jump(self.shield, values[jumped])
             self.values[rows] = values
-        labels, masks = self.shield.look(states, values)
-        self._states[rows], self._labels[rows] = states, labels
+        self._states[rows] = states
         self._begun[rows] = self._labelled[rows] = True
-        return labels, masks
+        return values
 
     def follow(self, step: Step, rows: Rows = ALL) -> None:
         """Take note of a step of some episodes."""

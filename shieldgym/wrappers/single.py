@@ -18,7 +18,7 @@ from shieldgym.runtime.files import PathLike
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
-from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.component_choices import choices_for
 from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.enforcement import Enforcement, Replacement
 from shieldgym.wrappers.fit import changes_actions, warn_of_action_changers
@@ -50,7 +50,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     Args:
         env: The environment. `MultiDiscrete` and `MultiBinary` actions are offered as one joint
-            `Discrete`. A `Box` action moves to the nearest one that the shield allows.
+            `Discrete`, unless that would have over 4,096. A `Box` action moves to the nearest one
+            that the shield allows.
         shield: A shield, or its path.
         on_forbidden: ``"replace"`` a forbidden action, or ``"raise"`` before it runs.
         on_empty: Where nothing is allowed: ``"warn"`` once and allow everything, ``"raise"``,
@@ -111,7 +112,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         actions = check_fit(self.shield, self._core, env.action_space, allow_mismatch)
         self._constants = ConstantChecks(self.shield, [env], not allow_mismatch)
         self._constants.before_reset(changes_actions)
-        self._choices = Choices(actions, env.action_space, discrete)
+        self._choices = choices_for(actions, env.action_space, discrete)
         enforcement = Enforcement(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
         )
@@ -222,8 +223,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if self._extras is not None:
             observation = self._show(observation)
         choices = self._choices
+        as_it_ran = choices.continuous or choices.by_component
         added = {
-            "shield_action": ran.copy() if choices.continuous else column + choices.start,
+            "shield_action": ran.copy() if as_it_ran else column + choices.start,
             "shield_intervened": intervened,
             "shield_rounded": choices.continuous and bool(choices.rounded(action, 1)[0]),
             "shield_empty": empty,

@@ -24,7 +24,8 @@ from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
 from shieldgym.shields.memory import Step
-from shieldgym.wrappers.choices import Choices, combine
+from shieldgym.wrappers.choices import combine
+from shieldgym.wrappers.component_choices import choices_for
 from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.enforcement import Enforcement, Replacement
 from shieldgym.wrappers.fit import check_vector
@@ -77,7 +78,7 @@ class ShieldVectorWrapper(VectorWrapper):
                 "put a ShieldWrapper on each environment."
             )
         actions, self._constants = check_vector(self.shield, env, self._reader, allow_mismatch)
-        self._choices = Choices(actions, env.single_action_space, discrete)
+        self._choices = choices_for(actions, env.single_action_space, discrete)
         enforcement = Enforcement(
             self.shield, self._choices, on_forbidden, on_empty, replacement, penalty
         )
@@ -108,7 +109,7 @@ class ShieldVectorWrapper(VectorWrapper):
                 "states, so their observations cannot show the mask or the memory. Use another "
                 "autoreset mode, or put a ShieldWrapper on each environment."
             )
-        self._env_actions = np.array(self._choices.env_actions)
+        self._env_actions = self._choices.env_table()
         self._everywhere = np.ones(self.num_envs, bool)
         self._started = False
         hidden = any(needs_recording(single, False) for single in self._reader.envs)

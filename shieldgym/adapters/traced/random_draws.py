@@ -37,11 +37,11 @@ class Draws:
 
     def __init__(self, tracer: Tracer, library: Library) -> None:
         self.tracer, self.library = tracer, library
-        self.nodes: dict[tuple[Noise, int], int] = {}
-        self._drawn: Counter[Noise] = Counter()
+        self.nodes: dict[tuple[Noise, Any], int] = {}
+        self.drawn: Counter[Noise] = Counter()
 
     def begin(self) -> None:
-        self._drawn.clear()
+        self.drawn.clear()
 
     def stand_in(self, value: Any) -> Any:
         """For a generator, its module or one of its methods; else `NotImplemented`."""
@@ -61,13 +61,13 @@ class Draws:
     def take(self, variable: Noise, kind: type, real: Callable[[], Any]) -> Symbol:
         """A new draw. While a path is followed, ``real`` draws its value as the step would."""
         tracer = self.tracer
-        self._drawn[variable] += 1
-        if self._drawn.total() > MAX_DRAWS:
+        self.drawn[variable] += 1
+        if self.drawn.total() > MAX_DRAWS:
             if tracer.point is not None:
                 real()
             why = tracer.located(f"a step may draw over {MAX_DRAWS} random numbers")
             return Symbol(tracer, tracer.unknown(why), kind)
-        key = variable, self._drawn[variable]
+        key = variable, (tracer.scope, self.drawn[variable])
         index = list(self.nodes).index(key) if key in self.nodes else len(self.nodes)
         whole = isinstance(variable, Choice) and all(x % 1 == 0 for x in variable.values)
         node = self.nodes[key] = tracer.noise(index, variable.bounds, whole)

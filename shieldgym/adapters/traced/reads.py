@@ -101,7 +101,8 @@ class Reads:
         if self._trace.tracer.cut or self._trace.runs > budget:
             raise NotTraceable("the trace is too large to make again")
         with self._stepped.seeded([0]):
-            trace = Trace(self._stepped, dict(self._forms), changes, self._names, tracer, budget)
+            kind = type(self._trace)
+            trace = kind(self._stepped, dict(self._forms), changes, self._names, tracer, budget)
         return trace.deciding_slots()
 
 

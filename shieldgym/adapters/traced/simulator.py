@@ -15,10 +15,12 @@ from shieldgym.adapters.safety import STEP_NAMES
 from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.agreement import Agreement
+from shieldgym.adapters.traced.joint_trace import JointTrace
 from shieldgym.adapters.traced.reads import Reads
 from shieldgym.adapters.traced.trace import StateForm, Trace
 from shieldgym.arrays import Floats
 from shieldgym.models.noise import Choice, Noise, Uniform
+from shieldgym.spec.components import SampledActions
 from shieldgym.tracing.fork_sites import ForkSites
 from shieldgym.tracing.forms import Form, form_of
 from shieldgym.tracing.hidden import Changes
@@ -30,6 +32,8 @@ from shieldgym.tracing.tracer import MAX_PATHS, Tracer
 _PATIENCES = (32, MAX_PATHS // 4, MAX_PATHS)
 """Loops and indices are followed further only if real states need it."""
 _MOST_PASSES = 12
+UNREAD = Uniform("unread", 0, 1)
+"""Noise that no program reads. It keeps a sweep of the other variables from counting as exact."""
 
 
 class TracedSimulator(Simulator):
@@ -51,6 +55,8 @@ class TracedSimulator(Simulator):
         self.stepped, self.domain, self.noise = stepped, stepped.domain, noise
         self.whole, self.info_names = tuple(trace.whole), stepped.info_names
         self._program = self._lean = program
+        self.may_draw_unseen = bool(trace.tracer.cut and trace.draws)
+        """Whether a path that was cut off may draw."""
         self.reports_end = trace.reports_step
         self._reports_reward = trace.reports_step and (trace.has_reward or reads_step)
         if not trace.judges_reward:
@@ -143,11 +149,11 @@ def _settled(
     sites: ForkSites,
 ) -> Trace:
     """Trace again until a pass finds no new form of the state, and no new slot that changes."""
-    merging = True
+    merging, kind = True, JointTrace if isinstance(stepped.actions, SampledActions) else Trace
     for _ in range(_MOST_PASSES):
         known = len(forms), changes.count
         try:
-            trace = Trace(stepped, forms, changes, reads, Tracer(False, patience, merging, sites))
+            trace = kind(stepped, forms, changes, reads, Tracer(False, patience, merging, sites))
         except TypesMatter:
             merging = False
             for form in list(forms)[known[0] :]:
@@ -177,4 +183,4 @@ def _not_finite(
         isinstance(v, Choice) for v in noise
     ):
         return program, tuple(noise)
-    return replace(program, n_noise=len(noise) + 1), (*noise, Uniform("unread", 0, 1))
+    return replace(program, n_noise=len(noise) + 1), (*noise, UNREAD)

@@ -69,7 +69,7 @@ class Trace:
         self.changes, self.runs, self._most_runs = changes, 0, most_runs
         self._stepped, self._all_forms, self._reads, self.tracer = stepped, forms, reads, tracer
         self._library = Library(tracer)
-        self._draws, self._hidden = Draws(tracer, self._library), Hidden(tracer, changes)
+        self._draws, self._hidden = Draws(tracer, self._library), self._new_hidden()
         self.disturbances = Disturbances(tracer, self._draws, self._hidden, changes)
         self._actions = stepped.actions.for_env(stepped.core.unwrapped.action_space)
         self._size = len(stepped.variables)
@@ -89,13 +89,7 @@ class Trace:
         if (ranges := stepped.actions.ranges) is not None:
             self._ranged = RangedAction(tracer, ranges, self._size, self._actions[0])
         self._forms = list(dict.fromkeys(map(self._widened, forms)))
-        self._trees = {
-            form: [
-                tracer.explore(functools.partial(self._step, form, action))
-                for action in range(1 if self._ranged else len(self._actions))
-            ]
-            for form in self._forms
-        }
+        self._trees = {form: self._explore(form) for form in self._forms}
         self._noise: dict[int, Noise] = {}
 
     def finish(self) -> tuple[Program, tuple[Noise, ...]]:
@@ -115,12 +109,12 @@ class Trace:
             for index, own in reversed(list(enumerate(others))):
                 sides = zip(own, trees, strict=True)
                 trees = [branch(graph, "<=", which, graph.number(index), *pair) for pair in sides]
-        self._noise = declare(graph, trees, drawn, self.where)
+        self._noise = self._declare(trees, drawn)
         shares: dict[int, Noise] = {}
         if self._ranged is not None:
             trees, shares = self._ranged.spread(trees[0], len(drawn))
         noise, width = self._noise | shares, len(self._stepped.output_names)
-        if len(noise) > MAX_NOISE_VARIABLES:
+        if shares and len(noise) > MAX_NOISE_VARIABLES:
             raise NotTraceable(f"it has too many random draws ({self.where})")
         program = self.tracer.program(trees, size, len(drawn) + len(shares), width)
         return program.keeping(range(width), list(noise)), tuple(noise.values())
@@ -138,6 +132,27 @@ class Trace:
             self.tracer.follow(functools.partial(self._step, self._forms[0], action), point)
         drawn = [point.get(node, variable.sweep()[0]) for node, variable in self._noise.items()]
         return np.array([*drawn, *shares])
+
+    def _new_hidden(self) -> Hidden:
+        return Hidden(self.tracer, self.changes)
+
+    def _explore(self, form: StateForm) -> list[Tree]:
+        """A tree for each action."""
+        actions = range(1 if self._ranged else len(self._actions))
+        return [self.tracer.explore(functools.partial(self._step, form, a)) for a in actions]
+
+    def _declare(self, trees: list[Tree], drawn: dict[int, Noise]) -> dict[int, Noise]:
+        return declare(self.tracer.graph, trees, drawn, self.where)
+
+    def _new_sandbox(self) -> Sandbox:
+        stand_ins = self._draws.stand_in, self.disturbances.recall
+        return Sandbox(self.tracer, self._library, *stand_ins, self.changes.forms)
+
+    def _action(self, sandbox: Sandbox, index: int) -> Any:
+        """The action as the step in the sandbox takes it."""
+        if self._ranged is not None:
+            return self._ranged.symbols(sandbox)
+        return sandbox.copy(copy.copy(self._actions[index]))
 
     def _fresh(self, with_reward: bool) -> dict[StateForm, list[Tree]]:
         """The trees, with the hidden values as reset leaves them, and without ``truncated``."""
@@ -256,16 +271,11 @@ class Trace:
         self.runs += 1
         if self.runs > self._most_runs:
             tracer.refuse("it has too many paths")
-        stand_ins = self._draws.stand_in, self.disturbances.recall
-        sandbox = Sandbox(tracer, self._library, *stand_ins, self.changes.forms)
+        sandbox = self._new_sandbox()
         self.disturbances.begin(sandbox)
         values = [part.build(number, sandbox) for part in form]
         call = self._set_and_step if self.sets_state else self._call_hook
-        if self._ranged is None:
-            taken = sandbox.copy(copy.copy(self._actions[action]))
-        else:
-            taken = self._ranged.symbols(sandbox)
-        after, reward, *ends, info = call(sandbox, values, taken)
+        after, reward, *ends, info = call(sandbox, values, self._action(sandbox, action))
         if (unknown := unknown_in(after)) is not None:
             tracer.stop(unknown._why)
         successor = [Symbol.of(tracer, x).cast(float).node for x in numbers_in(after)]

@@ -18,9 +18,10 @@ from shieldgym.shields.compaction.equivalence import agree
 from shieldgym.shields.compaction.levelling import levelled
 from shieldgym.shields.compaction.partitions import Tree
 from shieldgym.shields.compaction.search import best_tree, rehearse
-from shieldgym.shields.formats.load import as_partition
+from shieldgym.shields.formats.load import as_partition, as_shield
 from shieldgym.shields.grid import GridShield
 from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.product import REGIONS, ProductShield
 from shieldgym.shields.tree import TreeShield
 
 METHODS = ("best", "caap")
@@ -34,13 +35,15 @@ def compact(
     seed: int = 0,
     effort: float = 1.0,
     progress: bool = True,
-) -> TreeShield:
+) -> Any:
     """Shrink a grid or a tree to a tree that allows the same actions in every state.
 
     ``method="caap"`` is the paper's algorithm. ``"best"`` goes on to search for a smaller tree,
     for a time in proportion to ``effort``. The result's ``provenance["compaction"]`` has
     CAAP's ``regions``, the ``leaves``, and whether the tree is proven ``minimal``. The same
     arguments give the same tree, which is checked against ``shield`` before it is returned.
+
+    Of a `ProductShield` it makes the product of its parts' trees.
     """
     require_choice("compaction method", method, METHODS)
     seed = require_count("seed", seed, least=0)
@@ -48,6 +51,9 @@ def compact(
         raise ShieldGymError(
             f"effort must be a number above 0 and at most {MAX_EFFORT}, not {quoted(effort)}."
         )
+    if isinstance(shield := as_shield(shield), ProductShield):
+        options = {"method": method, "seed": seed, "effort": effort, "progress": progress}
+        return _part_by_part(shield, options)
     original = as_partition(shield, "compact")
     assert isinstance(original, GridShield | TreeShield)
     matrix, source = _in_index_space(original)
@@ -73,7 +79,23 @@ def as_tree(shield: PartitionShield, method: str = "best", progress: bool = Fals
     """Return a tree unchanged, or compact a grid."""
     if isinstance(shield, TreeShield):
         return shield
-    return compact(shield, method=method, progress=progress)
+    tree: TreeShield = compact(shield, method=method, progress=progress)
+    return tree
+
+
+def _part_by_part(product: ProductShield, options: dict[str, Any]) -> ProductShield:
+    """Parts that differ only in their names are compacted once."""
+    known: dict[str, TreeShield] = {}
+    trees = []
+    for part in product.parts:
+        document = part.document()
+        axes = [axis | {"name": ""} for axis in document["axes"]]
+        key = repr([axes, *map(document.get, ("action_sets", "memory", *REGIONS))])
+        if key not in known:
+            known[key] = compact(part, **options)
+        record = known[key].spec.provenance.compaction
+        trees.append(known[key].with_spec(part.spec.noting(compaction=record)))
+    return product.with_parts(trees)
 
 
 def _in_index_space(shield: GridShield | TreeShield) -> tuple[BoundsMatrix, Ints | Tree]:

@@ -13,6 +13,7 @@ from shieldgym.shields.base import Shield
 from shieldgym.shields.formats import foreign, gridshielding, native, stratetrees
 from shieldgym.shields.formats.deep_json import parse_deep_json
 from shieldgym.shields.partition import PartitionShield
+from shieldgym.shields.product import ProductShield
 from shieldgym.spec.grid import Grid
 
 ActionSets = PathLike | Mapping[Any, Sequence[bool]] | Sequence[Sequence[bool]]
@@ -57,6 +58,12 @@ def as_shield(shield: Shield | PathLike) -> Shield:
 def as_partition(shield: Shield | PathLike, purpose: str) -> PartitionShield:
     """`as_shield`, for a ``purpose`` that needs the regions of a grid or a tree."""
     found = as_shield(shield)
+    if isinstance(found, ProductShield):
+        raise ShieldGymError(
+            f"Cannot {purpose} a ProductShield, since it has a grid for each part, and this needs "
+            "a single one. Each of its `parts` is a grid shield or a tree over its own variables. "
+            "For one grid over all of them, name its axes in `grid` when you synthesise."
+        )
     if not isinstance(found, PartitionShield):
         raise ShieldGymError(
             f"Cannot {purpose} a {type(found).__name__}, since it has no grid. Give a grid shield "

@@ -31,6 +31,7 @@ MAX_UNPACKED_BYTES = 2**31
 _KINDS = {
     "grid": (1, f"{__name__}:_partition"),
     "tree": (1, f"{__name__}:_partition"),
+    "product": (3, "shieldgym.shields.formats.product:read_product"),
     "predictive": (3, "shieldgym.predictive.shield:from_document"),
 }
 """For each kind, the first version that has it, and its reader, which is imported on first use."""

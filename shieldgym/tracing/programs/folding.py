@@ -43,6 +43,8 @@ def folded(graph: Graph, op: str, *args: int, value: float = 0.0) -> int:
     if op == "float32" and graph.nodes[args[0]].op == op:
         return args[0]
     values: list[Any] = [graph.constant(arg) for arg in args]
+    if op == "select" and (values[0] in (0, 1) or args[1] == args[2]):
+        return args[2] if values[0] == 0 else args[1]
     if op == "near" or None in values:
         return graph.apply(op, *args, value=value)
     if op == "below":
@@ -52,6 +54,16 @@ def folded(graph: Graph, op: str, *args: int, value: float = 0.0) -> int:
             return graph.number(_OF_THE_C_LIBRARY.get(op, _OPERATIONS[op])(*values))
     except (ValueError, OverflowError):
         return graph.apply(op, *args)
+
+
+def selection(graph: Graph, tree: Tree, value: Callable[[Leaf], int | None]) -> int | None:
+    """One node that is ``value(leaf)`` at each leaf. Where that is None, it may be anything."""
+    if isinstance(tree, Leaf):
+        return value(tree)
+    holds, fails = (selection(graph, side, value) for side in (tree.holds, tree.fails))
+    if holds is None or fails is None:
+        return fails if holds is None else holds
+    return folded(graph, "select", folded(graph, tree.op, tree.left, tree.right), holds, fails)
 
 
 def rewritten(

@@ -40,9 +40,13 @@ def _text(program: Program, name: str) -> str:
         "entry: br label %sample",
         "sample: %i = phi i64 [0, %entry], [%following, %done]",
     )
+    written: dict[Tree, str] = {}
     for block, tree in zip(code.switch("%action", len(program.trees)), program.trees, strict=True):
         code.write(f"{block}:")
-        _write_tree(code, program, tree, {}, name == "strict")
+        if (first := written.setdefault(tree, block)) != block:
+            code.write(f"br label %{first}")
+        else:
+            _write_tree(code, program, tree, {}, name == "strict")
     code.write("lost:")
     _write_tree(code, program, Leaf((), UNKNOWN), {}, False)
     code.write(
@@ -82,7 +86,9 @@ def _write_tree(
         for row in range(program.n_outputs):
             code.store(NAN if tree.tag < 0 else known[tree.outputs[row]], "%output", entry(row))
         read = sum(1 << int(graph.nodes[i].value) for i in known if graph.nodes[i].op == "noise")
-        code.write(f"store i32 {read}, i32* {code.place('%used', '%i', 'i32')}", "br label %done")
+        code.write(
+            f"store i32 {read % 2**32}, i32* {code.place('%used', '%i', 'i32')}", "br label %done"
+        )
         return
     holds, fails = code.labels("holds", "fails")
     test = code.test(tree.op, known[tree.left], known[tree.right])

@@ -1,0 +1,1 @@
+"""Finds the parts of a traced step that do not touch each other, and gives each its own model."""
