@@ -121,7 +121,7 @@ def test_a_table_that_the_state_needs_is_traced_beside_one_that_only_the_reward_
             + {"0": 0.0, "1": 0.1}[f"{int(x) % 2}"]
         )
 
-    assert read(Rewarded(UNKNOWN["array at a counter"], move)).untraced is None
+    assert read(Rewarded(UNKNOWN["slice at a counter"], move)).untraced is None
 
 
 def test_tracing_writes_no_log(tmp_path):
