@@ -81,7 +81,10 @@ def _captured(function: FunctionType) -> dict[int, Any]:
 
 def is_display(value: Any) -> bool:
     """Whether it is a window, a surface, or the log of SB3's Monitor. A copy goes without."""
-    kind = type(value)
+    return is_display_type(type(value))
+
+
+def is_display_type(kind: type) -> bool:
     logs = kind.__name__ == "ResultsWriter" and kind.__module__.startswith("stable_baselines3")
     return logs or bool(_DISPLAYS.match(str(getattr(kind, "__module__", ""))))
 

@@ -20,6 +20,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from shieldgym.adapters.private_copy import is_display_type
 from shieldgym.errors import ShieldGymError
 
 GENERATORS: tuple[Any, ...] = (np.random.Generator, np.random.RandomState, random.Random)
@@ -112,6 +113,8 @@ def _way_of(kind: Any) -> Callable[[Copier, Any], Any]:
         return _generator
     if issubclass(kind, gym.Space):
         return _space
+    if is_display_type(kind):
+        return lambda copier, value: None
     if kind in _LOCKS:
         return lambda copier, value: _LOCKS[kind]()
     if (engine := _engine_of(kind)) is not None:
