@@ -75,8 +75,13 @@ def reactor() -> Any:
 
 def insulin_pump() -> Any:
     """Its integrator takes an array of one number only under numpy 1, so it is given a float."""
-    env = built("simglucose.envs:T1DSimGymnaisumEnv", patient_name="adult#001")()
-    return gym.wrappers.TransformAction(env, lambda action: float(action[0]), env.action_space)
+    from simglucose.envs import T1DSimGymnaisumEnv
+
+    class Pump(T1DSimGymnaisumEnv):
+        def step(self, action: Any) -> Any:
+            return super().step(float(action[0]))
+
+    return Pump(patient_name="adult#001")
 
 
 class Swarm(gym.Env[Any, Any]):

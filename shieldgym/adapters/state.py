@@ -68,6 +68,12 @@ def state_reader(core: object, source: StateSource) -> Callable[[Any], Any]:
     try:
         read(core)
     except Exception as error:
+        if source is None and not state_names(core, source):
+            raise ShieldGymError(
+                f"Cannot read the true state: no attribute of {type(core).__name__} was found to "
+                "hold it as a fixed number of values. Keep it in `state`, or pass state='name' or "
+                "state=lambda env: ... (observations may be rounded or scaled)."
+            ) from error
         raise ShieldGymError(
             f"Cannot read the true state ({type(error).__name__}: {error}). Keep it in `state`, or "
             "pass state='name' or state=lambda env: ... (observations may be rounded or scaled)."

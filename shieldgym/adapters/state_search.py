@@ -141,12 +141,14 @@ class _Search:
 
     def __init__(self, twin: Any, actions: Sequence[Any], safe: object) -> None:
         self._twin, self._actions, self._rule = twin, actions, safe if isinstance(safe, str) else ""
+        self._endings: list[Values] = []
         self._runs = [list(self._episode(seed)) for seed in range(_EPISODES)]
         self._moments = [values for run in self._runs for values, _ in run]
         self._rows = {
             path: np.array([as_state(values[path]) for values in self._moments])
             for path, first in self._moments[0].items()
             if all(path in own and np.shape(own[path]) == np.shape(first) for own in self._moments)
+            and all(np.shape(own.get(path, first)) == np.shape(first) for own in self._endings)
         }
 
     def fitting(self, names: Sequence[str]) -> tuple[str, ...] | None:
@@ -203,9 +205,11 @@ class _Search:
 
     def _episode(self, seed: int) -> Iterator[Moment]:
         for moment in episode(self._twin, self._actions, seed, _STEPS - 1):
-            if not moment.ended:
-                numbers = numbers_within(original(self._twin))
-                yield copy.deepcopy(numbers), _flat(moment.observation)
+            numbers = copy.deepcopy(numbers_within(original(self._twin)))
+            if moment.ended:
+                self._endings.append(numbers)
+            else:
+                yield numbers, _flat(moment.observation)
 
     def _effects(self, paths: list[str]) -> dict[str, set[str]] | None:
         """For each path, those that it bears on within a step.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from shieldgym.predictive.effort import measure_effort
 from shieldgym.adapters.engine_state import ENGINE
 from shieldgym.adapters.identity import identify
 from shieldgym.adapters.layers import Env
@@ -80,7 +81,7 @@ def candidate_shield(
     ):
         progress.advance()
         faithfulness = check_snapshots(env, lambda: simulation.controls.sample(rng), options.seed)
-        explored = explore(simulation, rng)
+        explored = explore(simulation, rng, measure_effort(simulation))
         visits = None if options.policy is None else _Visits(env, explored, model, options)
         found = search(explored, faithfulness, own, visits, progress)
         if found.recovery.margin is not None:
@@ -99,7 +100,7 @@ def candidate_shield(
     )
     shield, findings = PredictiveShield(spec, found.recovery), _findings(explored, found)
     if options.check:
-        rollouts = reality_check(env, shield, options.seed)
+        rollouts = reality_check(env, shield, options.seed, explored.effort)
         findings += rollouts.findings
         record = rollouts.record() | ({"findings": findings} if findings else {})
         shield = PredictiveShield(spec.noting(check=record), found.recovery)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.predictive.effort import Effort
 from shieldgym.adapters.snapshots.shifts import shift
 from shieldgym.arrays import Bools, Floats
 from shieldgym.predictive.backups import Backup
@@ -31,6 +32,7 @@ class Exploration:
     scaling: Scaling
     episode: int
     """The steps of an episode."""
+    effort: Effort
 
     def pick(self, moments: list[Moment], count: int) -> list[Moment]:
         """Up to ``count`` of them, at random."""
@@ -113,11 +115,11 @@ def _pushed(
     return moments, actions, verdict
 
 
-def explore(simulation: Simulation, rng: np.random.Generator) -> Exploration:
+def explore(simulation: Simulation, rng: np.random.Generator, effort: Effort) -> Exploration:
     """Draw starts, and run careless agents from them."""
-    starts = [simulation.start() for _ in range(_STARTS)]
+    starts = [simulation.start() for _ in range(effort.sample(_STARTS, 16))]
     episode = simulation.twin.steps_left or UNLIMITED_STEPS
-    runs = [_pushed(simulation, start, rng) for start in starts[:_RUNS]]
+    runs = [_pushed(simulation, start, rng) for start in starts[: effort.of(_RUNS, 6)]]
     centre = np.mean([start.state for start in starts], axis=0)
     states = np.array([moment.state for moments, _, _ in runs for moment in moments])
     spread = np.sqrt(np.square(states - centre).mean(axis=0))
@@ -129,7 +131,7 @@ def explore(simulation: Simulation, rng: np.random.Generator) -> Exploration:
         for i in (len(actions) - 1, len(actions) // 2)
     ]
     used = _variables_that_matter(simulation, steps, spread, rng)
-    return Exploration(simulation, rng, starts, Scaling(centre, spread, used), episode)
+    return Exploration(simulation, rng, starts, Scaling(centre, spread, used), episode, effort)
 
 
 def _variables_that_matter(

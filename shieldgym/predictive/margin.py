@@ -32,7 +32,7 @@ def calibrated(exploration: Exploration, recovery: Recovery) -> tuple[Margin, Re
     k - 1 steps before that, so the backup is played from there again, under new draws.
     """
     simulation, planner = exploration.simulation, Planner(exploration.simulation, recovery)
-    limit, pushes, lengths = simulation.steps + _STEPS, [], []
+    limit, pushes, lengths = simulation.steps + exploration.effort.of(_STEPS), [], []
 
     def passes(moment: Moment) -> bool:
         plays = (planner.play(moment, [], backup) for backup in recovery.backups)
@@ -41,10 +41,10 @@ def calibrated(exploration: Exploration, recovery: Recovery) -> tuple[Margin, Re
         return found is not None
 
     edges = exploration.edges(passes, planner.terminal_backup, exploration.starts, stubborn=True)
-    for passed, _ in itertools.islice(edges, _MOST_EDGES):
+    for passed, _ in itertools.islice(edges, exploration.effort.sample(_MOST_EDGES, 16)):
         if 1 < len(passed) <= PUSH_STEPS:
             pushes.append(passed)
-        if simulation.steps > limit and len(pushes) >= _FEWEST_EDGES:
+        if simulation.steps > limit and len(pushes) >= exploration.effort.sample(_FEWEST_EDGES, 8):
             break
 
     def breaks(moment: Moment) -> bool:

@@ -44,6 +44,7 @@ def with_recovery_controllers(
     exploration: Exploration, recovery: Recovery, lost: list[Moment], budget: int, each: int
 ) -> tuple[Recovery, list[Moment]]:
     """Add backups for ``lost`` moments, within a ``budget`` of steps. One takes ``each``."""
+    budget, each = map(exploration.effort.of, (budget, each))
     limit = exploration.simulation.steps + budget - each // 2
     while lost and len(recovery.backups) < MOST_BACKUPS and exploration.simulation.steps < limit:
         learned = _learned_controller(
@@ -82,7 +83,7 @@ def _learned_controller(
         return 0.6 + far + (0.7 * (1 - share) if play.verdict is BROKEN else 0)
 
     def new_cost() -> Cost | None:
-        moments = exploration.pick(lost, _BATCH)
+        moments = exploration.pick(lost, exploration.effort.sample(_BATCH))
 
         def cost(parameters: Floats) -> float:
             backup = backup_of(parameters)

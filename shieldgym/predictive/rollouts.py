@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from shieldgym.predictive.effort import Effort
 from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env
 from shieldgym.predictive.controls import Controls
@@ -47,9 +48,9 @@ class Rollouts:
         return {"result": "failed" if self.unsafe_runs else "passed", **counts}
 
 
-def reality_check(env: Env, shield: PredictiveShield, seed: int) -> Rollouts:
+def reality_check(env: Env, shield: PredictiveShield, seed: int, effort: Effort) -> Rollouts:
     """A few short runs, as the last stage of synthesis."""
-    steps = max(_CHECK_STEPS // recovery_of(shield).horizon, 20 * _BATCH)
+    steps = max(effort.of(_CHECK_STEPS) // recovery_of(shield).horizon, effort.sample(20, 5) * _BATCH)
     return run_rollouts(env, shield, steps, seed, max_steps=steps // _BATCH)
 
 

@@ -57,7 +57,7 @@ def search(
     recovery = first_recovery(exploration, terminal_backup, exploration.starts)
     progress.advance(note="(more backups)")
     if recovery.terminal is None:
-        del exploration.starts[_FEW_STARTS:]  # Each of them now costs a whole episode.
+        del exploration.starts[exploration.effort.sample(_FEW_STARTS, 16) :]  # Each of them now costs a whole episode.
     else:
         recovery = _long_enough(exploration, recovery)
     lost = lost_moments(exploration, recovery, exploration.starts)
@@ -137,7 +137,7 @@ def _just_lost(exploration: Exploration, recovery: Recovery) -> list[Moment]:
     """Moments just beyond those from which a backup passes."""
     planner, limit = (
         Planner(exploration.simulation, recovery),
-        exploration.simulation.steps + _EDGE_STEPS,
+        exploration.simulation.steps + exploration.effort.of(_EDGE_STEPS),
     )
     edges = exploration.edges(
         lambda m: planner.find(m, []) is not None, planner.terminal_backup, exploration.starts

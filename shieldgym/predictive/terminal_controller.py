@@ -61,7 +61,7 @@ def _constants(exploration: Exploration) -> Iterator[LinearBackup]:
 def _loss(exploration: Exploration, backup: Backup, count: int = 3) -> float:
     """How badly it does from a few starts."""
     steps = min(_TRIAL_STEPS, exploration.episode)
-    return sum(_run_loss(exploration, start, backup, steps) for start in exploration.starts[:count])
+    return sum(_run_loss(exploration, start, backup, steps) for start in exploration.starts[: exploration.effort.sample(count, 1)])
 
 
 def _run_loss(exploration: Exploration, moment: Moment, backup: Backup, steps: int) -> float:
@@ -77,7 +77,7 @@ def _run_loss(exploration: Exploration, moment: Moment, backup: Backup, steps: i
 def _holds_starts(exploration: Exploration, backup: Backup) -> bool:
     """Whether it lasts a whole episode from nearly all of a few starts."""
     runs = (
-        exploration.run(start, backup, exploration.episode)[1] for start in exploration.starts[:6]
+        exploration.run(start, backup, exploration.episode)[1] for start in exploration.starts[: exploration.effort.sample(6, 3)]
     )
     return len(list(itertools.islice((run for run in runs if run is BROKEN), 2))) < 2
 
@@ -85,7 +85,7 @@ def _holds_starts(exploration: Exploration, backup: Backup) -> bool:
 def _pushed(exploration: Exploration, backup: Backup, count: int = 32) -> list[Moment]:
     """Moments from all along the way to breaking the rule."""
     moments = []
-    for start in exploration.pick(exploration.starts, count):
+    for start in exploration.pick(exploration.starts, exploration.effort.sample(count, 6)):
         _, verdict = exploration.run(
             start, backup, min(int(exploration.rng.integers(1, 60)), exploration.episode)
         )
@@ -124,7 +124,8 @@ def _fit(exploration: Exploration, backup: Backup) -> tuple[LinearModel, LinearB
 def _model_near(exploration: Exploration, backup: Backup) -> LinearModel:
     simulation, rng = exploration.simulation, exploration.rng
     controls, steps = simulation.controls, []
-    for _ in range(_FIT_STEPS):
+    wanted = exploration.effort.of(_FIT_STEPS, 200)
+    for _ in range(wanted):
         simulation.go(*exploration.pick(exploration.starts, 1))
         noise = rng.choice([0.2, 0.5] if controls.listed else [0.02, 0.05, 0.1])
         for _ in range(80):
@@ -140,7 +141,7 @@ def _model_near(exploration: Exploration, backup: Backup) -> LinearModel:
                 steps.append((state, controls.output(action), simulation.state))
             if verdict is not GOES_ON:
                 break
-        if len(steps) >= _FIT_STEPS:
+        if len(steps) >= wanted:
             break
     return LinearModel.fit(steps, exploration.scaling, bool(controls.listed))
 
@@ -148,7 +149,7 @@ def _model_near(exploration: Exploration, backup: Backup) -> LinearModel:
 def _tuned(exploration: Exploration, model: LinearModel, regulator: LinearBackup) -> LinearBackup:
     """The LQR whose costs and resting point hold the most of the pushed states, and soonest."""
     simulation, (size, count) = exploration.simulation, model.effect.shape
-    limit, steps = simulation.steps + _TUNING_STEPS, min(100, exploration.episode)
+    limit, steps = simulation.steps + exploration.effort.of(_TUNING_STEPS), min(100, exploration.episode)
     pushed = _pushed(exploration, regulator, 64)
     effort = min(_EFFORTS, key=lambda effort: _distance(model, effort, regulator))
 
@@ -160,7 +161,7 @@ def _tuned(exploration: Exploration, model: LinearModel, regulator: LinearBackup
     def new_cost() -> Cost | None:
         if simulation.steps >= limit:
             return None
-        moments = exploration.pick(pushed, 6) + exploration.pick(exploration.starts, 1)
+        moments = exploration.pick(pushed, exploration.effort.sample(6, 1)) + exploration.pick(exploration.starts, 1)
 
         def cost(parameters: Floats) -> float:
             backup = backup_of(parameters)
@@ -183,7 +184,7 @@ def _distance(model: LinearModel, effort: float, regulator: LinearBackup) -> flo
 def _learned(exploration: Exploration, backup: LinearBackup) -> LinearBackup:
     """Any linear policy that lasts from the starts, over trials that grow as it does."""
     simulation, scaling = exploration.simulation, exploration.scaling
-    limit, steps = simulation.steps + _LEARNING_STEPS, min(50, exploration.episode)
+    limit, steps = simulation.steps + exploration.effort.of(_LEARNING_STEPS), min(50, exploration.episode)
     start = np.column_stack(scaling.parts(backup))
     losses: list[float] = []
 
@@ -198,7 +199,7 @@ def _learned(exploration: Exploration, backup: LinearBackup) -> LinearBackup:
                 return None
             steps = min(2 * steps, exploration.episode)
         losses.clear()
-        moments = exploration.pick(exploration.starts, 3)
+        moments = exploration.pick(exploration.starts, exploration.effort.sample(3, 1))
 
         def cost(parameters: Floats) -> float:
             own = [

@@ -21,6 +21,7 @@ _SLACK = 0.5
 _LEAST_ARRIVING = 0.5
 """The set is of no use unless this share of the runs that last reach it."""
 _VALIDATION_STEPS, _FEWEST_RUNS, _MOST_RUNS, _MOST_SHRINKS = 150_000, 100, 500, 6
+_FEWEST_SLOW_RUNS = 20
 
 
 class Validation(NamedTuple):
@@ -51,8 +52,8 @@ def first_recovery(
             memories.add(int(simulation.memory[0]))
         return verdict is not BROKEN
 
-    limit = simulation.steps + _FIT_STEPS
-    for start in exploration.starts[:8]:
+    limit = simulation.steps + exploration.effort.of(_FIT_STEPS)
+    for start in exploration.starts[: exploration.effort.sample(8)]:
         holds(start)
     for _ in itertools.islice(exploration.edges(holds, terminal_backup, roots), _MOST_PUSHES):
         if simulation.steps > limit:
@@ -102,6 +103,7 @@ def validated(
     """
     simulation, terminal_backup = exploration.simulation, recovery.backups[0]
     wanted = int(np.clip(_VALIDATION_STEPS // exploration.episode, _FEWEST_RUNS, _MOST_RUNS))
+    wanted = exploration.effort.of(wanted, _FEWEST_SLOW_RUNS)
     for shrunk in range(_MOST_SHRINKS + 1):
         if (terminal := recovery.terminal) is None:
             break

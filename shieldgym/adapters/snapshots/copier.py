@@ -121,6 +121,8 @@ def _way_of(kind: Any) -> Callable[[Copier, Any], Any]:
         return engine
     if issubclass(kind, tuple) and hasattr(kind, "_make"):
         return lambda copier, value: kind._make(map(copier, value))
+    if hasattr(kind, "__swig_destroy__") and hasattr(kind, "__deepcopy__"):
+        return lambda copier, value: copy.deepcopy(value)  # A C++ value, such as CasADi's.
     is_python = kind.__new__ is object.__new__ and kind.__dictoffset__
     has_slots = any(vars(base).get("__slots__") for base in kind.__mro__)
     usual = all(getattr(kind, name) is getattr(object, name) for name in _OWN_WAYS)
