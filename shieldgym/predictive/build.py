@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from shieldgym.predictive.effort import measure_effort
 from shieldgym.adapters.engine_state import ENGINE
 from shieldgym.adapters.identity import identify
 from shieldgym.adapters.layers import Env
@@ -18,6 +17,7 @@ from shieldgym.adapters.snapshots.faithfulness import Faithfulness, check_snapsh
 from shieldgym.adapters.variables import name_state
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.predictive.backups import own_backups
+from shieldgym.predictive.effort import measure_effort
 from shieldgym.predictive.exploration import Exploration, explore
 from shieldgym.predictive.rollouts import reality_check
 from shieldgym.predictive.search import Found, search, with_intervals

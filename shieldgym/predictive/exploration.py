@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.predictive.effort import Effort
 from shieldgym.adapters.snapshots.shifts import shift
 from shieldgym.arrays import Bools, Floats
 from shieldgym.predictive.backups import Backup
 from shieldgym.predictive.controls import Controls
+from shieldgym.predictive.effort import Effort
 from shieldgym.predictive.linear_model import Scaling
 from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment, Simulation, Verdict
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from shieldgym.predictive.effort import Effort
 from shieldgym.adapters.identity import adapted_for, check_fit
 from shieldgym.adapters.layers import Env
 from shieldgym.predictive.controls import Controls
+from shieldgym.predictive.effort import Effort
 from shieldgym.predictive.exploration import careless_actions
 from shieldgym.predictive.shield import PredictiveShield, recovery_of
 from shieldgym.rollouts.experiment import Experiment
@@ -50,7 +50,9 @@ class Rollouts:
 
 def reality_check(env: Env, shield: PredictiveShield, seed: int, effort: Effort) -> Rollouts:
     """A few short runs, as the last stage of synthesis."""
-    steps = max(effort.of(_CHECK_STEPS) // recovery_of(shield).horizon, effort.sample(20, 5) * _BATCH)
+    steps = max(
+        effort.of(_CHECK_STEPS) // recovery_of(shield).horizon, effort.sample(20, 5) * _BATCH
+    )
     return run_rollouts(env, shield, steps, seed, max_steps=steps // _BATCH)
 
 

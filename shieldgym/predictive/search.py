@@ -57,7 +57,9 @@ def search(
     recovery = first_recovery(exploration, terminal_backup, exploration.starts)
     progress.advance(note="(more backups)")
     if recovery.terminal is None:
-        del exploration.starts[exploration.effort.sample(_FEW_STARTS, 16) :]  # Each of them now costs a whole episode.
+        del exploration.starts[
+            exploration.effort.sample(_FEW_STARTS, 16) :
+        ]  # Each of them now costs a whole episode.
     else:
         recovery = _long_enough(exploration, recovery)
     lost = lost_moments(exploration, recovery, exploration.starts)

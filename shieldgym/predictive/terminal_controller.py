@@ -61,7 +61,10 @@ def _constants(exploration: Exploration) -> Iterator[LinearBackup]:
 def _loss(exploration: Exploration, backup: Backup, count: int = 3) -> float:
     """How badly it does from a few starts."""
     steps = min(_TRIAL_STEPS, exploration.episode)
-    return sum(_run_loss(exploration, start, backup, steps) for start in exploration.starts[: exploration.effort.sample(count, 1)])
+    return sum(
+        _run_loss(exploration, start, backup, steps)
+        for start in exploration.starts[: exploration.effort.sample(count, 1)]
+    )
 
 
 def _run_loss(exploration: Exploration, moment: Moment, backup: Backup, steps: int) -> float:
@@ -77,7 +80,8 @@ def _run_loss(exploration: Exploration, moment: Moment, backup: Backup, steps: i
 def _holds_starts(exploration: Exploration, backup: Backup) -> bool:
     """Whether it lasts a whole episode from nearly all of a few starts."""
     runs = (
-        exploration.run(start, backup, exploration.episode)[1] for start in exploration.starts[: exploration.effort.sample(6, 3)]
+        exploration.run(start, backup, exploration.episode)[1]
+        for start in exploration.starts[: exploration.effort.sample(6, 3)]
     )
     return len(list(itertools.islice((run for run in runs if run is BROKEN), 2))) < 2
 
@@ -149,7 +153,10 @@ def _model_near(exploration: Exploration, backup: Backup) -> LinearModel:
 def _tuned(exploration: Exploration, model: LinearModel, regulator: LinearBackup) -> LinearBackup:
     """The LQR whose costs and resting point hold the most of the pushed states, and soonest."""
     simulation, (size, count) = exploration.simulation, model.effect.shape
-    limit, steps = simulation.steps + exploration.effort.of(_TUNING_STEPS), min(100, exploration.episode)
+    limit, steps = (
+        simulation.steps + exploration.effort.of(_TUNING_STEPS),
+        min(100, exploration.episode),
+    )
     pushed = _pushed(exploration, regulator, 64)
     effort = min(_EFFORTS, key=lambda effort: _distance(model, effort, regulator))
 
@@ -161,7 +168,9 @@ def _tuned(exploration: Exploration, model: LinearModel, regulator: LinearBackup
     def new_cost() -> Cost | None:
         if simulation.steps >= limit:
             return None
-        moments = exploration.pick(pushed, exploration.effort.sample(6, 1)) + exploration.pick(exploration.starts, 1)
+        moments = exploration.pick(pushed, exploration.effort.sample(6, 1)) + exploration.pick(
+            exploration.starts, 1
+        )
 
         def cost(parameters: Floats) -> float:
             backup = backup_of(parameters)
@@ -184,7 +193,10 @@ def _distance(model: LinearModel, effort: float, regulator: LinearBackup) -> flo
 def _learned(exploration: Exploration, backup: LinearBackup) -> LinearBackup:
     """Any linear policy that lasts from the starts, over trials that grow as it does."""
     simulation, scaling = exploration.simulation, exploration.scaling
-    limit, steps = simulation.steps + exploration.effort.of(_LEARNING_STEPS), min(50, exploration.episode)
+    limit, steps = (
+        simulation.steps + exploration.effort.of(_LEARNING_STEPS),
+        min(50, exploration.episode),
+    )
     start = np.column_stack(scaling.parts(backup))
     losses: list[float] = []
 

@@ -17,7 +17,7 @@ from shieldgym.synthesis.briefing import Briefing
 from shieldgym.synthesis.by_parts import Job, solve_by_parts
 from shieldgym.synthesis.grid_search.redrawn import MOST_REDRAWN
 from shieldgym.synthesis.grid_search.search import MOST_AXES, REALLY_LOST, real_axes, redrawn_axes
-from shieldgym.synthesis.last_check import checked_shield
+from shieldgym.synthesis.last_check import check_and_repair, checked_shield
 from shieldgym.synthesis.model_choice import solve_on_a_grid, warn_of_hidden_state
 from shieldgym.synthesis.next_try import Call
 from shieldgym.synthesis.problem_statement import ProblemStatement
@@ -112,12 +112,17 @@ def strongest_shield(
     # A start that is lost to the worst of a range need not be lost to the real series.
     by_range = has_disturbance(environment.simulator.noise)
     if may_turn and not solution.holds_starts and (by_range or stopped != REALLY_LOST):
-        found = attempt("no grid that was tried holds every start state")
+        found, may_turn = attempt("no grid that was tried holds every start state"), False
+        if found and not found.findings:
+            return found.taken()
+    checked = check_and_repair(environment, solution, options.seed) if options.check else None
+    if may_turn and checked and checked.has_failed:
+        found = attempt("real runs under the grid shield were unsafe")
         if found and not found.findings:
             return found.taken()
     if not solution.holds_starts:
         solution = replace(solution, next_try=call.after_lost_starts(solution))
-    return checked_shield(environment, solution, options.check, options.seed)
+    return checked_shield(environment, solution, checked)
 
 
 def _why_no_grid(env: Env, model: ModelOptions) -> str | None:

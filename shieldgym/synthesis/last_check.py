@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 from shieldgym.adapters.environment import Environment
 from shieldgym.adapters.premises import premises_of
@@ -21,14 +22,25 @@ _MOST_REPAIRS = 4
 _SEARCH_STEPS = 30_000
 
 
+class Checked(NamedTuple):
+    """A shield after the reality check, which may have repaired it."""
+
+    shield: GridShield
+    report: Report
+    repairs: int
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether a real run under it was unsafe."""
+        return bool(self.report.findings and self.report.record().get("unsafe_runs"))
+
+
 def checked_shield(
-    environment: Environment, solution: Solution, check: bool, seed: int
+    environment: Environment, solution: Solution, checked: Checked | None
 ) -> GridShield:
     """Warn of every finding, and return the shield with the check's result in its provenance."""
-    shield, problem = solution.shield, solution.problem
-    report, repairs = Report(), 0
-    if check:
-        shield, report, repairs = _repaired(environment, solution, seed)
+    problem, check = solution.problem, checked is not None
+    shield, report, repairs = checked or (solution.shield, Report(), 0)
     remark = missed_starts(shield, problem, solution.diagnosis)
     if not remark and not report.findings:
         remark = unbounded_noise(shield, problem)
@@ -54,9 +66,7 @@ def checked_shield(
     return GridShield(spec, shield.action_sets, shield.labels)
 
 
-def _repaired(
-    environment: Environment, solution: Solution, seed: int
-) -> tuple[GridShield, Report, int]:
+def check_and_repair(environment: Environment, solution: Solution, seed: int) -> Checked:
     """Run the reality check, and while it finds only leaks, repair them and check again.
 
     A compiled model's shield stays as its settings made it, which may be the paper's.
@@ -79,4 +89,4 @@ def _repaired(
             found = refine_game(lenient, game, _SEARCH_STEPS, seed + attempt + 1, Resources(1))
             repairs += found["refinement"]["leaks_repaired"]
         shield = to_shield(problem, game.allowed, shield.spec)
-    return shield, report, repairs
+    return Checked(shield, report, repairs)
