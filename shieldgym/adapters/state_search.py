@@ -148,7 +148,7 @@ class _Search:
             path: np.array([as_state(values[path]) for values in self._moments])
             for path, first in self._moments[0].items()
             if all(path in own and np.shape(own[path]) == np.shape(first) for own in self._moments)
-            and all(np.shape(own.get(path, first)) == np.shape(first) for own in self._endings)
+            and all(np.shape(own[path]) == np.shape(first) for own in self._endings if path in own)
         }
 
     def fitting(self, names: Sequence[str]) -> tuple[str, ...] | None:
