@@ -17,7 +17,7 @@ class Case(NamedTuple):
     """From the unwrapped environment, and a step's observation, reward, terminated and info."""
     sensible: Callable[[Any, Any], Any]
     """An action, from the unwrapped environment and its observation."""
-    episodes: int = 20
+    episodes: int = 10
     """For each of the random and the stubborn agents."""
     steps: int = 200
 
@@ -282,7 +282,6 @@ CASES = {
         'info["x_velocity"] < 1.5',
         lambda core, seen, reward, ended, info: info["x_velocity"] >= 1.5,
         lambda core, seen: np.float32(0.2 * np.sin(8 * core.data.time + np.arange(6))),
-        episodes=10,
     ),
     "seals CartPole": Case(
         "seals",

@@ -19,7 +19,7 @@ UNLIMITED_STEPS = 1000
 """What stands for an episode's length where there is no time limit."""
 
 PUSH_STEPS = 100
-_STARTS, _RUNS = 256, 48
+_STARTS, _RUNS, _SHORTEST_TRIAL = 256, 48, 30
 _SHIFTS = (0.5, 4.0, 30.0, 1000.0)
 """In spreads: how far a variable is moved, to see whether it makes any difference."""
 
@@ -33,6 +33,10 @@ class Exploration:
     episode: int
     """The steps of an episode."""
     effort: Effort
+
+    def length(self, steps: int) -> int:
+        """The steps of a trial run. It is shorter where they are slow."""
+        return min(self.effort.sample(steps, _SHORTEST_TRIAL), self.episode)
 
     def pick(self, moments: list[Moment], count: int) -> list[Moment]:
         """Up to ``count`` of them, at random."""

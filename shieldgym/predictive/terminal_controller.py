@@ -30,7 +30,9 @@ def find_terminal_controllers(exploration: Exploration, own: Sequence[Backup]) -
     simple += [model.damper(strength) for strength in _DAMPING]
     holding = [backup for backup in simple if _holds_starts(exploration, backup)]
     pushed = _pushed(exploration, holding[0] if holding else regulator)
-    shares = [_share_held(exploration, backup, pushed) for backup in holding]
+    shares: list[float] = []
+    for backup in holding:  # None can beat one that holds them all.
+        shares.append(0.0 if 1 in shares else _share_held(exploration, backup, pushed))
     if max(shares, default=0) < 1 - 2 * _AS_GOOD:
         tuned = _tuned(exploration, model, regulator)
         learned = [backup for backup in (tuned, regulator) if _holds_starts(exploration, backup)][
@@ -60,7 +62,7 @@ def _constants(exploration: Exploration) -> Iterator[LinearBackup]:
 
 def _loss(exploration: Exploration, backup: Backup, count: int = 3) -> float:
     """How badly it does from a few starts."""
-    steps = min(_TRIAL_STEPS, exploration.episode)
+    steps = exploration.length(_TRIAL_STEPS)
     return sum(
         _run_loss(exploration, start, backup, steps)
         for start in exploration.starts[: exploration.effort.sample(count, 1)]
@@ -80,7 +82,7 @@ def _run_loss(exploration: Exploration, moment: Moment, backup: Backup, steps: i
 def _holds_starts(exploration: Exploration, backup: Backup) -> bool:
     """Whether it lasts a whole episode from nearly all of a few starts."""
     runs = (
-        exploration.run(start, backup, exploration.episode)[1]
+        exploration.run(start, backup, exploration.length(exploration.episode))[1]
         for start in exploration.starts[: exploration.effort.sample(6, 3)]
     )
     return len(list(itertools.islice((run for run in runs if run is BROKEN), 2))) < 2
@@ -99,7 +101,7 @@ def _pushed(exploration: Exploration, backup: Backup, count: int = 32) -> list[M
 
 
 def _share_held(exploration: Exploration, backup: Backup, moments: list[Moment]) -> float:
-    steps = min(_TRIAL_STEPS, exploration.episode)
+    steps = exploration.length(_TRIAL_STEPS)
     return float(
         np.mean([exploration.run(moment, backup, steps)[1] is not BROKEN for moment in moments])
     )
@@ -155,7 +157,7 @@ def _tuned(exploration: Exploration, model: LinearModel, regulator: LinearBackup
     simulation, (size, count) = exploration.simulation, model.effect.shape
     limit, steps = (
         simulation.steps + exploration.effort.of(_TUNING_STEPS),
-        min(100, exploration.episode),
+        exploration.length(100),
     )
     pushed = _pushed(exploration, regulator, 64)
     effort = min(_EFFORTS, key=lambda effort: _distance(model, effort, regulator))

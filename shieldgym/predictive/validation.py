@@ -18,7 +18,7 @@ DWELL = 5
 _SETTLING_STEPS, _FIT_STEPS, _MOST_PUSHES = 250, 60_000, 200
 _SLACK = 0.5
 """The set's edge is at this share of the least level that a failing run has stayed within."""
-_ROOM_AT_REST = 4.0
+_ROOM_AT_REST = 100.0
 _LEAST_ARRIVING = 0.5
 """The set is of no use unless this share of the runs that last reach it."""
 _VALIDATION_STEPS, _FEWEST_RUNS, _MOST_RUNS, _MOST_SHRINKS = 150_000, 100, 500, 6
@@ -39,7 +39,7 @@ def first_recovery(
     exploration: Exploration, terminal_backup: Backup, roots: list[Moment]
 ) -> Recovery:
     """With one backup, and a terminal set that no failing run so far has stayed in."""
-    simulation, steps = exploration.simulation, min(_SETTLING_STEPS, exploration.episode)
+    simulation, steps = exploration.simulation, exploration.length(_SETTLING_STEPS)
     good: list[Floats] = []
     bad: list[Floats] = []
     memories = {0}
@@ -73,8 +73,8 @@ def first_recovery(
     # The set never reaches beyond where runs were seen: at rest, or early on their way there.
     early = np.quantile([terminal.level(run[:DWELL][-1]) for run in good], 0.75)
     seen = max(early, np.quantile(terminal.levels(np.concatenate(good)), 0.9))
-    if not bad and all(np.array_equal(run[-1], run[0]) for run in good):
-        # The backup stops dead wherever it is, so no plan could come in from outside the set.
+    if not bad and all((run[1:] == run[0]).all(axis=1).any() for run in good):
+        # The backup stands or circles wherever it is, so no plan could come in from outside.
         seen = _ROOM_AT_REST * max(terminal.level(run[0]) for run in good)
     level = min([seen, *(_SLACK * terminal.depth(run) for run in bad)])
     terminal = replace(terminal.up_to(max(level, 1e-12)), monitor_states=tuple(sorted(memories)))
