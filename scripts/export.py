@@ -36,14 +36,14 @@ def main(
         "c": f", {written.table_bytes or 0:,} bytes of tables. Call {name}_mask(state, allowed).",
         "python": ". Call mask(state).",
         "dot": f". Draw it with: dot -Tsvg -O {out}",
-    }
+    }.get(written.format, ".")
     if shield.spec.memory and written.format != "dot":
         call = f"{name}_" if written.format == "c" else ""
-        usage[written.format] = (
-            f"{usage[written.format].partition(' Call')[0]} It has memory: call {call}start_memory "
+        usage = (
+            f"{usage.partition(' Call')[0]} It has memory: call {call}start_memory "
             f"for each episode, then {call}mask before and {call}next_memory after each step."
         )
-    text = f"Wrote {out}: {written.n_leaves:,} leaves, depth {written.depth}{usage[written.format]}"
+    text = f"Wrote {out}: {written.n_leaves:,} leaves, depth {written.depth}{usage}"
     return Report({"out": out, **asdict(written)}, text)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from shieldgym.arrays import Ints
-from shieldgym.errors import ShieldGymError, require_count
+from shieldgym.errors import ShieldGymError, ShieldGymWarning, require_count
 from shieldgym.grids.problem import Problem
 from shieldgym.grids.proofs.precheck import precheck_with_any_noise
 from shieldgym.grids.risk.binned_chances import Binning
@@ -111,9 +112,12 @@ def chance_model(
         for variable in problem.simulator.noise or ():
             if isinstance(variable, Disturbance):
                 remedy = 'Leave out certified=False and noise="random".'
-                raise ShieldGymError(
-                    f"The chances of `{variable.name}` are not known, so samples cannot bound the "
-                    f"risk. Only a proof can. {f'There is none, since {why}.' if why else remedy}"
+                warnings.warn(
+                    f"The chances of `{variable.name}` are not known, and samples take it as "
+                    "uniform, so the real risk may exceed the bound. Only a proof covers it. "
+                    f"{f'There is none, since {why}.' if why else remedy}",
+                    ShieldGymWarning,
+                    stacklevel=2,
                 )
         sampler = _with_repeats(
             ChanceSampler(problem, samples or 2, repeats, options.seed), risk, horizon

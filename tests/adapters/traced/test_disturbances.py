@@ -8,7 +8,7 @@ import pytest
 from gymnasium import spaces
 
 import shieldgym
-from shieldgym import ShieldGymError, ShieldGymWarning
+from shieldgym import ShieldGymWarning
 from shieldgym.adapters.environment import read_environment
 from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.models.noise import Disturbance
@@ -270,7 +270,7 @@ def test_a_bound_on_risk_takes_the_worst_entry_at_every_step():
     with pytest.raises(shieldgym.RiskTooLowError):
         shield_for(Room(weather), **options)
     assert shield_for(Room(), **options).risk == 0
-    with pytest.raises(ShieldGymError, match="The chances of `weather` are not known"):
+    with pytest.warns(shieldgym.ShieldGymWarning, match="The chances of `weather` are not known"):
         shield_for(Room(), certified=False, **options)
 
 
