@@ -31,6 +31,9 @@ class Effort(NamedTuple):
         return max(int(count * self.share**0.5), min(least, count))
 
 
+WHOLE = Effort()
+
+
 def measure_effort(simulation: Simulation) -> Effort:
     """From a few steps of a new episode."""
     rng, costs = np.random.default_rng(0), []

@@ -11,7 +11,7 @@ from shieldgym.adapters.snapshots.shifts import shift
 from shieldgym.arrays import Bools, Floats
 from shieldgym.predictive.backups import Backup
 from shieldgym.predictive.controls import Controls
-from shieldgym.predictive.effort import Effort
+from shieldgym.predictive.effort import WHOLE, Effort
 from shieldgym.predictive.linear_model import Scaling
 from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment, Simulation, Verdict
 
@@ -119,7 +119,9 @@ def _pushed(
     return moments, actions, verdict
 
 
-def explore(simulation: Simulation, rng: np.random.Generator, effort: Effort) -> Exploration:
+def explore(
+    simulation: Simulation, rng: np.random.Generator, effort: Effort = WHOLE
+) -> Exploration:
     """Draw starts, and run careless agents from them."""
     starts = [simulation.start() for _ in range(effort.sample(_STARTS, 16))]
     episode = simulation.twin.steps_left or UNLIMITED_STEPS

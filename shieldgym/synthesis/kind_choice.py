@@ -60,7 +60,7 @@ def strongest_shield(
     Where neither does, it is whichever can be made, with its warnings. ``model`` has been
     completed by `with_state`. With a ``part_job``, independent parts get a grid each.
     """
-    briefing, refusal = Briefing(env, model, options.progress), None
+    briefing, refusal, attempted = Briefing(env, model, options.progress), None, False
     reason = _why_no_grid(env, model) if kind == "auto" else None
     if reason := "it was asked for" if kind is True else reason:
         briefing.predictive(reason)
@@ -69,7 +69,8 @@ def strongest_shield(
         briefing.grid()  # Tracing may take long, so this does not wait for the options' checks.
 
     def attempt(reason: str) -> ShieldCandidate | None:
-        nonlocal refusal
+        nonlocal refusal, attempted
+        attempted = True
         briefing.predictive(reason)
         try:
             return candidate_shield(env, model, options, reason)
@@ -112,11 +113,12 @@ def strongest_shield(
     # A start that is lost to the worst of a range need not be lost to the real series.
     by_range = has_disturbance(environment.simulator.noise)
     if may_turn and not solution.holds_starts and (by_range or stopped != REALLY_LOST):
-        found, may_turn = attempt("no grid that was tried holds every start state"), False
+        found = attempt("no grid that was tried holds every start state")
         if found and not found.findings:
             return found.taken()
     checked = check_and_repair(environment, solution, options.seed) if options.check else None
-    if may_turn and checked and checked.has_failed:
+    is_guess = environment.simulator.way == "step" and statement.defaults.grid is None
+    if kind == "auto" and is_guess and not attempted and checked and checked.has_failed:
         found = attempt("real runs under the grid shield were unsafe")
         if found and not found.findings:
             return found.taken()
