@@ -1,7 +1,7 @@
 """Makes a predictive shield, and records what its promise rests on."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +15,12 @@ from shieldgym.adapters.safety import Safety
 from shieldgym.adapters.simulator_choice import ModelOptions, with_state
 from shieldgym.adapters.snapshots.faithfulness import Faithfulness, check_snapshots
 from shieldgym.adapters.variables import name_state
+from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.predictive.backups import own_backups
 from shieldgym.predictive.effort import measure_effort
 from shieldgym.predictive.exploration import Exploration, explore
+from shieldgym.predictive.policy_backups import Visits
 from shieldgym.predictive.rollouts import reality_check
 from shieldgym.predictive.search import Found, search, with_intervals
 from shieldgym.predictive.shield import PredictiveShield
@@ -27,6 +29,7 @@ from shieldgym.predictive.tubes import Tubes
 from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.policies import is_blind
 from shieldgym.rollouts.statistics import clopper_pearson
+from shieldgym.rollouts.view import View
 from shieldgym.runtime.progress import Progress
 from shieldgym.shields.arguments import remember
 from shieldgym.shields.provenance import Provenance
@@ -143,8 +146,22 @@ class _Visits:
         named = {"variables": spec.variables, "actions": model.actions, "state": model.state}
         self._experiment = Experiment.prepare(env, options.policy, safe=model.safe, **named)
 
-    def __call__(self, key: int) -> list[Moment]:
-        experiment, exploration = self._experiment, self._exploration
+    def __call__(self, key: int) -> Visits:
+        exploration, choices = self._exploration, self._experiment.choices
+        states: list[Floats] = []
+        outputs: list[Floats] = []
+
+        def noted(view: View) -> Any:
+            wanted, count = self._experiment.policy(view), len(view.states)
+            if choices.actions.is_open:
+                actions = choices.points(wanted, count)
+            else:
+                actions = [choices.env_actions[i] for i in choices.any_columns(wanted, count)]
+            states.extend(view.states)
+            outputs.extend(map(exploration.simulation.controls.output, actions))
+            return wanted
+
+        experiment = replace(self._experiment, policy=noted)
         simulation, memory = exploration.simulation, exploration.starts[0].memory
         runs: list[list[Moment]] = [[] for _ in range(_POLICY_RUNS)]
         with experiment.open(_POLICY_RUNS, (self._seed, key, 7), copies=True) as episodes:
@@ -157,7 +174,8 @@ class _Visits:
                     elif tick.unsafe[row]:  # Nothing may save the steps just before a failure.
                         del runs[run][-min(_DOOMED_STEPS, len(runs[run]) // 2 + 1) :]
         moments = exploration.pick([moment for run in runs for moment in run], _POLICY_MOMENTS)
-        return [exploration.with_whole_episode(moment) for moment in moments]
+        moments = [exploration.with_whole_episode(moment) for moment in moments]
+        return Visits(moments, np.array(states), np.array(outputs).clip(-1, 1))
 
 
 def _assumptions(exploration: Exploration, found: Found) -> list[str]:
@@ -213,6 +231,11 @@ def _findings(exploration: Exploration, found: Found) -> list[str]:
             f"No backup holds {len(lost)} of {len(exploration.starts)} start states, such as "
             f"({describe_state(variables, lost[0].state.tolist())}). Episodes from those have no "
             "guarantee. Give a controller that keeps the rule there as backup=."
+        )
+    if found.covered is not None and 2 * found.covered[0] < found.covered[1]:
+        findings.append(
+            f"The backups hold only {found.covered[0]} of {found.covered[1]} states of the policy, "
+            "so the shield will often overrule it. Give a controller that stops it as backup=."
         )
     if found.replays is not None and found.replays.broken:
         findings.append(

@@ -30,12 +30,16 @@ def lost_moments(
 
 
 def with_backup(
-    exploration: Exploration, recovery: Recovery, backup: Backup, lost: list[Moment]
+    exploration: Exploration,
+    recovery: Recovery,
+    backup: Backup,
+    lost: list[Moment],
+    gain: float = _LEAST_GAIN,
 ) -> tuple[Recovery, list[Moment]]:
     """With one more backup, if it saves enough of the ``lost`` moments; and those still lost."""
     planner = Planner(exploration.simulation, recovery)
     left = [moment for moment in lost if not planner.play(moment, [], backup).passed]
-    if len(left) >= (1 - _LEAST_GAIN) * len(lost):
+    if len(left) >= (1 - gain) * len(lost):
         return recovery, lost
     return replace(recovery, backups=(*recovery.backups, backup)), left
 

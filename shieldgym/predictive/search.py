@@ -13,6 +13,7 @@ from shieldgym.predictive.backups import Backup
 from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.margin import Replays, calibrated
 from shieldgym.predictive.planner import Planner, Recovery
+from shieldgym.predictive.policy_backups import Visits, with_policy_backups
 from shieldgym.predictive.recovery_controllers import (
     lost_moments,
     with_backup,
@@ -26,7 +27,7 @@ from shieldgym.runtime.progress import Progress
 from shieldgym.spec.variables import describe_state
 from shieldgym.tracing.programs.program import NotTraceable
 
-_RECOVERY_STEPS, _POLICY_STEPS, _EACH_FOR_POLICY = 80_000, 600_000, 200_000
+_RECOVERY_STEPS = 80_000
 _EDGES, _EDGE_STEPS, _BEYOND = 60, 20_000, 6
 _FEW_STARTS = 64
 _LEAST_ON_INTERVALS = 0.5
@@ -47,10 +48,10 @@ def search(
     exploration: Exploration,
     faithfulness: Faithfulness,
     own: Sequence[Backup],
-    visits: Callable[[int], list[Moment]] | None,
+    visits: Callable[[int], Visits] | None,
     progress: Progress,
 ) -> Found:
-    """Find backups, and earn a terminal set. ``visits(key)`` gives moments of the user's policy."""
+    """Find backups, and earn a terminal set. ``visits(key)`` gives runs of the user's policy."""
     progress.advance(note="(a first backup)")
     terminal_backup, *others = find_terminal_controllers(exploration, own)
     progress.advance(note="(a terminal set)")
@@ -63,29 +64,27 @@ def search(
     else:
         recovery = _long_enough(exploration, recovery)
     lost = lost_moments(exploration, recovery, exploration.starts)
-    visited = visits(0) if visits else []
+    visited = visits(0) if visits else None
     # The backups so far are offered first: the user's, and the simple ones that hold the starts.
     offered = [*(backup for backup in own if backup is not terminal_backup), *others]
     if lost:
         recovery = _covering(
             exploration, recovery, offered, lost, 2 * _RECOVERY_STEPS, _RECOVERY_STEPS
         )
-    if visits:
-        recovery = replace(recovery, horizon=recovery.horizon * (1 + bool(recovery.terminal)))
-        lost = lost_moments(exploration, recovery, visited)
-        recovery = _covering(exploration, recovery, offered, lost, _POLICY_STEPS, _EACH_FOR_POLICY)
+    if visited:
+        lost = lost_moments(exploration, recovery, exploration.pick(visited.moments, _FEW_STARTS))
+        recovery = _covering(exploration, recovery, offered, lost, 0, 0)
+        recovery = with_policy_backups(exploration, recovery, visited)
     elif recovery.terminal is not None:
         lost = _just_lost(exploration, recovery)
         recovery = _covering(exploration, recovery, offered, lost, _RECOVERY_STEPS, _RECOVERY_STEPS)
     progress.advance(note="(validating the terminal set)")
-    recovery, validation = validated(
-        exploration, recovery, exploration.starts + exploration.pick(visited, 64)
-    )
-    _lost_starts(
-        exploration, recovery, exploration.starts[:_FEW_STARTS]
-    )  # It may raise, and better soon.
+    roots = exploration.starts + exploration.pick(visited.moments if visited else [], _FEW_STARTS)
+    recovery, validation = validated(exploration, recovery, roots)
+    # If most starts are lost, this raises before a margin is sought in vain.
+    _lost_starts(exploration, recovery, exploration.starts[:_FEW_STARTS])
     covered, replays = None, None
-    if visits and (fresh := exploration.pick(visits(1), 100)):
+    if visits and (fresh := exploration.pick(visits(1).moments, 50)):
         covered = len(fresh) - len(lost_moments(exploration, recovery, fresh)), len(fresh)
     if faithfulness.is_random or faithfulness.error:
         progress.advance(note="(a margin for noise)")

@@ -10,6 +10,7 @@ import shieldgym
 from shieldgym.predictive import (
     exploration,
     margin,
+    policy_backups,
     rollouts,
     search,
     terminal_controller,
@@ -23,9 +24,8 @@ SMALL_BUDGETS = {
     search: {
         "_RECOVERY_STEPS": 2000,
         "_EDGES": 10,
-        "_POLICY_STEPS": 6000,
-        "_EACH_FOR_POLICY": 6000,
     },
+    policy_backups: {"_BUDGETS": (6000, 3000)},
     exploration: {"_STARTS": 32, "_RUNS": 16},
     rollouts: {"_CHECK_STEPS": 2000},
     validation: {"_FIT_STEPS": 6000, "_VALIDATION_STEPS": 0, "_FEWEST_RUNS": 30},

@@ -152,7 +152,7 @@ def test_a_policys_states_are_covered():
         return 2 * (0.9 - observations[:, :1]) - 3 * observations[:, 1:] - 0.225
 
     shield = quick_shield(cart(), policy=park)
-    assert shield.provenance["plans"]["policy_states"] == {"held": 100, "tried": 100}
+    assert shield.provenance["plans"]["policy_states"] == {"held": 50, "tried": 50}
     assert shieldgym.evaluate(cart(), park, shield=shield, runs=3).replaced_actions == 0
 
 
