@@ -2,7 +2,7 @@
 
     python -m benchmarks.predictive [--only WORD ...] [--share 0.1] [--keep FOLDER]
 
-It prints each row as it is done. All of it takes about an hour on one core; ``--share`` runs that
+It prints each row as it is done. All of it takes about two hours on one core; ``--share`` runs that
 share of the episodes. Times are processor times. Failures are judged here, from what the
 environment returns, and not by the shield's own rule.
 """
