@@ -119,12 +119,15 @@ class Disturbances:
             return self._of_redrawn(table, clocks) if len(parts) == 1 else NotImplemented
         original = self._sandbox.originals.get(id(table))
         name = self._names.get(id(original), "series") if original is not None else "series"
+        # Equal entries are one series only if the same index picks the same one of them.
+        layout = tuple(table) if isinstance(table, dict) else ()
+        layout = table.shape if isinstance(table, Array) and len(clocks) > 1 else layout
 
         def number(values: Any, kind: type) -> Any:
             numbers = np.asarray(values, np.float64)
             if not (np.abs(numbers) < (1e100 if is_real(kind) else EXACT)).all():
                 raise _NoSeries
-            key = *clocks, numbers.shape, numbers.tobytes()
+            key = *clocks, layout, numbers.tobytes()
             ends = float(numbers.min()), float(numbers.max())
             value, node = self._number(name, key, kind, *ends)
             if node is not None:

@@ -342,3 +342,13 @@ def test_what_no_range_covers_goes_to_a_predictive_shield(reason, monkeypatch):
     rule = "17 < s0 < 25" if isinstance(env, Windy) else RULE
     with pytest.raises(Chosen, match=reason):
         shieldgym.synthesize(env, safe=rule, progress=False)
+
+
+def test_tables_with_the_same_entries_under_other_keys_are_other_series():
+    gains = {t: float(t == 0) for t in range(48)}
+    losses = {(t + 47) % 48: float(t == 0) for t in range(48)}
+    env = room(
+        {"gains": gains, "losses": losses},
+        outside=lambda self: self.weather["gains"][self.t] - self.weather["losses"][self.t],
+    )
+    assert ranges(read(env)) == [(0, 1), (0, 1)]
