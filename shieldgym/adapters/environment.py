@@ -20,6 +20,7 @@ from shieldgym.adapters.simulator_choice import (
 )
 from shieldgym.adapters.state import state_names
 from shieldgym.adapters.traced.simulator import TracedSimulator, trace_simulator
+from shieldgym.adapters.traced.trace import STANDSTILL
 from shieldgym.adapters.traced.wrappers import require_same_step
 from shieldgym.errors import ShieldGymError, quoted, require_choice, unknown
 from shieldgym.models.preset import Preset
@@ -123,7 +124,8 @@ def _read(env: Env, options: ModelOptions, recorded: Expression | None) -> Envir
     untraced = None
     if options.traced and isinstance(simulator, HookSimulator):
         try:
-            traced = trace_simulator(simulator, safety.rule.names if safety.rule else ())
+            names = safety.rule.names if safety.rule else ()
+            traced = trace_simulator(simulator, {*names, *[STANDSTILL] * safety.minds_standstill})
             require_same_step(env, traced, options.state, find_hook(env)[0])
             simulator = traced
         except NotTraceable as reason:

@@ -115,6 +115,14 @@ class Safety:
         counted.stated, counted.levels = self.rule, levels
         return counted
 
+    @property
+    def minds_standstill(self) -> bool:
+        """Whether the rule reads the state together with the step, the past or a total."""
+        if self.rule is None or self.on_states is None:
+            return False
+        names, plain = {variable.name for variable in self._variables}, self.on_states.conjuncts()
+        return any(part.names & names and part not in plain for part in self.rule.conjuncts())
+
     def program(self) -> Program:
         """The function as one tree, whose one output is above 0 if safe. Raises `NotTraceable`."""
         assert self.function is not None

@@ -48,6 +48,8 @@ StateForm = tuple[Form, ...]
 
 PRECISION = "precision"
 """The name of the noise that picks the state's types, such as float32, if those matter."""
+STANDSTILL = "<standstill>"
+"""It is among a rule's names if a step that leaves a safe state as it was may break the rule."""
 _MOST_FORMS = 24
 
 
@@ -233,6 +235,8 @@ class Trace:
         unmoved = [{n, folded(self.tracer.graph, "float32", n)} for n in self._inputs]
 
         def stays(clocks: bool, side: Tree) -> bool:
+            if STANDSTILL in self._reads:
+                return False
             leaves = (part for part in parts(side) if isinstance(part, Leaf))
             return all(all(map(operator.contains, unmoved, leaf.outputs)) for leaf in leaves)
 
