@@ -92,15 +92,14 @@ def measure(name: str, bare: bool) -> None:
 
 
 def table() -> None:
-    print(
-        "| Environment | Package | `safe=` | Shield | Seconds | Failures without | With | Changed |"
-    )
+    titles = "`safe=`", "Shield", "CPU seconds", "Failures without", "With", "Changed"
+    print(f"| Environment | Package | {' | '.join(titles)} |")
     print("|---|---|---|---|--:|--:|--:|--:|")
     for name, case in CASES.items():
         path = RESULTS / f"{name}.json"
         row = json.loads(path.read_text()) if path.exists() else {}
         cells = [
-            f"{row['seconds']:.0f}" if "seconds" in row else "",
+            f"{row['cpu_seconds']:.0f}" if "cpu_seconds" in row else "",
             f"{row.get('without', '')} of {2 * case.episodes}",
             row.get("failures", ""),
             f"{row['changed']:.1%}" if "changed" in row else "",
