@@ -27,6 +27,7 @@ from shieldgym.spec.actions import example_actions
 from shieldgym.spec.variables import Variable, declare
 
 _EPISODES, _STEPS, _TRIALS = 6, 30, 24
+_STEPS_TO_AN_END = 200
 _MOST_TRIED = 40
 """Each value that varies costs a step in each trial."""
 _NUMBERED_UP_TO = 12
@@ -143,12 +144,13 @@ class _Search:
         self._twin, self._actions, self._rule = twin, actions, safe if isinstance(safe, str) else ""
         self._endings: list[Values] = []
         self._runs = [list(self._episode(seed)) for seed in range(_EPISODES)]
+        self._play_to_the_end()
         self._moments = [values for run in self._runs for values, _ in run]
+        seen = [*self._moments, *self._endings]  # A dict or a list may change as an episode ends.
         self._rows = {
             path: np.array([as_state(values[path]) for values in self._moments])
             for path, first in self._moments[0].items()
-            if all(path in own and np.shape(own[path]) == np.shape(first) for own in self._moments)
-            and all(np.shape(own[path]) == np.shape(first) for own in self._endings if path in own)
+            if all(path in own and np.shape(own[path]) == np.shape(first) for own in seen)
         }
 
     def fitting(self, names: Sequence[str]) -> tuple[str, ...] | None:
@@ -210,6 +212,12 @@ class _Search:
                 self._endings.append(numbers)
             else:
                 yield numbers, _flat(moment.observation)
+
+    def _play_to_the_end(self) -> None:
+        with contextlib.suppress(Exception):  # It may count on a time limit that it lacks here.
+            steps = 0 if self._endings else _STEPS_TO_AN_END
+            if any(moment.ended for moment in episode(self._twin, self._actions, 0, steps)):
+                self._endings.append(copy.deepcopy(numbers_within(original(self._twin))))
 
     def _effects(self, paths: list[str]) -> dict[str, set[str]] | None:
         """For each path, those that it bears on within a step.

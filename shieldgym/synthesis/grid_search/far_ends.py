@@ -1,5 +1,10 @@
 """Finds out, by short runs, what lies beyond the states that an exploration has reached."""
 
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from shieldgym.adapters.safety import Safety
@@ -11,6 +16,7 @@ from shieldgym.synthesis.grid_search.layouts import End
 _RUNS, _SLOW_RUNS, _STEPS = 256, 24, 20
 _SPANS, _SLOW_SPANS = 1000, 100
 """How far out a variable is tried, in lengths of the range that runs have covered."""
+_MOST_LINES = 500_000
 
 
 def far_end(
@@ -27,7 +33,8 @@ def far_end(
     far[row] = side * np.ceil(values.max() + spans * np.ptp(values))
     try:
         from_outermost = side * _survivors(simulator, safety, outermost)[0][row]
-        going, all_fail = _survivors(simulator, safety, far)
+        with _within_lines(_MOST_LINES):
+            going, all_fail = _survivors(simulator, safety, far)
     except Exception:  # A model need not take states that its runs never reach.
         return End.UNKNOWN
     goes_further = bool((from_outermost > values.max()).any())
@@ -52,3 +59,21 @@ def _survivors(simulator: Simulator, safety: Safety, starts: Floats) -> tuple[Fl
             finished |= bool((safe & ended).any())
             actions[ended | ~safe | ~np.isfinite(states).all(axis=0)] = IDLE
     return states[:, actions != IDLE], not finished and bool((actions == IDLE).all())
+
+
+@contextlib.contextmanager
+def _within_lines(most: int) -> Iterator[None]:
+    """Raise once so many lines have run. Far out, a loop that wraps an angle may never end."""
+    earlier, lines = sys.gettrace(), 0
+
+    def count(frame: Any, event: str, value: Any) -> Any:
+        nonlocal lines
+        if (lines := lines + 1) > most:
+            raise TimeoutError(f"over {most:,} lines have run")
+        return count
+
+    sys.settrace(count)
+    try:
+        yield
+    finally:
+        sys.settrace(earlier)
