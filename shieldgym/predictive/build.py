@@ -1,5 +1,6 @@
 """Makes a predictive shield, and records what its promise rests on."""
 
+import sys
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -84,7 +85,10 @@ def candidate_shield(
     ):
         progress.advance()
         faithfulness = check_snapshots(env, lambda: simulation.controls.sample(rng), options.seed)
-        explored = explore(simulation, rng, measure_effort(simulation))
+        effort = measure_effort(simulation)
+        if options.progress and (remark := effort.remark()):
+            print(remark, file=sys.stderr)
+        explored = explore(simulation, rng, effort)
         visits = None if options.policy is None else _Visits(env, explored, model, options)
         found = search(explored, faithfulness, own, visits, progress)
         if found.recovery.margin is not None:

@@ -1,4 +1,4 @@
-"""Cuts the search for backups down where a step is slow, so that it still ends in minutes.
+"""Cuts the search for backups down where a step is slow.
 
 The cost of a step is counted in function calls. Seconds would tie the shield to the machine's load,
 and the same seed must give the same shield.
@@ -14,7 +14,7 @@ from shieldgym.predictive.simulation import GOES_ON, Simulation
 
 _CHEAP_CALLS = 600
 """A step of up to this many calls gets the whole search. That is about a third of a millisecond."""
-_STEPS = 5
+_STEPS, _VERY_SLOW = 5, 0.05
 
 
 class Effort(NamedTuple):
@@ -29,6 +29,16 @@ class Effort(NamedTuple):
     def sample(self, count: int, least: int = 2) -> int:
         """For the size of a sample, whose worth falls faster than its cost."""
         return max(int(count * self.share**0.5), min(least, count))
+
+    def remark(self) -> str | None:
+        """What the user is told where even the shortest search is long."""
+        if self.share > _VERY_SLOW:
+            return None
+        return (
+            f"One step makes about {_CHEAP_CALLS / self.share:,.0f} function calls. Even a short "
+            "search for backups may take ten minutes or more, and a shielded step plays tens of "
+            "steps. If the environment has settings that make it cheaper, use them."
+        )
 
 
 WHOLE = Effort()
