@@ -342,4 +342,4 @@ def test_numbers_that_only_follow_a_state_kept_elsewhere_are_not_taken_for_it():
             return np.array([self.last]), gain, False, False, {}
 
     with pytest.raises(ShieldGymError, match="no state that can be set"):
-        synthesize(Engine(), safe="reward > -50")
+        synthesize(Engine(), safe="reward > -50", predictive=False)
