@@ -199,6 +199,7 @@ CASES = {
         'info["ending_inventory"][0] <= 250',
         lambda core, *_: core.I[core.period, 0] > 250,
         lambda core, seen: np.full(3, 20, np.int64),
+        episodes=50,
     ),
     "T1DSim": Case(
         "simglucose",

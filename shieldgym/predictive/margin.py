@@ -66,14 +66,18 @@ def calibrated(exploration: Exploration, recovery: Recovery) -> tuple[Margin, Re
 
 
 def _clearance(exploration: Exploration, planner: Planner, moments: list[Moment]) -> Floats | None:
-    """From how far two plays of one plan drift apart, in the variables that the rule reads."""
-    safety, names = exploration.simulation.step_judge.safety, exploration.simulation.spec.names
-    read = [safety.on_states is None or name in safety.on_states.names for name in names]
-    squares, counts = np.zeros((_CLEARANCE_STEPS, len(names))), np.zeros((_CLEARANCE_STEPS, 1))
+    """From how far two plays of one plan drift apart, in the numbers that the rule reads."""
+    simulation = exploration.simulation
+    read = list(map(simulation.step_judge.reads, simulation.step_judge.measured))
+
+    def measures(moment: Moment) -> Floats:
+        with simulation.measuring() as measured:
+            exploration.run(moment, planner.terminal_backup, _CLEARANCE_STEPS)
+        return np.reshape(measured[:_CLEARANCE_STEPS], (-1, len(read)))
+
+    squares, counts = np.zeros((_CLEARANCE_STEPS, len(read))), np.zeros((_CLEARANCE_STEPS, 1))
     for moment in moments if any(read) else ():
-        one, other = (
-            exploration.run(moment, planner.terminal_backup, _CLEARANCE_STEPS)[0] for _ in range(2)
-        )
+        one, other = measures(moment), measures(moment)
         length = min(len(one), len(other))
         squares[:length] += np.nan_to_num(np.square(one[:length] - other[:length]))
         counts[:length] += 1

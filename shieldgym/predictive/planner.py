@@ -27,8 +27,9 @@ class Margin(NamedTuple):
     """Under the first draw, the wanted action is held for this many steps. An agent that keeps
     pushing would otherwise find the action that passes by luck."""
     clearance: Floats | None = None
-    """``[step, variable]``: how far the noise may take a run from its play. The rule's conditions
-    on states must hold that far to each side. The last row is also for all later steps."""
+    """``[step, number]``: how far the noise may take a run from its play, in each variable and then
+    each number of the info that the rule reads. The rule's conditions on those must hold that far
+    to each side. The last row is also for all later steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,20 +120,26 @@ class Planner:
         self, moment: Moment, first: Sequence[Any], backup: Backup, margin: Margin
     ) -> bool:
         for draw in range(margin.draws):
-            play = self.play(moment, [*first] * (1 if draw else margin.hold), backup)
-            if not play.passed or (draw == 1 and not self._is_clear(play, margin.clearance)):
+            actions = [*first] * (1 if draw else margin.hold)
+            if draw == 1 and margin.clearance is not None:
+                passed = self._passes_clear(moment, actions, backup, margin.clearance)
+            else:
+                passed = self.play(moment, actions, backup).passed
+            if not passed:
                 return False
         return True
 
-    def _is_clear(self, play: Play, clearance: Floats | None) -> bool:
-        if clearance is None:
-            return True
-        states = np.array(play.states)
-        widths = clearance[np.arange(len(states)).clip(max=len(clearance) - 1)]
+    def _passes_clear(
+        self, moment: Moment, first: Sequence[Any], backup: Backup, clearance: Floats
+    ) -> bool:
+        with self.simulation.measuring() as measured:
+            if not self.play(moment, first, backup).passed:
+                return False
+        measures = np.array(measured)
+        widths = clearance[np.arange(len(measures)).clip(max=len(clearance) - 1)]
         axes = np.eye(widths.shape[1])[widths.any(axis=0), None]
-        around = np.concatenate([states + axes * widths, states - axes * widths])
-        safety = self.simulation.step_judge.safety
-        return bool(safety.of_states(around.reshape(-1, widths.shape[1]).T).all())
+        around = np.concatenate([measures + axes * widths, measures - axes * widths])
+        return self.simulation.step_judge.are_clear(around.reshape(-1, widths.shape[1]).T)
 
     def play(
         self, moment: Moment, first: Sequence[Any], backup: Backup, stored: Plan | None = None

@@ -11,6 +11,7 @@ from shieldgym.predictive.planner import Margin, Recovery
 from shieldgym.predictive.terminal_set import TerminalSet
 from shieldgym.shields.formats.fields import field, items, optional, typed
 from shieldgym.shields.spec import ShieldSpec
+from shieldgym.spec.rules.info import is_info
 
 _MOST_STEPS, _MOST_TIMES = 10**7, 1000
 """No sound file asks for more: of steps in a plan, and of draws, held steps or tries."""
@@ -60,7 +61,8 @@ def read_recovery(document: dict[str, Any], spec: ShieldSpec) -> Recovery:
         terminal = TerminalSet(centre, shape, _count(record, "dwell", _MOST_TIMES), states)
     if (record := optional(document, "margin", dict)) is not None:
         rows = optional(record, "clearance", list)
-        clearance = None if rows is None else _matrix(rows, len(spec.names), "clearance")
+        width = len(spec.names) + sum(map(is_info, () if spec.safe is None else spec.safe.names))
+        clearance = None if rows is None else _matrix(rows, width, "clearance")
         draws, hold = (_count(record, key, _MOST_TIMES) for key in ("draws", "hold"))
         margin = Margin(draws, hold, clearance)
     horizon, tries = _count(document, "plan_steps", _MOST_STEPS), _count(document, "tries", 60)

@@ -18,6 +18,7 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.predictive.controls import Controls
 from shieldgym.predictive.step_judge import StepJudge
 from shieldgym.shields.spec import ShieldSpec
+from shieldgym.spec.rules.info import info_number
 
 
 class Verdict(enum.Enum):
@@ -58,6 +59,7 @@ class Simulation:
         """How many it has played. Budgets count these."""
         self.state, self.memory = np.empty(0), safety.start_memory()
         self.observation: Any = None
+        self._measures: list[list[float]] | None = None
         self._read: Callable[[Any], Any] | None = None
         self._is_safe, self._is_bare = True, self.twin.is_bare
         if not self._is_bare:
@@ -69,6 +71,15 @@ class Simulation:
         self.twin.seed(key)
         with generators.seeded(shared, [*key, 1]), np.errstate(all="ignore"):
             yield
+
+    @contextlib.contextmanager
+    def measuring(self) -> Iterator[list[list[float]]]:
+        """A list that gets the `StepJudge.measured` numbers of each step within the block."""
+        self._measures = []
+        try:
+            yield self._measures
+        finally:
+            self._measures = None
 
     def read(self, core: Any) -> Floats:
         """The true state of an unwrapped environment."""
@@ -116,6 +127,9 @@ class Simulation:
     def _judge(self, action: Any, result: tuple[Any, ...]) -> None:
         before, step_judge = self.state, self.step_judge
         self.state = after = self.read(self.twin.core)
+        if self._measures is not None:
+            on_info = (info_number(name, result[4]) for name in step_judge.safety.info_names)
+            self._measures.append([*after.tolist(), *on_info])
         column = self.controls.column(action) if step_judge.remembers else 0
         is_safe, self.memory = step_judge.judge(self.memory, before, column, after, result)
         if not is_safe:

@@ -31,6 +31,29 @@ class StepJudge:
         self.remembers = safety.monitor is not None or bool(safety.totals)
         simple = None if self.remembers else safety.expression
         self._holds = None if simple is None else _compiled(simple, names)
+        self.measured = (*names, *safety.info_names)
+        """The numbers of a step that a margin can keep clear of the rule's limits."""
+        conditions = [] if safety.expression is None else safety.expression.conjuncts()
+        self._on_info = [
+            condition
+            for condition in conditions
+            if condition.names <= set(self.measured) and any(map(is_info, condition.names))
+        ]
+
+    def reads(self, name: str) -> bool:
+        """Whether `are_clear` may depend on one of the `measured` numbers."""
+        if self.safety.function is not None:
+            return True
+        return any(
+            c is not None and name in c.names for c in (self.safety.on_states, *self._on_info)
+        )
+
+    def are_clear(self, measures: Floats) -> bool:
+        """Whether the rule's conditions on states and on the info hold in each column."""
+        values = dict(zip(self.measured, measures, strict=True))
+        states = measures[: len(measures) - len(self.safety.info_names)]
+        on_info = (np.all(condition(values)) for condition in self._on_info)
+        return bool(self.safety.of_states(states).all()) and all(on_info)
 
     def judge(
         self, memory: Floats, before: Floats, column: int, after: Floats, result: tuple[Any, ...]

@@ -204,6 +204,21 @@ def test_unbounded_noise_gets_a_margin_and_its_draws_are_never_seen():
     assert any(furthest(pushed(env, full_force, seed)) >= 1 for seed in range(8))
 
 
+def test_a_number_of_the_info_gets_the_clearance_of_the_variable_that_it_shows(tmp_path):
+    class Reporting(GaussianCart):
+        def step(self, action):
+            return *super().step(action)[:4], {"place": self.state[0]}
+
+    by_state, by_info = (
+        quick_shield(cart(Reporting, gust=0.2), rule, check=False)
+        for rule in (ON_TRACK, 'abs(info["place"]) < 1')
+    )
+    by_info.save(tmp_path / "shield.json")
+    widths = shieldgym.load(tmp_path / "shield.json")._recovery.margin.clearance
+    assert not widths[:, :2].any()
+    assert 0.5 < widths[-1, 2] / by_state._recovery.margin.clearance[-1, 0] < 2
+
+
 @pytest.mark.parametrize(
     "rule",
     [

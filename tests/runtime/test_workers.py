@@ -58,7 +58,8 @@ def test_no_worker_outlives_its_command(ending, tmp_path, pytestconfig):
     assert not any(map(alive, children))
     assert (tmp_path / "shield.json").read_text() == "earlier"
     if ending != signal.SIGKILL:
-        said = [line for line in errors.splitlines() if not line.endswith("first use only")]
+        lines = [x for x in errors.splitlines() if not x.startswith(("State:", "Actions:", "Way:"))]
+        said = [line for line in lines if not line.endswith("first use only")]
         assert (process.returncode, said) == (130, ["error: Interrupted."])
 
 
