@@ -28,9 +28,9 @@ _DISPLAYS = re.compile(
     r"|mujoco\.(viewer|render)|gymnasium\.envs\.mujoco\.mujoco_rendering"
 )
 """The modules whose objects stand for a window, or for what is drawn in one."""
-_MATRICES = {"_transition_matrix", "_successor_states", "_transition_probs"}
+MATRICES = {"_transition_matrix", "_successor_states", "_transition_probs"}
 """Attributes that hold a model's chances, which can take gigabytes. A copy shares them."""
-_LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
+LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
 
 
 def walk(roots: Iterable[Any]) -> Iterator[Any]:
@@ -64,7 +64,7 @@ def _parts(value: Any) -> list[Any]:
     own = attributes(value) if is_own_class(type(value)) else getattr(value, "__dict__", {})
     if not hasattr(own, "items"):  # A proxy may answer for `__dict__` with anything.
         return []
-    tables = {"P", *_MATRICES} if isinstance(value, gym.Env) else ()
+    tables = {"P", *MATRICES} if isinstance(value, gym.Env) else ()
     return [part for name, part in own.items() if name not in tables]
 
 
@@ -137,8 +137,8 @@ def _deep_copy(env: Env) -> Env:
     for value in values:
         if is_display(value):
             memo[id(value)] = None
-        elif type(value) in _LOCKS:
-            memo[id(value)] = _LOCKS[type(value)]()
+        elif type(value) in LOCKS:
+            memo[id(value)] = LOCKS[type(value)]()
         elif isinstance(value, FunctionType) and (value.__closure__ or value.__defaults__):
             cells = tuple(CellType() for _ in value.__closure__ or ())
             memo[id(value)] = FunctionType(value.__code__, value.__globals__, None, None, cells)
@@ -149,7 +149,7 @@ def _deep_copy(env: Env) -> Env:
         for name, part in vars(value).items() if isinstance(value, gym.Env) else ():
             if _is_viewer(value, name, part):
                 memo[id(part)] = None
-            elif name in _MATRICES and hasattr(value, "get_transition_matrix"):
+            elif name in MATRICES and hasattr(value, "get_transition_matrix"):
                 memo[id(part)] = part
     _copy_views([part for value in values for part in _parts(value)], memo)
     for value in values:

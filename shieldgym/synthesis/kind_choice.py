@@ -26,6 +26,7 @@ from shieldgym.tracing.slots import REDRAWN
 
 GridJob = Callable[[], tuple[ProblemStatement, Solver]]
 """Reads the environment for a grid, which may fail where a predictive shield would not."""
+_MISSES_STARTS = "no grid that was tried holds every start state"
 
 
 def choose_kind(predictive: object, options: PredictiveOptions, of_grids: Mapping[str, Any]) -> Any:
@@ -78,12 +79,16 @@ def strongest_shield(
             refusal = error
             return None
 
+    def better(reason: str) -> ShieldCandidate | None:
+        """One that may replace a grid shield, since there is nothing to warn of."""
+        found = attempt(reason)
+        return found if found and not found.findings else None
+
     may_turn = kind == "auto"
     if part_job is not None and (product := solve_by_parts(env, model, part_job)) is not None:
-        if may_turn and product.joint.are_listed and not product.holds_starts:
-            found = attempt("no grid that was tried holds every start state of a part")
-            if found and not found.findings:
-                return found.taken()
+        falls_short = may_turn and product.joint.are_listed and not product.holds_starts
+        if falls_short and (found := better(f"{_MISSES_STARTS} of a part")):
+            return found.taken()
         return product.checked(options.check, options.seed)
     try:
         statement, solver = grid_job()
@@ -112,16 +117,15 @@ def strongest_shield(
     stopped = (solution.shield.spec.provenance.grid_search or {}).get("stopped")
     # A start that is lost to the worst of a range need not be lost to the real series.
     by_range = has_disturbance(environment.simulator.noise)
-    if may_turn and not solution.holds_starts and (by_range or stopped != REALLY_LOST):
-        found = attempt("no grid that was tried holds every start state")
-        if found and not found.findings:
-            return found.taken()
+    falls_short = not solution.holds_starts and (by_range or stopped != REALLY_LOST)
+    if may_turn and falls_short and (found := better(_MISSES_STARTS)):
+        return found.taken()
     checked = check_and_repair(environment, solution, options.seed) if options.check else None
     is_guess = environment.simulator.way == "step" and statement.defaults.grid is None
-    if kind == "auto" and is_guess and not attempted and checked and checked.has_failed:
-        found = attempt("real runs under the grid shield were unsafe")
-        if found and not found.findings:
-            return found.taken()
+    may_turn = kind == "auto" and is_guess and not attempted
+    has_failed = checked is not None and checked.has_failed
+    if may_turn and has_failed and (found := better("real runs under the grid shield were unsafe")):
+        return found.taken()
     if not solution.holds_starts:
         solution = replace(solution, next_try=call.after_lost_starts(solution))
     return checked_shield(environment, solution, checked)

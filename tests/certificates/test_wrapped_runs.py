@@ -4,36 +4,17 @@ Each test asserts the right behaviour. Mostly that is either of two: shielded ru
 user is told before the step that is not. Each docstring names the fault that it guards against.
 """
 
-import contextlib
-import warnings
-
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 import shieldgym
+from tests.certificates.support import listening
 
 CART = {"grid": "x[0,10]:50, v[-4,4]:40", "safe": "0 < x < 10", "out_of_bounds": "unsafe"}
 TANK = {"grid": "level[0,10]:50", "safe": "0 < level < 10", "out_of_bounds": "unsafe"}
 COOLING = {"grid": "x[0,9]", "safe": "action == fire implies not once(prev(action == fire), 3)"}
 PULSES = {"actions": [-1, 0, 1], "safe": "not held(action == '1', 3)"}
-
-
-@contextlib.contextmanager
-def listening():
-    """Collect the messages of shieldgym's warnings as they come, and of an error that ends them."""
-    said = []
-
-    def show(message, category, *_):
-        if issubclass(category, shieldgym.ShieldGymWarning):
-            said.append(str(message))
-
-    with warnings.catch_warnings(action="always"):
-        warnings.showwarning = show
-        try:
-            yield said
-        except shieldgym.ShieldGymError as error:
-            said.append(str(error))
 
 
 def synthesize(env, **options):

@@ -11,7 +11,6 @@ import functools
 import importlib
 import logging
 import random
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
@@ -20,19 +19,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from shieldgym.adapters.private_copy import is_display_type
+from shieldgym.adapters.private_copy import LOCKS, MATRICES, is_display_type
 from shieldgym.errors import ShieldGymError
 
 GENERATORS: tuple[Any, ...] = (np.random.Generator, np.random.RandomState, random.Random)
 
 _SHARED = (int, float, complex, str, bytes, type(None), np.generic, np.dtype, np.ufunc, range)
 _SHARED_OBJECTS = (type, ModuleType, enum.Enum, logging.Logger, gym.envs.registration.EnvSpec)
-_LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
 _OWN_WAYS = ("__reduce_ex__", "__reduce__", "__getstate__")
 _OUTPUTS = {"screen", "clock", "surf", "window", "window_surface", "viewer", "mujoco_renderer"}
 """Attributes that hold a window. A twin goes without."""
 _CONSTANTS = {"metadata", "_metadata", "_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs", "P"}
-_CONSTANTS |= {"_transition_matrix", "_successor_states", "_transition_probs"}
+_CONSTANTS |= MATRICES
 """Attributes that no step changes, and that would be slow to copy. A twin shares them."""
 _ENGINES = {
     "mujoco": "shieldgym.adapters.snapshots.mujoco_engine",
@@ -115,8 +113,8 @@ def _way_of(kind: Any) -> Callable[[Copier, Any], Any]:
         return _space
     if is_display_type(kind):
         return lambda copier, value: None
-    if kind in _LOCKS:
-        return lambda copier, value: _LOCKS[kind]()
+    if kind in LOCKS:
+        return lambda copier, value: LOCKS[kind]()
     if (engine := _engine_of(kind)) is not None:
         return engine
     if issubclass(kind, tuple) and hasattr(kind, "_make"):
