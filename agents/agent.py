@@ -12,10 +12,11 @@ from shieldgym.adapters.layers import Env
 from shieldgym.agents import folder as files
 from shieldgym.agents.config import Config
 from shieldgym.agents.lattice import Table
-from shieldgym.agents.networks import NetworkScores, read_policy
+from shieldgym.agents.networks import NetworkPoints, NetworkScores, read_policy
 from shieldgym.agents.task import (
     Futility,
     bare,
+    bounds_of,
     count_allowed,
     input_size,
     native_model,
@@ -61,6 +62,11 @@ class Agent:
         self._scores, self._ignores_masks = scores, config.correct_only
         self._futility = Futility(native_model(env) if config.recipe["futile"] else None)
         self._choices, self._space, self.observed = choices, bare(env).observation_space, observed
+
+    @property
+    def ignores_masks(self) -> bool:
+        """If so, `evaluate` need not compute any for it."""
+        return self._ignores_masks
 
     def act(self, view: View) -> Any:
         """An action for each of a batch of runs, as `evaluate` asks for them."""
@@ -122,6 +128,56 @@ class Agent:
         return self._choices.agent_actions(columns)
 
 
+class BoxAgent(Agent):
+    """Gives any point of a `Box`, and holds it for the recipe's ``repeat`` steps."""
+
+    gives_points = True
+
+    def __init__(
+        self, config: Config, policy: Any, env: Env, observed: Shield | None = None
+    ) -> None:
+        choices = Choices(Actions.open(), policy.action_space)
+        self._points, self._repeat = NetworkPoints(policy), config.recipe.get("repeat", 1)
+        super().__init__(config, lambda *_: None, env, choices, observed)
+        self._ignores_masks = True
+
+    def act(self, view: View) -> Any:
+        if view.step % self._repeat == 0:
+            view.notes["held"] = dict(zip(view.runs.tolist(), super().act(view), strict=True))
+        return np.array([view.notes["held"][run] for run in view.runs.tolist()])
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
+    ) -> tuple[Any, Any]:
+        """To hold actions as in training, pass back ``state``, as to a recurrent SB3 agent."""
+        actions = super().predict(observation)[0]
+        if self._repeat == 1:
+            return actions, state
+        rows = np.reshape(actions, (-1, *(self._choices.space.shape or ())))
+        ages = np.zeros(len(rows), np.int64)
+        if state is not None:
+            ages = np.where(False if episode_start is None else episode_start, 0, state[1] + 1)
+            rows[holds] = state[0][holds := ages % self._repeat > 0]
+        return rows.reshape(np.shape(actions)), (rows.copy(), ages)
+
+    def _choose(self, inputs: Any, states: Floats, masks: Bools, step: int) -> Any:
+        return self._points(inputs)
+
+
+def agent_of(
+    config: Config, policy: Any, env: Env, choices: Choices, observed: Shield | None
+) -> Agent:
+    """The agent that acts by an SB3 policy."""
+    if config.box:
+        return BoxAgent(config, policy, env, observed)
+    return Agent(config, NetworkScores(policy), env, choices, observed)
+
+
 def load_agent(folder: PathLike, env: Env) -> Agent:
     """The best agent of a run folder, ready to act in ``env``.
 
@@ -134,14 +190,12 @@ def load_agent(folder: PathLike, env: Env) -> Agent:
     stored = path / (files.TABLE if config.algo == "dp" else files.BEST)
     if not stored.exists():
         raise ShieldGymError(f"{path} has no {stored.name} yet. Go on with `train --resume`.")
-    scores: Scores
-    if config.algo == "dp":
-        scores = Table.read(stored, len(config.scales["low"]), len(config.actions))
-    else:
-        scores = NetworkScores(read_policy(config, stored))
-    own = env.unwrapped.action_space
-    choices = Choices(config.actions, own, env.action_space != own)
-    return Agent(config, scores, env, choices, _observed(config, env, path))
+    own, observed = env.unwrapped.action_space, _observed(config, env, path)
+    choices = Choices(config.actions, own, env.action_space != own and not config.box)
+    if config.algo != "dp":
+        return agent_of(config, read_policy(config, stored, own), env, choices, observed)
+    table = Table.read(stored, len(config.scales["low"]), len(config.actions))
+    return Agent(config, table, env, choices, observed)
 
 
 def _observed(config: Config, env: Env, folder: Path) -> Shield | None:
@@ -173,7 +227,12 @@ def check_env(config: Config, env: Env, folder: Path) -> None:
             f"{remedy}"
         )
     picked = config.actions.values if config.actions.space == "box" else None
-    if Actions.of(env.unwrapped.action_space, picked).values != config.actions.values:
+    space = env.unwrapped.action_space
+    if (
+        bounds_of(space) != config.box
+        if config.box
+        else Actions.of(space, picked).values != config.actions.values
+    ):
         raise ShieldGymError(
             f"The agent in {folder} was trained on other actions than "
             f"{env.unwrapped.action_space}. {remedy}"
@@ -187,7 +246,7 @@ def differences(folder: Path, env: Env, shield: Shield | None) -> list[str]:
     for key, value in identify(env.unwrapped)["parameters"].items():
         if trained.get(key, value) != value:
             notes.append(f"The agent was trained with {key}={trained[key]}, not {value}.")
-    picked = config.actions.space == "box"
+    picked = config.actions.space == "box" and not config.box
     if shield is not None and picked and shield.spec.actions.values != config.actions.values:
         raise ShieldGymError(
             f"The agent in {folder} picks among other actions than this shield's. "
@@ -207,6 +266,8 @@ def is_same_shield(config: Config, folder: Path, shield: Shield) -> bool:
     if shield.document()["sha256"] == config.shield:
         return True
     try:
+        if shield.reads_environment:  # The folder has the last one that it grew into.
+            return as_shield(folder / files.SHIELD).document() == shield.document()
         return diff(folder / files.SHIELD, shield, examples=0).equivalent
     except ShieldGymError:
         return False

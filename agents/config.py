@@ -4,15 +4,16 @@ from dataclasses import asdict, dataclass
 from typing import Any, cast, get_args
 
 import shieldgym
-from shieldgym.agents.recipes import ALGORITHMS, Recipe, checked
+from shieldgym.agents.recipes import ALGORITHMS, Recipe, checked, on_interventions
 from shieldgym.errors import ShieldGymError, require_choice
 from shieldgym.shields.formats.fields import field, items, optional, typed
 from shieldgym.spec.actions import Actions, Space
 
-FORMAT, VERSION = "shieldgym-run", 2
-"""Version 2 adds ``memory`` and `MultiBinary` actions, and is written only for those.
+FORMAT, VERSION = "shieldgym-run", 3
+"""Version 2 adds ``memory`` and `MultiBinary` actions. Version 3 adds ``box``, and the settings for
+interventions. Each is written only where it is needed.
 
-Every later release reads both. A setting added to the recipes must be optional here.
+Every later release reads them all. A setting added to the recipes must be optional here.
 """
 
 _NETWORK_SETTINGS = ("layers", "activation", "ramps")
@@ -38,13 +39,20 @@ class Config:
     """``low`` and ``high`` for each input, and a typical ``reward``."""
     memory: int = 0
     """How many of the inputs, at their end, show the shield's memory."""
+    box: list[list[float]] | None = None
+    """The lows and the highs of a `Box`, if the agent gives any point of it."""
 
     def to_document(self) -> dict[str, Any]:
-        version = 2 if self.memory or self.actions.space == "multibinary" else 1
-        header = {"format": FORMAT, "version": version, "written_by": shieldgym.__version__}
-        fields = asdict(self)
+        fields, usual = asdict(self), on_interventions()
         del fields["actions"]["ranges"]
-        return header | {k: v for k, v in fields.items() if k != "memory" or version > 1}
+        version = 2 if self.memory or self.actions.space == "multibinary" else 1
+        if self.box or any(self.recipe.get(name, x) != x for name, x in usual.items()):
+            version = 3
+        else:
+            fields["recipe"] = {name: x for name, x in self.recipe.items() if name not in usual}
+        header = {"format": FORMAT, "version": version, "written_by": shieldgym.__version__}
+        since = {"memory": 2, "box": 3}
+        return header | {key: x for key, x in fields.items() if version >= since.get(key, 1)}
 
     @classmethod
     def from_document(cls, document: Any) -> "Config":
@@ -80,7 +88,17 @@ class Config:
             recipe=checked(algo, recipe),
             scales=scales,
             memory=memory,
+            box=_box(document, algo) if version > 2 or algo == "sac" else None,
         )
+
+
+def _box(document: dict[str, Any], algo: str) -> list[list[float]] | None:
+    if algo != "sac" and optional(document, "box", list) is None:
+        return None
+    rows = [[typed(x, float, "A bound") for x in row] for row in items(document, "box", list)]
+    if len(rows) != 2 or len(rows[0]) != len(rows[1]) or algo not in ("sac", "ppo"):
+        raise ShieldGymError("'box' must hold the lows and the highs of the actions of sac or ppo.")
+    return rows
 
 
 def _actions(record: dict[str, Any]) -> Actions:

@@ -22,9 +22,11 @@ from shieldgym.shields.formats import fields as typed_json
 
 RUNS = Path("runs")
 CONFIG, RECORD, SHIELD = "config.json", "progress.json", "shield.json"
-BEST, LAST, TABLE = "agent.zip", "last.zip", "agent.npz"
+BEST, LAST, TABLE, REPLAY = "agent.zip", "last.zip", "agent.npz", "replay.npz"
 
 T = TypeVar("T")
+_LATER = {"replaced_actions": 0}
+"""The fields of a checkpoint that releases 1 and 2 did not write."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Checkpoint:
     episodes: int
     """Training episodes so far."""
     unsafe_episodes: int
+    replaced_actions: int = 0
 
 
 @dataclass
@@ -60,7 +63,7 @@ class Record:
     @classmethod
     def from_document(cls, document: Any) -> "Record":
         rows = typed_json.items(document, "checkpoints", dict)
-        checkpoints = [Checkpoint(**_numbers(Checkpoint, row)) for row in rows]
+        checkpoints = [Checkpoint(**_numbers(Checkpoint, _LATER | row)) for row in rows]
         record = cls(**_numbers(cls, document), checkpoints=checkpoints)
         if not 0 <= record.best < len(checkpoints):
             raise ShieldGymError(f"'best' is {record.best}, which is not one of the checkpoints.")

@@ -7,15 +7,17 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from shieldgym.agents import folder as files
-from shieldgym.agents.agent import Agent
+from shieldgym.agents.agent import Agent, agent_of
+from shieldgym.agents.callback import ShieldCallback
 from shieldgym.agents.config import Config
 from shieldgym.agents.curve import write_csv, write_picture
 from shieldgym.agents.dp import solve
-from shieldgym.agents.dqn import MaskableDQN
 from shieldgym.agents.folder import Checkpoint, Record
-from shieldgym.agents.networks import NetworkScores, make_learner, read_weights, reading
+from shieldgym.agents.networks import make_learner
+from shieldgym.agents.resuming import restore, store_replay
 from shieldgym.agents.task import judges_safety
 from shieldgym.agents.validation import rank, validate
 from shieldgym.agents.vec_env import ShieldVecEnv
@@ -54,7 +56,7 @@ def plan(
 
 
 class Learning(BaseCallback):
-    """Trains DQN or PPO, from the step that the record has reached to the recipe's last step."""
+    """Trains a learner, from the step that the record has reached to the recipe's last step."""
 
     def __init__(
         self,
@@ -69,9 +71,16 @@ class Learning(BaseCallback):
         self._experiment, self._venv, self._watch = experiment, venv, Stopwatch(record)
         # A resumed run must not replay the episodes that it began with.
         self._learner = make_learner(config, venv, (config.seed + 7919 * record.steps) % 2**32)
-        scores = NetworkScores(self._learner.policy)
         observed = experiment.shield if config.memory else None
-        self._agent = Agent(config, scores, experiment.env, experiment.choices, observed)
+        policy, recipe = self._learner.policy, config.recipe
+        self._agent = agent_of(config, policy, experiment.env, experiment.choices, observed)
+        grows = recipe["refits"] and experiment.shield and not experiment.direct
+        self._lessons = ShieldCallback(
+            recipe["penalty"] * recipe["reward_scale"],
+            recipe["learns_from"],
+            -(-recipe["steps"] // (recipe["refits"] + 1)) if grows else 0,
+            recipe["refit_steps"],
+        )
         self._interval = max(config.recipe["steps"] // config.recipe["checkpoints"], 1)
         self._unsaved_best: bytes | None = None
         self._refilled_at = 0
@@ -90,7 +99,7 @@ class Learning(BaseCallback):
                 if not record.checkpoints:
                     self._checkpoint()
                 log_interval: Any = None
-                learner.learn(left, self, log_interval, reset_num_timesteps=False)
+                learner.learn(left, [self._lessons, self], log_interval, reset_num_timesteps=False)
                 self._checkpoint()
             record.finished = True
         finally:
@@ -101,20 +110,25 @@ class Learning(BaseCallback):
                 write_picture(self._folder, self._config, record, judges_safety(self._experiment))
 
     def _on_step(self) -> bool:
+        # SB3 has counted one step of each episode, however long its action was held.
+        taken = self.locals["infos"][0]["steps"] if self._config.recipe.get("repeat", 1) > 1 else 1
+        self._learner.num_timesteps += (taken - 1) * self._venv.num_envs
         step, record = self._learner.num_timesteps, self._record
-        if isinstance(self._learner, MaskableDQN) and step >= self._refilled_at:
+        if isinstance(self._learner, OffPolicyAlgorithm) and step >= self._refilled_at:
             self._learner.gradient_steps = self._config.recipe["gradient_steps"]
         due = step // self._interval > record.checkpoints[-1].step // self._interval
         if due and step + self._interval // 2 < self._config.recipe["steps"]:
             self._checkpoint()
         best = record.checkpoints[record.best].cost
-        self._bar.advance(self._venv.num_envs, f"(best cost {best:.4g})")
+        self._bar.advance(taken * self._venv.num_envs, f"(best cost {best:.4g})")
         return True
 
     def _checkpoint(self) -> None:
         record, runs = self._record, self._config.recipe["validation_runs"]
-        verdict = validate(self._experiment, self._agent, runs, self._config.seed)
-        counts = self._venv.episodes, self._venv.unsafe_episodes
+        shield = self._venv.shield
+        experiment = self._experiment if shield is None else self._experiment.under(shield)
+        verdict = validate(experiment, self._agent, runs, self._config.seed)
+        counts = (getattr(self._venv, name) for name in _TOTALS)
         latest = Checkpoint(self._learner.num_timesteps, self._watch.read(), *verdict, *counts)
         best = record.checkpoints[record.best] if record.checkpoints else latest
         weights, index = self._serialised(), len(record.checkpoints)
@@ -134,6 +148,9 @@ class Learning(BaseCallback):
             _write(self._folder / files.BEST, self._unsaved_best)
             self._unsaved_best = None
         _write(self._folder / files.LAST, weights or self._serialised())
+        store_replay(self._folder, self._learner)
+        if venv.shield is not None and venv.shield is not self._experiment.shield:
+            venv.shield.save(self._folder / files.SHIELD)
         record.steps = self._learner.num_timesteps
         for name in _TOTALS:
             setattr(record, name, getattr(venv, name))
@@ -147,15 +164,13 @@ class Learning(BaseCallback):
         return file.getvalue()
 
     def _restore(self) -> None:
-        record, learner, path = self._record, self._learner, self._folder / files.LAST
-        with reading(path):
-            learner.policy.load_state_dict(read_weights(path, "policy"))
-            learner.policy.optimizer.load_state_dict(read_weights(path, "policy.optimizer"))
+        record, learner = self._record, self._learner
+        has_replay = restore(self._folder, learner)
         learner.num_timesteps = record.steps
         for name in _TOTALS:
             setattr(self._venv, name, getattr(record, name))
-        if isinstance(learner, MaskableDQN):
-            # The replay buffer is not stored, and updates on a nearly empty one would undo much.
+        if isinstance(learner, OffPolicyAlgorithm) and not has_replay:
+            # Updates on a nearly empty replay buffer would undo much.
             learner.gradient_steps = 0
             self._refilled_at = record.steps + min(learner.learning_starts, record.steps)
 

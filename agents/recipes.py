@@ -10,15 +10,16 @@ from shieldgym.errors import ShieldGymError, quoted, require_choice, require_cou
 from shieldgym.registration import BUILT_IN
 from shieldgym.runtime.files import PathLike, decode_text, read_bytes
 
-ALGORITHMS = ("dqn", "ppo", "dp")
-DEFAULT_ALGORITHM = "dqn"
+ALGORITHMS = ("dqn", "ppo", "sac", "dp")
 
 Recipe = dict[str, Any]
 
 _SHARES = {"gamma", "gae_lambda", "exploration_initial_eps", "exploration_final_eps"}
-_SHARES |= {"exploration_fraction"}
+_SHARES |= {"exploration_fraction", "tau"}
 _MAY_BE_ZERO = {"ramps", "learning_starts", "final_learning_rate", "ent_coef", "gae_lambda"}
 _MAY_BE_ZERO |= {"gamma", "exploration_initial_eps", "exploration_final_eps", "margin"}
+_MAY_BE_ZERO |= {"penalty", "refits"}
+_WORDS = {"activation": ("relu", "tanh"), "learns_from": ("both", "ran", "wanted")}
 
 
 def recipe_for(model: str | None, algo: str, overrides: Mapping[str, Any]) -> Recipe:
@@ -64,8 +65,16 @@ def checked(algo: str, recipe: Mapping[str, Any]) -> Recipe:
     return result
 
 
+def on_interventions() -> Recipe:
+    """The default settings that every learner has for a shield's interventions."""
+    return dict(_built_in()["interventions"])
+
+
 def _built_in() -> dict[str, Any]:
-    return tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text("utf-8"))
+    tables = tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text("utf-8"))
+    for algo in ("dqn", "ppo", "sac"):
+        tables["default"][algo] |= tables["interventions"]
+    return tables
 
 
 def _layered(tables: Mapping[str, Any], model: str | None, algo: str) -> Recipe:
@@ -78,7 +87,7 @@ def _like(default: Any, value: Any, name: str) -> Any:
             raise ShieldGymError(f"{name} must be true or false, not {quoted(value)}.")
         return value
     if isinstance(default, str):
-        return require_choice(name, value, ("relu", "tanh"))
+        return require_choice(name, value, _WORDS[name])
     if isinstance(default, list):
         if not isinstance(value, list | tuple):
             raise ShieldGymError(f"{name} must list sizes, as in [64, 64], not {quoted(value)}.")

@@ -70,7 +70,7 @@ def measure_scales(env: Env, probe: ShieldVecEnv) -> dict[str, Any]:
     probe.seed(0)
     seen, rewards = [probe.reset()], []
     for _ in range(_PROBE_STEPS):
-        observations, reward, *_ = probe.step(random_allowed(probe.action_masks(), rng))
+        observations, reward, *_ = probe.step(_random_actions(probe, rng))
         seen.append(observations)
         rewards.append(np.abs(reward[reward != 0]))
     probe.close()
@@ -92,6 +92,14 @@ def measure_scales(env: Env, probe: ShieldVecEnv) -> dict[str, Any]:
         "high": np.where(declared, high, centre + spread).tolist(),
         "reward": float(np.median(sizes)) if sizes.size else 1.0,
     }
+
+
+def _random_actions(probe: ShieldVecEnv, rng: np.random.Generator) -> Any:
+    if isinstance(space := probe.action_space, gym.spaces.Box):
+        return rng.uniform(space.low, space.high, (probe.num_envs, *space.shape)).astype(
+            space.dtype
+        )
+    return random_allowed(probe.action_masks(), rng)
 
 
 def _declared_ranges(env: Env) -> Any:

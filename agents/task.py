@@ -1,6 +1,6 @@
 """What an agent learns on: the checked environment, its inputs, and the futile actions."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -12,31 +12,70 @@ from shieldgym.models.compiled import CompiledModel
 from shieldgym.rollouts.episodes import is_native
 from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.plain_episodes import shield_layer
+from shieldgym.rollouts.view import View
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.single import ShieldWrapper, options_of
 
 
-def prepare(env: Env, shield: Shield | PathLike | None, **options: Any) -> Experiment:
-    """Like `Experiment.prepare`, but it also accepts an environment with no safety rule."""
+def prepare(
+    env: Env, shield: Shield | PathLike | None, continuous: bool = False, **options: Any
+) -> Experiment:
+    """Like `Experiment.prepare`, but it also accepts an environment with no safety rule.
+
+    With ``continuous``, the agent gives any point of the `Box`.
+    """
     core = env.unwrapped
     shielded = shield is not None or has_shield(env)
     if not shielded and options.get("safe") is None and getattr(core, "safe", None) is None:
         options |= {"safe": _always, "state": _no_state, "variables": "s"}
-    experiment = Experiment.prepare(env, None, shield, **options)
+    listed = options.get("actions") is not None
+    if continuous and (not isinstance(core.action_space, spaces.Box) or listed):
+        raise ShieldGymError(
+            f"SAC and continuous=True give any point of a Box, and cannot pick from "
+            f"{'actions=' if listed else core.action_space}. Use dqn or ppo."
+        )
+    experiment = Experiment.prepare(env, _Unknown(continuous), shield, **options)
     if experiment.choices.by_component:
         raise ShieldGymError(
             f"{core.action_space} has too many joint actions for `train` and ShieldVecEnv, which "
             "pick from a list. Put the ProductShield in a ShieldWrapper, and train sb3-contrib's "
             "MaskablePPO or Stable-Baselines3's PPO on that."
         )
-    fits = experiment.shield is not None and env.action_space == experiment.choices.space
+    fits = (shielded or continuous) and env.action_space == experiment.choices.space
     if experiment.direct and not fits:
         raise ShieldGymError(
             f"A wrapper changes the action space from {core.action_space} to {env.action_space}. "
             "Leave it out: the agent picks among the environment's own actions."
         )
     return experiment
+
+
+class _Unknown(NamedTuple):
+    """Stands for the agent that is yet to be trained."""
+
+    gives_points: bool
+
+    def act(self, view: View) -> Any:
+        raise NotImplementedError
+
+
+def has_no_list(env: Env, shield: Shield | None, actions: Any) -> bool:
+    """Whether the actions are a `Box` of which neither the user nor the shield lists points."""
+    wrapper = shield_layer(env)
+    shield = shield or (wrapper.shield if wrapper else None)
+    own = None if shield is None else shield.spec.actions
+    is_listed = actions is not None or not (own is None or own.is_open or own.ranges)
+    return isinstance(env.action_space, spaces.Box) and not is_listed
+
+
+def bounds_of(space: spaces.Space[Any]) -> list[list[float]] | None:
+    """The lows and the highs of a `Box`."""
+    return (
+        np.reshape([space.low, space.high], (2, -1)).tolist()
+        if isinstance(space, spaces.Box)
+        else None
+    )
 
 
 def has_shield(env: Env) -> bool:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from shieldgym.adapters.env_names import short_name
 from shieldgym.adapters.identity import identify
 from shieldgym.adapters.layers import Env
@@ -18,15 +20,25 @@ from shieldgym.agents.config import Config
 from shieldgym.agents.dp import lattice_for
 from shieldgym.agents.learning import Learning, plan
 from shieldgym.agents.networks import one_thread
-from shieldgym.agents.recipes import ALGORITHMS, DEFAULT_ALGORITHM, read_overrides, recipe_for
+from shieldgym.agents.recipes import ALGORITHMS, read_overrides, recipe_for
 from shieldgym.agents.scaling import measure_scales
-from shieldgym.agents.task import has_shield, judges_safety, prepare, shows_memory
+from shieldgym.agents.task import (
+    bounds_of,
+    has_no_list,
+    has_shield,
+    judges_safety,
+    prepare,
+    shows_memory,
+)
 from shieldgym.agents.vec_env import ShieldVecEnv
 from shieldgym.errors import ShieldGymError, quoted, require_choice, require_count
-from shieldgym.rollouts.experiment import Experiment, as_gymnasium, warn_of_moving_statistics
+from shieldgym.predictive.shield import PredictiveShield, grown
+from shieldgym.rollouts.experiment import Experiment, as_gymnasium
+from shieldgym.rollouts.plain_episodes import shield_layer
 from shieldgym.runtime.files import PathLike, check_writable
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
+from shieldgym.spec.actions import Actions
 from shieldgym.wrappers.observations import memory_size
 
 _STORED = ("safe", "variables", "actions", "state", "max_steps", "allow_mismatch")
@@ -87,7 +99,8 @@ def train(
     Args:
         env: One Gymnasium environment. It is copied, not stepped.
         shield: A shield or its path. With None, nothing keeps the agent safe.
-        algo: ``"dqn"`` (the default), ``"ppo"``, or ``"dp"`` for dynamic programming.
+        algo: ``"dqn"``, ``"ppo"``, ``"sac"``, or ``"dp"`` for dynamic programming. The default is
+            sac for a `Box` with no list of actions, and otherwise dqn.
         seed: The same seed, 0 by default, gives the same agent on the same machine.
         steps: Environment steps in all, in place of the recipe's.
         out: A new or empty folder. The default is a fresh one under ``runs/``.
@@ -118,24 +131,20 @@ def train(
         correct_only = correct_only or earlier.correct_only
         if memory_in_observation is None:
             memory_in_observation = earlier.memory > 0
-    algo = algo or DEFAULT_ALGORITHM
+    shield = None if shield is None else as_shield(shield)
+    unlisted = has_no_list(env, shield, options.get("actions"))
+    algo = algo or ("sac" if unlisted else "dqn")
     overrides = {} if recipe is None else read_overrides(recipe, short_name(env), algo)
     overrides |= dict(settings or {}) | ({} if steps is None else {"steps": steps})
     if earlier is not None and earlier.algo == algo:
         overrides = earlier.recipe | overrides
-    experiment = prepare(env, shield, **options)
-    if experiment.choices.actions.is_open or (
-        algo == "dp" and experiment.shield and experiment.shield.reads_environment
-    ):
-        raise ShieldGymError(
-            f"`train` cannot use {algo} under this PredictiveShield: its learners pick from a list "
-            "of actions, and dp needs a grid. Synthesise with actions=, or train an algorithm of "
-            "Stable-Baselines3 on ShieldVecEnv(env, shield)."
-        )
-    warn_of_moving_statistics(env)
+    continuous = algo == "sac" or (algo == "ppo" and unlisted and not _has_ranges(env, shield))
+    experiment = prepare(env, shield, continuous, **options)
+    _check_algorithm(algo, experiment, continuous)
     hidden = memory_in_observation is not None and not memory_in_observation
     memory = 0 if hidden or shows_memory(experiment.env) else memory_size(experiment.shield)
-    config = _configure(env, experiment, algo, seed or 0, overrides, correct_only, memory, options)
+    asked = algo, seed or 0, overrides, correct_only, continuous
+    config = _configure(env, experiment, *asked, memory, options)
     if earlier is None:
         folder = files.create(out, f"{label}-{algo}")
         if experiment.shield is not None:
@@ -143,6 +152,10 @@ def train(
     else:
         check_writable(folder / files.CONFIG)
         config = _continued(earlier, config, experiment, folder)
+        if isinstance(experiment.shield, PredictiveShield) and not experiment.direct:
+            experiment = experiment.under(
+                grown(experiment.shield, as_shield(folder / files.SHIELD))
+            )
     record = files.read_record(folder)
     if record.finished and record.steps >= config.recipe.get("steps", 0):
         return _summary(folder, config, record, experiment)
@@ -161,6 +174,27 @@ def train(
     return _summary(folder, config, record, experiment)
 
 
+def _has_ranges(env: Env, shield: Shield | None) -> bool:
+    """Whether a shield's masks speak of ranges of the `Box`, among which PPO then picks."""
+    shield = shield or getattr(shield_layer(env), "shield", None)
+    return shield is not None and shield.spec.actions.ranges is not None
+
+
+def _check_algorithm(algo: str, experiment: Experiment, continuous: bool) -> None:
+    space, shield = experiment.env.unwrapped.action_space, experiment.shield
+    if algo == "dp" and shield is not None and shield.reads_environment:
+        raise ShieldGymError("dp needs a grid, and this is a PredictiveShield. Use another algo.")
+    if experiment.choices.actions.is_open and not continuous:
+        raise ShieldGymError(
+            f"{algo} picks from a list of actions, and this PredictiveShield takes any point of "
+            f"{space}. Use sac or ppo, or synthesise with actions=."
+        )
+    if continuous and not np.isfinite(bounds_of(space) or ()).all():
+        raise ShieldGymError(
+            f"{algo} needs bounds on the actions, and {space} lacks some. Give the Box bounds."
+        )
+
+
 def _configure(
     env: Env,
     experiment: Experiment,
@@ -168,6 +202,7 @@ def _configure(
     seed: int,
     overrides: Mapping[str, Any],
     correct_only: bool,
+    continuous: bool,
     memory: int,
     options: dict[str, Any],
 ) -> Config:
@@ -176,7 +211,7 @@ def _configure(
         raise ShieldGymError(f"The seed must be below 2**32, not {quoted(seed)}.")
     if correct_only and (experiment.shield is None or algo == "dp"):
         raise ShieldGymError(
-            "correct_only (--correct-only) needs a shield, and dqn or ppo. Leave it out."
+            "correct_only (--correct-only) needs a shield, and a learner. Leave it out."
         )
     if algo == "dp" and "steps" in overrides:
         raise ShieldGymError("Dynamic programming takes no steps. Leave out `steps` (--steps).")
@@ -195,15 +230,17 @@ def _configure(
         seed=int(seed),
         env=env.spec.id if env.spec else None,
         model=identify(env.unwrapped),
-        actions=replace(experiment.choices.actions, ranges=None),
+        actions=Actions.open() if continuous else replace(experiment.choices.actions, ranges=None),
         shield=None if experiment.shield is None else experiment.shield.document()["sha256"],
         correct_only=correct_only,
         options=stored,
         recipe=recipe,
         scales={},
         memory=memory,
+        box=bounds_of(env.unwrapped.action_space) if continuous else None,
     )
-    probing = replace(config, recipe=recipe | {"envs": 8}, correct_only=False)
+    dear_masks = experiment.shield is not None and experiment.shield.reads_environment
+    probing = replace(config, recipe=recipe | {"envs": 8}, correct_only=dear_masks)
     return replace(
         config, scales=measure_scales(env, _vec_env(env, experiment, probing, **options))
     )
@@ -235,7 +272,7 @@ def _continued(earlier: Config, asked: Config, experiment: Experiment, folder: P
 
 def _vec_env(env: Env, experiment: Experiment, config: Config, **options: Any) -> ShieldVecEnv:
     options |= {"correct_only": config.correct_only, "memory_in_observation": config.memory > 0}
-    recipe = config.recipe
+    recipe, options["continuous"] = config.recipe, config.box is not None
     return ShieldVecEnv(env, experiment.shield, recipe["envs"], futile=recipe["futile"], **options)
 
 

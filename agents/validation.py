@@ -24,6 +24,7 @@ def validate(experiment: Experiment, agent: Agent, runs: int, seed: int) -> Verd
     """Measure an agent. All checkpoints of a run get the same starts and noise."""
     observed = getattr(agent, "observed", None)
     experiment = replace(experiment, policy=agent.act, observed=observed, extras=None)
+    experiment = replace(experiment, ignores_masks=getattr(agent, "ignores_masks", False))
     costs, unsafe = np.zeros(runs), 0
     for first in range(0, runs, experiment.batch_size):
         key = (seed, first, _VALIDATION)

@@ -1,5 +1,6 @@
 """A shielded Stable-Baselines3 vector environment that steps all its episodes as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,13 +17,14 @@ from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, require_count
 from shieldgym.rollouts.experiment import as_gymnasium
 from shieldgym.rollouts.plain_episodes import PlainEpisodes
-from shieldgym.rollouts.runs import Runs
+from shieldgym.rollouts.runs import Runs, Tick
 from shieldgym.rollouts.traces import picture
 from shieldgym.runtime.files import PathLike
 from shieldgym.shields.base import Shield
 from shieldgym.shields.formats.load import as_shield
 from shieldgym.spec.actions import Actions
 from shieldgym.wrappers.choices import Choices
+from shieldgym.wrappers.guards import Guard
 from shieldgym.wrappers.observations import flat_space, memory_size, network_inputs
 
 _TRAINING = 5
@@ -40,14 +42,15 @@ class ShieldVecEnv(VecEnv):
     ``unsafe_episodes`` and ``replaced_actions`` are running totals. It renders if ``env`` has the
     render mode ``"rgb_array"``.
 
-    Under a `PredictiveShield` that takes any point of a `Box`, the actions are that `Box`.
-    Where a shield's actions are ranges, each runs as its middle.
+    With ``continuous``, or under a `PredictiveShield` that takes any point of a `Box`, the actions
+    are that `Box`. Otherwise, where a shield's actions are ranges, each runs as its middle.
 
     Args:
         env: One Gymnasium environment. It is copied, not stepped.
         shield: A shield, its path, or None.
         num_envs: How many episodes run together.
         correct_only: Show the agent no masks, so that the shield only corrects its actions.
+        continuous: Offer the environment's `Box` of actions, as SAC needs.
         futile: Also mask the actions that a compiled model declares futile.
         memory_in_observation: End each observation with the shield's memory. By default, only if
             ``env`` is a `ShieldWrapper` that does so.
@@ -65,6 +68,7 @@ class ShieldVecEnv(VecEnv):
         num_envs: int = 32,
         *,
         correct_only: bool = False,
+        continuous: bool = False,
         futile: bool = False,
         memory_in_observation: bool | None = None,
         safe: SafeOption = None,
@@ -78,25 +82,35 @@ class ShieldVecEnv(VecEnv):
         env = as_gymnasium(env, shield)
         options = {"safe": safe, "variables": variables, "actions": actions, "state": state}
         experiment = prepare(
-            env, shield, max_steps=max_steps, allow_mismatch=allow_mismatch, **options
+            env, shield, continuous, max_steps=max_steps, allow_mismatch=allow_mismatch, **options
         )
         wanted = shows_memory(env) if memory_in_observation is None else memory_in_observation
         adds_memory = wanted and not shows_memory(experiment.env)
         memory = memory_size(experiment.shield) if adds_memory else 0
         self._experiment = replace(experiment, observed=experiment.shield if memory else None)
-        self._correct_only = correct_only
+        is_open = continuous or experiment.choices.actions.is_open
+        self._correct_only = correct_only or is_open
         self._futility = Futility(native_model(env) if futile else None)
         self._runs: Runs | None = None
         self.episodes = self.unsafe_episodes = self.replaced_actions = 0
         self.render_mode = "rgb_array" if env.render_mode == "rgb_array" else None
         inputs = input_size(experiment.env.observation_space) + memory
         spaces = agent_spaces(inputs, len(experiment.choices.actions))
-        if is_open := experiment.choices.actions.is_open:
-            spaces = spaces[0], experiment.choices.space
+        if is_open:
+            spaces = spaces[0], env.unwrapped.action_space
         super().__init__(require_count("num_envs", num_envs), *spaces)
         offered = Actions.open() if is_open else Actions.of(self.action_space)
         self._offered = Choices(offered, self.action_space)
         vars(self)["metadata"]["render_fps"] = env.metadata.get("render_fps") or 30
+
+    @property
+    def shield(self) -> Shield | None:
+        """The shield that it steps under. A `ShieldCallback` sets it, once it has refitted it."""
+        return self._experiment.shield
+
+    @shield.setter
+    def shield(self, shield: Shield) -> None:
+        self._experiment = self._experiment.under(shield)
 
     def reset(self) -> Any:
         seed, options = self._seeds[0], self._options
@@ -122,8 +136,9 @@ class ShieldVecEnv(VecEnv):
         return self._shown.copy()
 
     def step_async(self, actions: Any) -> None:
-        self._chosen: Ints = self._offered.columns(actions, self.num_envs)
         self._wanted = actions if self._offered.continuous else None
+        choices = self._offered if self._wanted is None else self._experiment.choices
+        self._chosen: Ints = choices.columns(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
         self._notice_jumps()
@@ -147,8 +162,9 @@ class ShieldVecEnv(VecEnv):
             }
             for cost, broke, ran, changed, mask in rows
         ]
-        for info, point in zip(infos, tick.points or (), strict=False):
-            info["shield_action"] = point
+        if self._wanted is not None:
+            for info, point in zip(infos, self._points(tick), strict=True):
+                info["shield_action"] = point
         for index, own in enumerate(runs.episodes.infos()):
             infos[index] = own | infos[index]
         if done.any():
@@ -164,6 +180,15 @@ class ShieldVecEnv(VecEnv):
             runs.restart(done)
             observations = self._look()
         return observations, tick.rewards.astype(np.float32), done, infos
+
+    def _points(self, tick: Tick) -> Any:
+        """The points of the `Box` that ran."""
+        choices = self._experiment.choices
+        if tick.points is not None:
+            return tick.points
+        return (
+            np.array(self._wanted) if choices.actions.is_open else choices.env_table()[tick.actions]
+        )
 
     def close(self) -> None:
         if self._runs is not None:
@@ -241,6 +266,12 @@ class ShieldVecEnv(VecEnv):
             if "_batch" in state:
                 state["_runs"] = (batch := state.pop("_batch")) and experiment.runs(batch, (0,))
         vars(self).update(state)
+
+
+def guard_of(venv: ShieldVecEnv) -> tuple[Guard | None, Sequence[Env]]:
+    """Its guard, unless wrappers hold the shield; and its environments. It must have been reset."""
+    runs = venv._running()
+    return None if venv._experiment.direct else runs.guard, runs.episodes.envs
 
 
 def agent_spaces(inputs: int, n_actions: int) -> tuple[gym.Space[Any], gym.Space[Any]]:

@@ -20,7 +20,10 @@ def main(
     file: options.ShieldPath = None,
     algo: Annotated[
         str | None,
-        Option(metavar="dqn|ppo|dp", help="dp is dynamic programming. [default: dqn]"),
+        Option(
+            metavar="dqn|ppo|sac|dp",
+            help="dp is dynamic programming. [default: sac for a Box, or else dqn]",
+        ),
     ] = None,
     seed: Annotated[
         int | None, Option(help="The same seed gives the same agent. [default: 0]")

@@ -125,7 +125,8 @@ def _read(env: Env, options: ModelOptions, recorded: Expression | None) -> Envir
     if options.traced and isinstance(simulator, HookSimulator):
         try:
             names = safety.rule.names if safety.rule else ()
-            traced = trace_simulator(simulator, {*names, *[STANDSTILL] * safety.minds_standstill})
+            reads = {*names, *[STANDSTILL] * safety.minds_standstill}
+            traced = trace_simulator(simulator, reads, options.joined)
             require_same_step(env, traced, options.state, find_hook(env)[0])
             simulator = traced
         except NotTraceable as reason:

@@ -52,6 +52,8 @@ class ModelOptions:
     safe: SafeOption = None
     traced: bool = True
     """Whether a plain model is read as a program, where that can be done."""
+    joined: bool = False
+    """Whether that program joins its paths. It is then smaller, but gives wider intervals."""
     complete: bool = True
     """Whether ``state`` is all that a step depends on, as far as is known."""
     searched: bool = False

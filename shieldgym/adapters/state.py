@@ -173,6 +173,16 @@ class StateSetter:
                 ) from error
 
 
+def set_state(core: Any, names: Sequence[str], state: Floats) -> None:
+    """Put a state in the attributes that hold it, in the forms that they have now."""
+    first = 0
+    for name in names:
+        example = value_at(name, core)
+        assign(
+            name, core, _like(example, state[first : (first := first + np.size(example))].copy())
+        )
+
+
 def _flags_in(attributes: dict[str, Any]) -> dict[str, Any]:
     flags = {name: x for name, x in attributes.items() if isinstance(x, int | float | None)}
     flags.pop("_np_random_seed", None)

@@ -3,7 +3,8 @@
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import cloudpickle
 import numpy as np
@@ -12,6 +13,7 @@ from gymnasium import spaces
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.predictive.controls import Controls
+from shieldgym.predictive.layers import Layer, Packed, apply
 
 
 class _Shared:
@@ -32,10 +34,64 @@ class LinearBackup(_Shared):
     steps: int | None = None
     """After this many it hands over to the shield's first backup, if it has not reached the
     terminal set before."""
+    level: ClassVar[float] = 1.0
 
     def act(self, state: Floats, observation: Any, controls: Controls) -> Any:
         """The action, as the environment takes it."""
         return controls.action(self.gains.dot(state) + self.offset)
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return (Layer(self.gains, self.offset),)
+
+    @cached_property
+    def packed(self) -> Packed:
+        return Packed(self.steps, self.layers)
+
+
+@dataclass(frozen=True, eq=False)
+class NeuralBackup(_Shared):
+    """Its output is that of a small network."""
+
+    name: str
+    layers: tuple[Layer, ...]
+    level: float = 1.0
+    """It hands over to the first backup once the terminal set's level is at most this."""
+    steps: None = None
+
+    def act(self, state: Floats, observation: Any, controls: Controls) -> Any:
+        """The action, as the environment takes it."""
+        return controls.action(apply(self.layers, state))
+
+    @cached_property
+    def packed(self) -> Packed:
+        return Packed(None, self.layers, self.level)
+
+
+class ExploringBackup:
+    """A network that is being trained, for one play.
+
+    It adds a row of ``noise`` to its output, and holds that action for ``hold`` steps.
+    """
+
+    name, steps = "an exploring network", None
+
+    def __init__(self, network: NeuralBackup, noise: Floats, hold: int) -> None:
+        self.layers, self.packed, self.noise, self.hold = (
+            network.layers,
+            network.packed,
+            noise,
+            hold,
+        )
+        self.level, self._count, self._action = network.level, 0, None
+
+    def act(self, state: Floats, observation: Any, controls: Controls) -> Any:
+        """The action, as the environment takes it."""
+        row, held = divmod(self._count, self.hold)
+        if not held:
+            self._action = controls.action(apply(self.layers, state) + self.noise[row])
+        self._count += 1
+        return self._action
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +100,7 @@ class FunctionBackup(_Shared):
 
     name: str
     function: Callable[[Any], Any] | None
+    level: ClassVar[float] = 1.0
     steps: None = None
 
     def act(self, state: Floats, observation: Any, controls: Controls) -> Any:
@@ -71,7 +128,7 @@ def _unpickled(name: str, function: bytes) -> FunctionBackup:
     return FunctionBackup(name, pickle.loads(function))
 
 
-Backup = LinearBackup | FunctionBackup
+Backup = LinearBackup | NeuralBackup | ExploringBackup | FunctionBackup
 
 
 def own_backups(given: Any) -> list[FunctionBackup]:

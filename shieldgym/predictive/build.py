@@ -19,6 +19,7 @@ from shieldgym.adapters.variables import name_state
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.predictive.backups import own_backups
+from shieldgym.predictive.compiled.trial import compile_plays
 from shieldgym.predictive.effort import measure_effort
 from shieldgym.predictive.exploration import Exploration, explore
 from shieldgym.predictive.policy_backups import Visits
@@ -89,21 +90,23 @@ def candidate_shield(
         if options.progress and (remark := effort.remark()):
             print(remark, file=sys.stderr)
         explored = explore(simulation, rng, effort)
+        uncompiled = compile_plays(env, explored, faithfulness)
         visits = None if options.policy is None else _Visits(env, explored, model, options)
         found = search(explored, faithfulness, own, visits, progress)
         if found.recovery.margin is not None:
             try:
                 if isinstance(model.state, tuple) and ENGINE in model.state:
                     raise NotTraceable("a physics engine takes the steps")
-                found = with_intervals(explored, found, Tubes(env, simulation, model.state))
+                found = with_intervals(explored, found, Tubes(env, simulation))
             except NotTraceable as untraced:
                 spec = spec.noting(untraced=str(untraced))
         actions = [simulation.controls.sample(rng) for _ in range(_EXAMPLE_ACTIONS)]
     trusts_trials = found.recovery.terminal is not None or found.recovery.margin is not None
+    compiled = {"compiled": uncompiled is None} | ({"uncompiled": uncompiled} if uncompiled else {})
     spec = spec.noting(
         constants=constants_of_step(env, actions, model.state) if trusts_trials else None,
         assumptions=_assumptions(explored, found),
-        plans=_record(explored, faithfulness, found) | {"reason": reason},
+        plans=_record(explored, faithfulness, found) | {"reason": reason} | compiled,
     )
     shield, findings = PredictiveShield(spec, found.recovery), _findings(explored, found)
     if options.check:

@@ -21,6 +21,7 @@ class Controls:
         self.listed = actions.for_env(space)
         """The environment's actions, in the order of a mask. An open `Box` has none."""
         self.size = len(self.listed)
+        self.is_float32 = space.dtype == np.float32
         if not self.listed:
             assert isinstance(space, spaces.Box)
             self._low, self._high = (
@@ -29,6 +30,7 @@ class Controls:
             bounded = np.isfinite(self._low) & np.isfinite(self._high)
             low, high = np.where(bounded, self._low, -1.0), np.where(bounded, self._high, 1.0)
             self._middle, self._half, self.size = (low + high) / 2, (high - low) / 2, len(low)
+            self.box = np.array([self._low, self._high, self._middle, self._half])
 
     def action(self, output: Floats) -> Any:
         """The action as ``step`` takes it."""

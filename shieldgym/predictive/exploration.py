@@ -1,9 +1,9 @@
 """What the search for backups knows of an environment: its starts, and how its variables move."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment, Simulation,
 
 UNLIMITED_STEPS = 1000
 """What stands for an episode's length where there is no time limit."""
+
+T = TypeVar("T")
 
 PUSH_STEPS = 100
 _STARTS, _RUNS, _SHORTEST_TRIAL = 256, 48, 30
@@ -38,7 +40,7 @@ class Exploration:
         """The steps of a trial run. It is shorter where they are slow."""
         return min(self.effort.sample(steps, _SHORTEST_TRIAL), self.episode)
 
-    def pick(self, moments: list[Moment], count: int) -> list[Moment]:
+    def pick(self, moments: Sequence[T], count: int) -> list[T]:
         """Up to ``count`` of them, at random."""
         return [moments[i] for i in self.rng.permutation(len(moments))[:count]]
 
@@ -48,6 +50,10 @@ class Exploration:
         states: list[Floats] = []
         simulation.go(moment)
         simulation.twin.restart_clock()
+        if simulation.player is not None and (
+            play := simulation.player.play(simulation.here(), [], (backup, backup), None, steps)
+        ):
+            return np.array(play.states), play.verdict
         while len(states) < steps and verdict is GOES_ON:
             action = backup.act(simulation.state, simulation.observation, simulation.controls)
             verdict = simulation.step(action)
@@ -62,7 +68,7 @@ class Exploration:
 
     def push(self, moment: Moment, stubborn: bool = False) -> list[Moment]:
         """The moments that a careless agent goes through from this one, until it fails."""
-        return _pushed(self.simulation, moment, self.rng, stubborn)[0]
+        return pushed(self.simulation, moment, self.rng, stubborn)[0]
 
     def edges(
         self,
@@ -102,7 +108,7 @@ def careless_actions(
         yield from itertools.repeat(action, rng.geometric(1 / patience))
 
 
-def _pushed(
+def pushed(
     simulation: Simulation, moment: Moment, rng: np.random.Generator, stubborn: bool = False
 ) -> tuple[list[Moment], list[Any], Verdict]:
     """The moments, the action taken at each, and what the last one came to."""
@@ -125,7 +131,7 @@ def explore(
     """Draw starts, and run careless agents from them."""
     starts = [simulation.start() for _ in range(effort.sample(_STARTS, 16))]
     episode = simulation.twin.steps_left or UNLIMITED_STEPS
-    runs = [_pushed(simulation, start, rng) for start in starts[: effort.of(_RUNS, 6)]]
+    runs = [pushed(simulation, start, rng) for start in starts[: effort.of(_RUNS, 6)]]
     centre = np.mean([start.state for start in starts], axis=0)
     states = np.array([moment.state for moments, _, _ in runs for moment in moments])
     spread = np.sqrt(np.square(states - centre).mean(axis=0))

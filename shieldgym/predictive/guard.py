@@ -4,8 +4,8 @@ import contextlib
 import copy
 import itertools
 import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from shieldgym.adapters.layers import Env, layers
 from shieldgym.adapters.safety import Safety
+from shieldgym.adapters.snapshots.twin import steps_left
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
-from shieldgym.predictive.backups import FunctionBackup, LinearBackup
+from shieldgym.predictive.backups import FunctionBackup
+from shieldgym.predictive.compiled.player import Player
 from shieldgym.predictive.plan_follower import PlanFollower
 from shieldgym.predictive.planner import Plan, Planner, Recovery
-from shieldgym.predictive.simulation import Simulation
+from shieldgym.predictive.simulation import Live, Moment, Simulation
 from shieldgym.predictive.tubes import Tubes
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
@@ -40,14 +42,26 @@ def _safety_of(shield: Shield) -> Safety:
     return Safety(rule, spec.variables, spec.actions.names)
 
 
+class Decision(NamedTuple):
+    """What a guard has just decided for one run, whose environment has not stepped yet."""
+
+    env: Env
+    memory: Floats
+    observation: Any
+    wanted: Any
+    steps: int
+    """For how many steps the wanted action was judged."""
+    overruled: bool
+
+
 class _Run:
     """One environment, and the follower that plays in its twin."""
 
     def __init__(self, env: Env) -> None:
         self.env, self.observation = env, None
         self.limits = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
-        if any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env)):
-            self.limits = []  # The step after the limit is a reset.
+        self.resets_itself = any(isinstance(x, gym.wrappers.Autoreset) for x in layers(env))
+        self.player: Player | None = None
         self.follower: PlanFollower | None = None
         self.kept: tuple[Plan | None, int] = None, 0
         """The plan and its age while there is no follower, as in a copy of the run."""
@@ -68,13 +82,21 @@ class _Run:
     def __getstate__(self) -> dict[str, Any]:
         """A twin cannot be pickled, and is made again when it is needed."""
         kept = (self.follower.plan, self.follower.age) if self.follower else self.kept
-        return {**vars(self), "follower": None, "kept": kept, "shared": [], "has_arrived": False}
+        return {
+            **vars(self),
+            "follower": None,
+            "player": None,
+            "kept": kept,
+            "shared": [],
+            "has_arrived": False,
+        }
 
 
 class PredictiveGuard(Guard):
     """Its memory is the rule's: its monitor's state, and its totals. Each run has a plan too."""
 
     masks_on_request = True
+    listener: Callable[[Decision], None] | None = None
 
     def __init__(
         self, shield: Shield, recovery: Recovery, enforcement: Enforcement, envs: Sequence[Env]
@@ -137,6 +159,8 @@ class PredictiveGuard(Guard):
         self._rule_memory[which] = self._safety.start_memory()
         for run in itertools.compress(self._runs, which):
             run.forget()
+            if run.player is not None:
+                run.player.start_episode(run.env.unwrapped)
 
     def see(self, observations: Sequence[Any]) -> None:
         for run, observation in zip(self._runs, observations, strict=True):
@@ -186,13 +210,17 @@ class PredictiveGuard(Guard):
         for row, run in enumerate(self._runs):
             if live is not None and not live[row]:
                 continue
-            if any((limit._elapsed_steps or 0) >= limit._max_episode_steps for limit in run.limits):
+            if (left := steps_left(run.limits)) is not None and left <= 0 and not run.resets_itself:
                 self.checks.past_time_limit()
             with self._following(row) as follower:
                 controls = follower.planner.simulation.controls
                 action = controls.listed[columns[row]] if actions is None else actions[row]
                 is_own = self._own is None or self._own[row, columns[row]]
-                if not (is_own and follower.allows(action)):
+                if is_open:
+                    follower.hear(action)
+                is_allowed = is_own and follower.allows(action)
+                self._tell(row, follower, action, is_allowed)
+                if not is_allowed:
                     action, intervened[row] = self._replacement(row, follower, action), True
                 elif is_open and (action == (stored := follower.stored_action())).all():
                     action = stored  # The plan was played with this type of number.
@@ -201,6 +229,25 @@ class PredictiveGuard(Guard):
             if actions is not None:
                 actions[row] = action
         return Correction(columns, intervened, actions)
+
+    def _tell(self, row: int, follower: PlanFollower, wanted: Any, is_allowed: bool) -> None:
+        if self.listener is None or follower.rhythm.was_judged:
+            return
+        run, memory, steps = self._runs[row], self._rule_memory[row], follower.rhythm.steps_to_come
+        if is_allowed and self._masks is not None and not self._masks[row].all():
+            # An agent that heeds the mask is overruled in what it was not offered.
+            column = np.flatnonzero(~self._masks[row])[0]
+            wanted, is_allowed = follower.planner.simulation.controls.listed[column], False
+        self.listener(
+            Decision(run.env, memory.copy(), run.observation, wanted, steps, not is_allowed)
+        )
+
+    def adopt(self, shield: Shield, recovery: Recovery) -> None:
+        """Go on under a shield with other backups, but the same first one. Plans are kept."""
+        self.shield, self._recovery = shield, recovery
+        for run in self._runs:
+            if run.follower is not None:
+                run.follower.planner.recovery = recovery
 
     def _replacement(self, row: int, follower: PlanFollower, action: Any) -> Any:
         """The action to run in place of a forbidden one, as the wrapper's options say."""
@@ -247,20 +294,33 @@ class PredictiveGuard(Guard):
                 )
             if not run.has_arrived:
                 memory = self._rule_memory[row].copy()
-                follower.arrive(simulation.moment_of(run.env, memory, run.observation))
+                live = Live(run.env, steps_left(run.limits))
+                follower.arrive(Moment(live, simulation.read(live.core), memory, run.observation))
                 run.has_arrived = True
             yield follower
 
+    def new_simulation(self, env: Env) -> Simulation:
+        """A twin of one of its environments, which plays in compiled code if the shield did."""
+        simulation = Simulation(env, self.shield.spec, self._safety, self._source, self.sees)
+        plans = self.shield.spec.provenance.plans or {}
+        if plans.get("compiled") and self._recovery.margin is None:
+            with contextlib.suppress(NotTraceable):  # Python then plays the same, more slowly.
+                simulation.player = Player(env, simulation)
+        return simulation
+
     def _new_follower(self, run: _Run) -> PlanFollower:
-        simulation = Simulation(run.env, self.shield.spec, self._safety, self._source, self.sees)
+        simulation = self.new_simulation(run.env)
         for backup in self._recovery.backups:
-            if isinstance(backup, LinearBackup) and len(backup.offset) != simulation.controls.size:
+            if isinstance(backup, FunctionBackup):
+                continue
+            if (size := len(backup.layers[-1].offset)) != simulation.controls.size:
                 raise ShieldGymError(
-                    f"The shield's actions have {len(backup.offset)} entries, unlike those of "
+                    f"The shield's actions have {size} entries, unlike those of "
                     f"{run.env.action_space}. Synthesise a shield for this environment."
                 )
         if (self.shield.spec.provenance.plans or {}).get("shared_generators"):
             run.shared = simulation.twin.shared_generators()
+        run.player = simulation.player if isinstance(simulation.player, Player) else None
         planner = Planner(simulation, self._recovery, self._traced(run, simulation))
         run.follower = PlanFollower(planner, *run.kept)
         return run.follower
@@ -269,11 +329,11 @@ class PredictiveGuard(Guard):
         """A file holds no program, so the step is traced again, once for all the runs."""
         if self._recovery.on_intervals and not self._tubes:
             try:
-                self._tubes = [Tubes(run.env, simulation, self._source)]
+                self._tubes = [Tubes(run.env, simulation)]
             except NotTraceable as reason:
                 self._tubes = [None]
                 self.checks.untraced(str(reason))
         return self._tubes[0] if self._tubes else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_tubes": []}
+        return {**vars(self), "_tubes": [], "listener": None}

@@ -6,23 +6,29 @@ import numpy as np
 
 from shieldgym.arrays import Bools, Floats
 from shieldgym.predictive.planner import Plan, Planner
+from shieldgym.predictive.rhythm import Rhythm
 from shieldgym.predictive.simulation import BROKEN, Moment
 
 
 class PlanFollower:
-    """For each step, call `arrive`, then `allows` or `replace` as needed, then `commit`."""
+    """For each step, call `arrive`, then `allows` or `replace` as needed, then `commit`.
+
+    If `hear` is told each wanted action first, one that the agent holds is judged once for all its
+    steps.
+    """
 
     def __init__(self, planner: Planner, plan: Plan | None = None, age: int = 0) -> None:
         self.planner, self.plan = planner, plan
         """It holds from the present moment. None if no plan has passed."""
         self.age = age
         """How many steps the plan's backup has taken."""
+        self.rhythm = Rhythm()
         self._moment: Moment | None = None
         self._tried: dict[bytes, Plan | None] = {}
 
     def forget(self) -> None:
         """Drop the plan, as at a reset or once the state has been set from outside."""
-        self.plan, self.age = None, 0
+        self.plan, self.age, self.rhythm = None, 0, Rhythm()
 
     def arrive(self, moment: Moment) -> bool:
         """Stand at a moment. Returns whether there is a plan from it."""
@@ -33,6 +39,9 @@ class PlanFollower:
                 self.plan = self.plan or self.planner.find(moment, [action])
         return self.plan is not None
 
+    def hear(self, wanted: Any) -> None:
+        self.rhythm.note(_key(wanted))
+
     def stored_action(self) -> Any:
         """The plan's next action. With no plan, the first backup's is the best that is known."""
         plan, moment, planner = self.plan, self._moment, self.planner
@@ -42,7 +51,7 @@ class PlanFollower:
         backup = planner.terminal_backup if plan is None else plan.then
         if plan is not None and backup is not planner.terminal_backup:
             terminal = planner.recovery.terminal
-            has_arrived = terminal is not None and terminal.level(moment.state) <= 1
+            has_arrived = terminal is not None and terminal.level(moment.state) <= backup.level
             if has_arrived or (backup.steps is not None and self.age >= backup.steps):
                 self.plan = plan._replace(then=(backup := planner.terminal_backup))
         return backup.act(moment.state, moment.observation, planner.simulation.controls)
@@ -52,8 +61,11 @@ class PlanFollower:
         assert self._moment is not None
         if _key(action) == _key(self.stored_action()):
             return True
+        if self.rhythm.was_judged and self.plan is not None:
+            return False
         if (key := _key(action)) not in self._tried:
-            self._tried[key] = self.planner.find(self._moment, [action], self.plan, quick)
+            first = [action] * self.rhythm.steps_to_come
+            self._tried[key] = self.planner.find(self._moment, first, self.plan, quick)
         return self._tried[key] is not None
 
     def mask(self) -> Bools:

@@ -10,7 +10,7 @@ import numpy as np
 from shieldgym.adapters.snapshots.faithfulness import are_equal
 from shieldgym.arrays import Floats
 from shieldgym.predictive.backups import Backup
-from shieldgym.predictive.simulation import BROKEN, ENDED, GOES_ON, Moment, Simulation, Verdict
+from shieldgym.predictive.simulation import BROKEN, ENDED, GOES_ON, Moment, Play, Simulation
 from shieldgym.predictive.terminal_set import TerminalSet
 from shieldgym.predictive.tubes import Tube, Tubes
 
@@ -63,16 +63,6 @@ class Plan(NamedTuple):
     def rest(self) -> "Plan":
         """After its first action."""
         return self._replace(actions=self.actions[1:], states=self.states[1:])
-
-
-class Play(NamedTuple):
-    """What came of playing a plan once."""
-
-    passed: bool
-    verdict: Verdict
-    """That of its last step."""
-    actions: list[Any]
-    states: list[Floats]
 
 
 class Planner:
@@ -153,6 +143,10 @@ class Planner:
             self.recovery.terminal,
             self.terminal_backup,
         )
+        if simulation.player is not None:
+            backups, horizon = (backup, terminal_backup), self.recovery.horizon
+            if played := simulation.player.play(moment, first, backups, terminal, horizon):
+                return played
         step, controls = simulation.step, simulation.controls
         actions: list[Any] = []
         states: list[Floats] = []
@@ -180,12 +174,13 @@ class Planner:
                 known = ()
             if count < given or terminal is None:
                 continue
-            if terminal.level(state) <= 1 and self._rests(memory, terminal):
+            level = terminal.level(state)
+            if level <= 1 and self._rests(memory, terminal):
                 inside, backup = inside + (backup is terminal_backup), terminal_backup
                 if inside >= terminal.dwell:
                     return Play(True, verdict, actions, states)
             else:
-                inside = 0
+                inside, backup = 0, terminal_backup if 1 < level <= backup.level else backup
         return Play(False, GOES_ON, actions, states)
 
     @property

@@ -6,7 +6,8 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, require_choice, require_count
-from shieldgym.predictive.backups import Backup, FunctionBackup, LinearBackup
+from shieldgym.predictive.backups import Backup, FunctionBackup, LinearBackup, NeuralBackup
+from shieldgym.predictive.layers import Layer
 from shieldgym.predictive.planner import Margin, Recovery
 from shieldgym.predictive.terminal_set import TerminalSet
 from shieldgym.shields.formats.fields import field, items, optional, typed
@@ -44,8 +45,19 @@ def recovery_record(recovery: Recovery) -> dict[str, Any]:
 def _backup_record(backup: Backup) -> dict[str, Any]:
     if isinstance(backup, FunctionBackup):
         return {"kind": "function", "name": backup.name}
-    numbers = {"gains": backup.gains.tolist(), "offset": backup.offset.tolist()}
-    return {"kind": "linear", "name": backup.name, "steps": backup.steps, **numbers}
+    if isinstance(backup, LinearBackup):
+        numbers = _layer_record(Layer(backup.gains, backup.offset))
+        return {"kind": "linear", "name": backup.name, "steps": backup.steps, **numbers}
+    return {
+        "kind": "network",
+        "name": backup.name,
+        "level": backup.level,
+        "layers": [*map(_layer_record, backup.layers)],
+    }
+
+
+def _layer_record(layer: Layer) -> dict[str, Any]:
+    return {"gains": layer.gains.tolist(), "offset": layer.offset.tolist()}
 
 
 def read_recovery(document: dict[str, Any], spec: ShieldSpec) -> Recovery:
@@ -73,16 +85,20 @@ def read_recovery(document: dict[str, Any], spec: ShieldSpec) -> Recovery:
 
 def _backup(record: object, spec: ShieldSpec) -> Backup:
     name = field(record, "name", str)
-    kind = require_choice("kind of backup", field(record, "kind", str), ("linear", "function"))
-    if kind == "function":
+    kinds = "linear", "network", "function"
+    if (kind := require_choice("kind of backup", field(record, "kind", str), kinds)) == "function":
         return FunctionBackup(name, None)
-    gains = _matrix(field(record, "gains", list), len(spec.names), "gains")
-    if not spec.actions.is_open and len(gains) != len(spec.actions):
+    layers, width = [], len(spec.names)
+    for own in [record] if kind == "linear" else field(record, "layers", list):
+        width = len(gains := _matrix(field(own, "gains", list), width, "gains"))
+        layers.append(Layer(gains, _matrix([field(own, "offset", list)], width, "offset")[0]))
+    if not layers or (not spec.actions.is_open and width != len(spec.actions)):
         raise ShieldGymError(f"'gains' needs a row for each of the {len(spec.actions)} actions.")
-    offset = _matrix([field(record, "offset", list)], len(gains), "offset")[0]
+    if kind == "network":
+        return NeuralBackup(name, tuple(layers), max(field(record, "level", float), 1.0))
     hands_over = optional(record, "steps", int) is not None
     steps = _count(record, "steps", _MOST_STEPS) if hands_over else None
-    return LinearBackup(name, gains, offset, steps)
+    return LinearBackup(name, *layers[0], steps)
 
 
 def _matrix(rows: list[Any], width: int, key: str) -> Floats:

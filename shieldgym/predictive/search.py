@@ -10,6 +10,7 @@ import numpy as np
 from shieldgym.adapters.snapshots.faithfulness import Faithfulness
 from shieldgym.errors import ShieldGymError
 from shieldgym.predictive.backups import Backup
+from shieldgym.predictive.counterexamples import pressed
 from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.margin import Replays, calibrated
 from shieldgym.predictive.planner import Planner, Recovery
@@ -80,7 +81,7 @@ def search(
         recovery = _covering(exploration, recovery, offered, lost, _RECOVERY_STEPS, _RECOVERY_STEPS)
     progress.advance(note="(validating the terminal set)")
     roots = exploration.starts + exploration.pick(visited.moments if visited else [], _FEW_STARTS)
-    recovery, validation = validated(exploration, recovery, roots)
+    recovery, validation = validated(exploration, pressed(exploration, recovery, roots), roots)
     # If most starts are lost, this raises before a margin is sought in vain.
     _lost_starts(exploration, recovery, exploration.starts[:_FEW_STARTS])
     covered, replays = None, None

@@ -100,6 +100,16 @@ def recovery_of(shield: PredictiveShield) -> Recovery:
     return shield._recovery
 
 
+def grown(shield: PredictiveShield, stored: Shield) -> PredictiveShield:
+    """What a shield has grown into, from a file, with the functions that the file lacks."""
+    if not isinstance(stored, PredictiveShield):
+        raise ShieldGymError("The run folder's shield has been replaced. Restore the folder.")
+    backups = shield._recovery.backups
+    own = [backup.function for backup in backups if isinstance(backup, FunctionBackup)]
+    spec = shield.spec.noting(plans=stored.spec.provenance.plans)
+    return PredictiveShield(spec, stored.with_backup(own)._recovery)
+
+
 @guard_for.register(PredictiveShield)
 def _guard(
     shield: PredictiveShield, enforcement: Enforcement, count: int, envs: Sequence[Env] = ()

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import enum
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,14 +33,44 @@ class Verdict(enum.Enum):
 GOES_ON, BROKEN, ENDED = Verdict
 
 
+class Play(NamedTuple):
+    """What came of playing a plan once."""
+
+    passed: bool
+    verdict: Verdict
+    """That of its last step."""
+    actions: list[Any]
+    states: list[Floats]
+
+
+class Live:
+    """A user's environment, as long as it stays at one moment. It is saved only if need be."""
+
+    def __init__(self, env: Env, steps_left: int | None) -> None:
+        self.env, self.core, self.steps_left = env, env.unwrapped, steps_left
+        self.snapshot: Snapshot | None = None
+
+
 class Moment(NamedTuple):
     """A point in an episode, from which a `Simulation` can go on."""
 
-    snapshot: Snapshot
+    snapshot: Snapshot | Live
     state: Floats
     memory: Floats
     """The rule's, as `Safety.judge` keeps it."""
     observation: Any = None
+
+    @property
+    def live(self) -> Live | None:
+        return self.snapshot if isinstance(self.snapshot, Live) else None
+
+
+class FastPlayer(Protocol):
+    """Plays a plan without the twin's `step`, or gives None. `compiled.player` has one."""
+
+    def play(
+        self, moment: Moment, first: Sequence[Any], backups: Any, terminal: Any, horizon: int
+    ) -> Play | None: ...
 
 
 class Simulation:
@@ -52,9 +82,10 @@ class Simulation:
     def __init__(
         self, env: Env, spec: ShieldSpec, safety: Safety, source: StateSource, observing: bool
     ) -> None:
-        self.twin, self.spec, self._source = Twin(env, observing), spec, source
+        self.twin, self.spec, self.source = Twin(env, observing), spec, source
         self.controls = Controls(spec.actions, env.action_space)
         self.step_judge = StepJudge(safety, spec.names)
+        self.player: FastPlayer | None = None
         self.steps = 0
         """How many it has played. Budgets count these."""
         self.state, self.memory = np.empty(0), safety.start_memory()
@@ -84,7 +115,7 @@ class Simulation:
     def read(self, core: Any) -> Floats:
         """The true state of an unwrapped environment."""
         if self._read is None:
-            self._read = state_reader(core, self._source)
+            self._read = state_reader(core, self.source)
         return as_state(self._read(core))
 
     def start(self) -> Moment:
@@ -104,7 +135,10 @@ class Simulation:
 
     def go(self, moment: Moment) -> None:
         """Take the twin to a moment."""
-        self.twin.restore(moment.snapshot)
+        if isinstance(saved := moment.snapshot, Live):
+            saved.snapshot = saved.snapshot or self.twin.save(saved.env)
+            saved = saved.snapshot
+        self.twin.restore(saved)
         _, self.state, self.memory, self.observation = moment
 
     def step(self, action: Any) -> Verdict:

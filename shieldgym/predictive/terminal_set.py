@@ -7,9 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from shieldgym.arrays import Floats
+from shieldgym.predictive.layers import Layer, Packed
 from shieldgym.predictive.linear_model import Scaling
 
 _PULL, _MOST_STATES = 0.8, 10_000
+_OUTSIDE = 2.0
+"""The level of a state that has been cut off."""
 _FURTHEST = 1e4
 """In spreads. Runs that drift further would make the shape singular."""
 _LEAST_SPREAD = 0.02
@@ -88,6 +91,10 @@ class TerminalSet:
     def _shift(self) -> Floats:
         return self.shape @ self.centre
 
+    @cached_property
+    def packed(self) -> Packed:
+        return Packed(self.dwell, [Layer(self.shape, -self._shift)])
+
     def level(self, state: Floats) -> float:
         """0 at the centre, and 1 on the edge."""
         offset = self.shape.dot(state) - self._shift
@@ -102,6 +109,18 @@ class TerminalSet:
             return np.inf
         windows = np.lib.stride_tricks.sliding_window_view(self.levels(run), self.dwell)
         return float(np.nan_to_num(windows.max(axis=1), nan=np.inf).min())
+
+    def reach(self, index: int) -> Floats:
+        """From the centre to the point of the edge at which one variable is highest."""
+        inverse = np.linalg.pinv(self.shape)
+        return np.asarray(inverse @ inverse[index] / np.linalg.norm(inverse[index]))
+
+    def without(self, state: Floats) -> "TerminalSet":
+        """Narrower only in the direction of a state, so that this is well outside."""
+        offset = self.shape @ (state - self.centre)
+        length = max(float(np.linalg.norm(offset)), 1e-3)
+        squeeze = max(_OUTSIDE**0.5 / length - 1, 0.0) * np.outer(offset, offset) / length**2
+        return replace(self, shape=self.shape + squeeze @ self.shape)
 
     def up_to(self, level: float) -> "TerminalSet":
         """The same shape, with its edge at what is now ``level``."""

@@ -9,22 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shieldgym.adapters.commanded import Commanded
-from shieldgym.adapters.environment import read_environment
 from shieldgym.adapters.layers import Env
-from shieldgym.adapters.private_copy import private_copy
-from shieldgym.adapters.simulator_choice import ModelOptions
-from shieldgym.adapters.state import StateSource
 from shieldgym.arrays import Floats
-from shieldgym.errors import ShieldGymError
-from shieldgym.models.noise import has_disturbance
-from shieldgym.predictive.backups import Backup, LinearBackup
+from shieldgym.predictive.backups import Backup, FunctionBackup
+from shieldgym.predictive.judged_step import plain_step
 from shieldgym.predictive.simulation import Simulation
 from shieldgym.predictive.terminal_set import TerminalSet
-from shieldgym.spec.variables import Variable
 from shieldgym.tracing.programs.boxes import images_of
-from shieldgym.tracing.programs.conditions import decide
-from shieldgym.tracing.programs.program import BAD, Graph, Leaf, NotTraceable, Program, Tree
+from shieldgym.tracing.programs.program import NotTraceable
 
 
 class Tube(NamedTuple):
@@ -36,37 +28,16 @@ class Tube(NamedTuple):
 class Tubes:
     """The traced step with the rule. The constructor raises `NotTraceable` if there is none."""
 
-    def __init__(self, env: Env, simulation: Simulation, source: StateSource) -> None:
-        spec, safety = simulation.spec, simulation.step_judge.safety
-        if (rule := safety.rule) is None or simulation.step_judge.remembers or safety.info_names:
-            raise NotTraceable("the rule is a function, reads the info or speaks of the past")
-        if not simulation.twin.is_bare or callable(source):
-            raise NotTraceable("a wrapper changes the steps, or the state is given by a function")
-        self._controls, self._size = simulation.controls, len(spec.names)
-        try:
-            environment = read_environment(*_traceable(env, simulation, source), rule)
-        except ShieldGymError as error:
-            raise NotTraceable("the state cannot be set") from error
-        if environment.untraced:
-            raise NotTraceable(environment.untraced)
-        step, noise = environment.simulator.program(), environment.simulator.noise or ()
-        if has_disturbance(noise):
-            raise NotTraceable("it reads a series or a parameter, whose range nothing would check")
+    def __init__(self, env: Env, simulation: Simulation) -> None:
+        if simulation.step_judge.safety.info_names:
+            raise NotTraceable("the rule reads the info")
+        self._controls, step = simulation.controls, plain_step(env, simulation)
+        noise = step.simulator.noise or ()
         bounds = [getattr(variable, "bounds", (-np.inf, np.inf)) for variable in noise]
         self._noise = np.reshape(bounds, (-1, 2))
         if not np.isfinite(self._noise).all():
             raise NotTraceable("its noise has no bounds")
-        graph = Graph()
-        inputs = [graph.input(i) for i in range(step.n_inputs)]
-
-        def judged(outputs: tuple[int, ...]) -> Tree:
-            values = dict(zip(spec.names, outputs, strict=False))
-            values |= {"reward": outputs[-2], "terminated": outputs[-1]}
-            safe = Leaf((*outputs[: self._size], outputs[-1]))
-            return decide(graph, rule, values, safe, Leaf((), BAD))
-
-        trees = tuple(step.call(a, graph, inputs, judged) for a in range(len(step.trees)))
-        self._program = Program(graph, trees, step.n_inputs, step.n_noise, self._size + 1)
+        self._program = step.where_safe()
 
     def after(self, box: Floats, action: Any) -> Floats | None:
         """Where a box may be after a step, if the episode goes on. None if that may be unsafe."""
@@ -95,7 +66,7 @@ class Tubes:
         the steps that are left of the episode.
         """
         (backup, terminal_backup), (horizon, left) = backups, limits
-        if not isinstance(backup, LinearBackup) or not isinstance(terminal_backup, LinearBackup):
+        if isinstance(backup, FunctionBackup) or isinstance(terminal_backup, FunctionBackup):
             return None
         tube, box, inside = Tube([], []), np.column_stack([state, state]), 0
         reach = None if terminal is None else np.abs(terminal.shape)
@@ -122,18 +93,5 @@ class Tubes:
                 if inside >= terminal.dwell and level**0.5 + radius <= 1:
                     return tube
             else:
-                inside = 0
+                inside, backup = 0, terminal_backup if level <= backup.level else backup
         return None
-
-
-def _traceable(env: Env, simulation: Simulation, source: Any) -> tuple[Env, ModelOptions]:
-    """What to trace. The points of a `Box` become more variables, after those of the state."""
-    controls, variables = simulation.controls, simulation.spec.variables
-    if controls.listed:
-        picked = controls.actions.values if controls.actions.space == "box" else None
-        return env, ModelOptions(variables, actions=picked, state=source)
-    paths = ["state"] if source is None else [source] if isinstance(source, str) else source
-    commands = [Variable(f"command_{i}_") for i in range(controls.size)]
-    state = (*(f"inner.{path}" for path in paths), "command")
-    options = ModelOptions((*variables, *commands), state=state)
-    return Commanded(private_copy(env.unwrapped)), options

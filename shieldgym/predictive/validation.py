@@ -9,6 +9,7 @@ import numpy as np
 
 from shieldgym.arrays import Floats
 from shieldgym.predictive.backups import Backup
+from shieldgym.predictive.counterexamples import probed
 from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.planner import Planner, Recovery
 from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment
@@ -78,6 +79,8 @@ def first_recovery(
         seen = _ROOM_AT_REST * max(terminal.level(run[0]) for run in good)
     level = min([seen, *(_SLACK * terminal.depth(run) for run in bad)])
     terminal = replace(terminal.up_to(max(level, 1e-12)), monitor_states=tuple(sorted(memories)))
+    if bad and (np.concatenate(good)[:, exploration.scaling.used] % 1).any(axis=0).all():
+        terminal = probed(exploration, terminal, terminal_backup)
     arrivals = [time for run in good if (time := _arrival(terminal, run)) is not None]
     if len(arrivals) < _LEAST_ARRIVING * len(good):
         return without

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -66,6 +66,8 @@ class Experiment:
     direct: bool = False
     """Whether actions go to ``env`` as they are, since its wrappers map them or hold the shield."""
     constants: ConstantChecks | None = None
+    ignores_masks: bool = False
+    """Whether the policy does, so that masks which are dear need not be computed."""
 
     @classmethod
     def prepare(
@@ -141,7 +143,13 @@ class Experiment:
         if not is_blind(policy):
             warn_of_moving_statistics(env)
         parts = env, chooser, choices, names, shield, safety, state, _steps(env, max_steps)
-        return cls(*parts, enforcement, extras, observed, direct, constants)
+        ignores_masks = getattr(policy, "ignores_masks", False) is True
+        return cls(*parts, enforcement, extras, observed, direct, constants, ignores_masks)
+
+    def under(self, shield: Shield) -> "Experiment":
+        """With a shield that has grown out of its own."""
+        observed = shield if self.observed is self.shield else self.observed
+        return replace(self, shield=shield, observed=observed)
 
     def runs(self, episodes: Episodes, key: tuple[int, ...], warns: bool = False) -> Runs:
         """Put the episodes under a guard. It ``warns`` once where nothing is allowed, if asked."""
@@ -169,8 +177,12 @@ class Experiment:
 
         def choose(step: int) -> tuple[Ints | None, Any]:
             states, bare, memory = episodes.states, episodes.observations(), runs.features()
-            seen = self.extras.batch(bare, memory, runs.masks) if self.extras else bare
-            view = View(states, seen, runs.masks, step, rng, bare, memory, runs.numbers, notes)
+            spared = self.ignores_masks and runs.guard.masks_on_request
+            masks = (
+                np.ones((len(states), runs.guard.shield.n_actions), bool) if spared else runs.masks
+            )
+            seen = self.extras.batch(bare, memory, masks) if self.extras else bare
+            view = View(states, seen, masks, step, rng, bare, memory, runs.numbers, notes)
             wanted = self.policy(view)
             return None if self.direct else self.choices.any_columns(wanted, len(states)), wanted
 
@@ -234,7 +246,7 @@ def warn_of_moving_statistics(env: Env) -> None:
 def _finite(env: Env, policy: Any, picked: Any) -> Actions:
     """With no shield, a policy that chooses for itself needs no finite set from a `Box`."""
     core = env.unwrapped
-    chooses = not is_blind(policy) and not hasattr(policy, "act")
+    chooses = getattr(policy, "gives_points", not is_blind(policy) and not hasattr(policy, "act"))
     free = chooses or env.action_space != core.action_space
     if picked is None and isinstance(core.action_space, gym.spaces.Box) and free:
         return Actions.open()

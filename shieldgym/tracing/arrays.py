@@ -121,6 +121,8 @@ class Array:
             return lambda *args, **options: self.call(getattr(np, name), self, *args, **options)
         if name == "T":
             return self.like(self.entries.T)
+        if name == "flat":
+            return _Flat(self)
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         why = self.tracer.located(f"an array's `{name}` is not supported")
@@ -188,6 +190,28 @@ class Array:
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
     __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
     __abs__, __invert__ = _operator(np.absolute), _operator(np.invert)
+
+
+class _Flat:
+    """An array's ``flat``, for what gives a copy. Any other use of it cannot be traced."""
+
+    def __init__(self, array: Array) -> None:
+        self._array = array
+
+    def copy(self) -> Any:
+        return self._array.flatten()
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.copy()[index]
+
+    def __getattr__(self, name: str) -> Any:
+        self._refuse()
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        self._array.tracer.refuse("this use of an array's `flat` is not supported")
+
+    __array__ = __iter__ = __len__ = __setitem__ = __bool__ = __eq__ = __ne__ = __repr__ = _refuse
+    __hash__: Any = None
 
 
 def holds_symbol(value: Any) -> bool:

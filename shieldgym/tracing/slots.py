@@ -26,7 +26,11 @@ CONSTANTS += (Enum, type(...), type(ABSENT))  # type: ignore[assignment]
 _LIBRARIES = {"numpy", "scipy", "torch", "jax", "numba", "pygame", "matplotlib", "pandas", "mujoco"}
 _LIBRARIES |= {"Box2D", "shieldgym", *sys.stdlib_module_names}
 _GYMNASIUM = ("gymnasium.core", "gymnasium.logger", "gymnasium.error", "gymnasium.utils")
-_ADAPTERS = ("shieldgym.adapters.commanded", "shieldgym.adapters.foreign")
+_ADAPTERS = (
+    "shieldgym.adapters.commanded",
+    "shieldgym.adapters.around_mujoco",
+    "shieldgym.adapters.foreign",
+)
 _HEAP_TYPE = 1 << 9
 
 

@@ -22,6 +22,7 @@ from shieldgym.wrappers.component_choices import choices_for
 from shieldgym.wrappers.constant_checks import ConstantChecks
 from shieldgym.wrappers.enforcement import Enforcement, Replacement
 from shieldgym.wrappers.fit import changes_actions, warn_of_action_changers
+from shieldgym.wrappers.guards import Guard
 from shieldgym.wrappers.hindsight import PenalisedReward
 from shieldgym.wrappers.observations import ObservationExtras, memory_size
 from shieldgym.wrappers.old_pickles import upgrade_single
@@ -295,6 +296,11 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 def options_of(wrapper: ShieldWrapper) -> tuple[Enforcement, ObservationExtras | None]:
     """What a batch of runs needs, to do a wrapper's work in its place."""
     return wrapper._guard.enforcement.relaxed(), wrapper._extras
+
+
+def batch_guard_of(wrapper: ShieldWrapper) -> Guard:
+    """The guard of the wrapper's one run."""
+    return wrapper._guard._batch
 
 
 def still_checks_constants(wrapper: ShieldWrapper) -> bool:

@@ -174,7 +174,7 @@ def test_bounded_noise_is_played_on_intervals_and_its_worst_is_survived():
 def test_a_tube_holds_every_real_run(listed):
     env = Cart(0.3, listed)
     simulation = simulation_of(env)
-    tubes, rng = Tubes(env, simulation, None), np.random.default_rng(0)
+    tubes, rng = Tubes(env, simulation), np.random.default_rng(0)
     for seed in range(10):
         box = np.repeat(env.reset(seed=seed)[0], 2).reshape(2, 2)
         for _ in range(4):

@@ -56,8 +56,12 @@ class Twin:
     @property
     def steps_left(self) -> int | None:
         """Until the time limit, if there is one."""
-        left = (x._max_episode_steps - (x._elapsed_steps or 0) for x in self._limits)
-        return min(left, default=None)
+        return steps_left(self._limits)
+
+    def pass_time(self, steps: int) -> None:
+        """Count steps that its unwrapped environment took on its own."""
+        for limit in self._limits:
+            limit._elapsed_steps = (limit._elapsed_steps or 0) + steps
 
     def restart_clock(self) -> None:
         """Give the episode its whole time limit again."""
@@ -143,6 +147,11 @@ class Twin:
                 "predictive shield plays steps in a copy, so keep such things in a wrapper outside "
                 "the shield."
             ) from error
+
+
+def steps_left(limits: Sequence[Any]) -> int | None:
+    """Until the first of some `TimeLimit` wrappers ends the episode."""
+    return min([x._max_episode_steps - (x._elapsed_steps or 0) for x in limits], default=None)
 
 
 def _can_copy(name: str, value: Any, failed: Copier) -> bool:

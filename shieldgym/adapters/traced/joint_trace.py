@@ -36,10 +36,40 @@ def component_name(index: int) -> str:
     return f"action[{index}]"
 
 
-class JointTrace(Trace):
-    """Every action of ``stepped`` gets the same tree. They serve only to compare real steps."""
+class JoinedTrace(Trace):
+    """Joins the paths through each region of the step, so that they do not multiply."""
 
     tracer: JoiningTracer
+
+    def __init__(
+        self,
+        stepped: HookSimulator,
+        forms: dict[StateForm, None],
+        changes: Changes,
+        reads: Collection[str],
+        tracer: Tracer,
+        most_runs: float = math.inf,
+    ) -> None:
+        most_runs = min(most_runs, self._most_runs_for(stepped) * len(forms))
+        super().__init__(stepped, forms, changes, reads, JoiningTracer(tracer), most_runs)
+        self._most_runs = math.inf  # From here on, a run only follows one real step.
+
+    def _most_runs_for(self, stepped: HookSimulator) -> int:
+        return _MOST_RUNS * len(stepped.actions)
+
+    def _new_hidden(self) -> Hidden:
+        return _JoinedHidden(self.tracer, self.changes)
+
+    def _new_sandbox(self) -> Sandbox:
+        self.tracer.counters, self.tracer.must_fork = [self._draws.drawn], self._hidden.slots_behind
+        stand_ins = self._draws.stand_in, self.disturbances.recall
+        sandbox = JoiningSandbox(self.tracer, self._library, *stand_ins, self.changes.forms)
+        self.tracer.begin(sandbox)
+        return sandbox
+
+
+class JointTrace(JoinedTrace):
+    """Every action of ``stepped`` gets the same tree. They serve only to compare real steps."""
 
     def __init__(
         self,
@@ -57,9 +87,10 @@ class JointTrace(Trace):
             Choice(component_name(i), range(start, start + size))
             for i, (start, size) in enumerate(ranges)
         ]
-        most_runs = min(most_runs, (_MOST_RUNS + 2 * len(self._components)) * len(forms))
-        super().__init__(stepped, forms, changes, reads, JoiningTracer(tracer), most_runs)
-        self._most_runs = math.inf  # From here on, a run only follows one real step.
+        super().__init__(stepped, forms, changes, reads, tracer, most_runs)
+
+    def _most_runs_for(self, stepped: HookSimulator) -> int:
+        return _MOST_RUNS + 2 * len(self._components)
 
     @property
     def draws(self) -> bool:
@@ -71,22 +102,12 @@ class JointTrace(Trace):
         values = dict(zip(self._components, np.ravel(self._actions[action]).tolist(), strict=True))
         return np.array([values.get(own, 0.0) for own in self._noise.values()])  # type: ignore[arg-type]
 
-    def _new_hidden(self) -> Hidden:
-        return _JoinedHidden(self.tracer, self.changes)
-
     def _explore(self, form: StateForm) -> list[Tree]:
-        self.tracer.counters, self.tracer.must_fork = [self._draws.drawn], self._hidden.slots_behind
         return [self.tracer.explore(functools.partial(self._step, form, 0))] * len(self._actions)
 
     def _declare(self, trees: list[Tree], drawn: dict[int, Noise]) -> dict[int, Noise]:
         """Each part declares its own noise, since all of it together is too much to sweep."""
         return {n: drawn[n] for n in self.tracer.graph.needed(roots(trees[0])) if n in drawn}
-
-    def _new_sandbox(self) -> Sandbox:
-        stand_ins = self._draws.stand_in, self.disturbances.recall
-        sandbox = JoiningSandbox(self.tracer, self._library, *stand_ins, self.changes.forms)
-        self.tracer.begin(sandbox)
-        return sandbox
 
     def _action(self, sandbox: Sandbox, index: int) -> Any:
         example = self._actions[index]

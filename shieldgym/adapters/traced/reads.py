@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from shieldgym.adapters.constants.recording import Constant, constants_in
+from shieldgym.adapters.constants.recording import Constant, constants_in, records_of
 from shieldgym.adapters.exploration import reach_of
 from shieldgym.adapters.hook import HookSimulator
 from shieldgym.adapters.inspection.references import Found, Path, Reach, is_instance
@@ -67,6 +67,11 @@ class Reads:
     @property
     def paths(self) -> set[Path]:
         return {constant.path for constant in self._constants}
+
+    @property
+    def records(self) -> list[dict[str, Any]]:
+        """Of every constant that was read, whether it matters or not."""
+        return records_of(self._constants)
 
     def that_matter(self) -> list[Constant]:
         """The ranges of the parameters, and the constants that a proof may rely on."""

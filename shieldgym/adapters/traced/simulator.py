@@ -15,7 +15,7 @@ from shieldgym.adapters.safety import STEP_NAMES
 from shieldgym.adapters.simulator import Outcome, Simulator
 from shieldgym.adapters.state import StateSetter
 from shieldgym.adapters.traced.agreement import Agreement
-from shieldgym.adapters.traced.joint_trace import JointTrace
+from shieldgym.adapters.traced.joint_trace import JoinedTrace, JointTrace
 from shieldgym.adapters.traced.reads import Reads
 from shieldgym.adapters.traced.trace import StateForm, Trace
 from shieldgym.arrays import Floats
@@ -57,6 +57,7 @@ class TracedSimulator(Simulator):
         self._program = self._lean = program
         self.may_draw_unseen = bool(trace.tracer.cut and trace.draws)
         """Whether a path that was cut off may draw."""
+        self.has_memory = trace.has_memory
         self.reports_end = trace.reports_step
         self._reports_reward = trace.reports_step and (trace.has_reward or reads_step)
         if not trace.judges_reward:
@@ -91,14 +92,17 @@ class TracedSimulator(Simulator):
         return f"{self._program.key} {self.noise}"
 
 
-def trace_simulator(stepped: HookSimulator, reads: Collection[str]) -> TracedSimulator:
+def trace_simulator(
+    stepped: HookSimulator, reads: Collection[str], joined: bool = False
+) -> TracedSimulator:
     """Trace a plain model for a rule with the names ``reads``. It may raise `NotTraceable`."""
-    sites = ForkSites()
-    return sites.refine(lambda: _trace_once(stepped, reads, sites))
+    sites, kind = ForkSites(), JoinedTrace if joined else Trace
+    kind = JointTrace if isinstance(stepped.actions, SampledActions) else kind
+    return sites.refine(lambda: _trace_once(stepped, reads, sites, kind))
 
 
 def _trace_once(
-    stepped: HookSimulator, reads: Collection[str], sites: ForkSites
+    stepped: HookSimulator, reads: Collection[str], sites: ForkSites, kind: type[Trace]
 ) -> TracedSimulator:
     hook, core = stepped.hook, stepped.core
     setter = hook if isinstance(hook, StateSetter) else None
@@ -123,7 +127,7 @@ def _trace_once(
     seen = seen[:, np.isfinite(seen).all(axis=0)]
     with stepped.seeded([0]):
         for patience in _PATIENCES:
-            trace = _settled(stepped, forms, changes, reads, patience, sites)
+            trace = _settled(stepped, forms, changes, reads, patience, sites, kind)
             program, noise = trace.finish()
             agreement, cut = Agreement(stepped, trace, program, noise), trace.tracer.cut
             if cut is None or not agreement.reaches_a_cut(seen):
@@ -147,9 +151,10 @@ def _settled(
     reads: Collection[str],
     patience: int,
     sites: ForkSites,
+    kind: type[Trace],
 ) -> Trace:
     """Trace again until a pass finds no new form of the state, and no new slot that changes."""
-    merging, kind = True, JointTrace if isinstance(stepped.actions, SampledActions) else Trace
+    merging = True
     for _ in range(_MOST_PASSES):
         known = len(forms), changes.count
         try:

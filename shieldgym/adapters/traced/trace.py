@@ -125,6 +125,15 @@ class Trace:
     def draws(self) -> bool:
         return bool(self._draws.nodes)
 
+    @property
+    def has_memory(self) -> bool:
+        """Whether the next state or the episode's end depends on hidden state in any way."""
+        hidden, outputs = self._hidden, [*range(self._size), self._size + 1, self._size + 2]
+        trees = (tree for own in self._trees.values() for tree in own)
+        return any(
+            hidden.slots_behind(hidden.deciding(tree, outputs, lambda *_: False)) for tree in trees
+        )
+
     def noise_at(self, state: Floats, action: int, shares: Floats) -> Floats:
         """The noise that the real step would draw now, from its generators; then the shares."""
         point: dict[int, Any] = dict(zip(self._inputs, state.tolist(), strict=True))

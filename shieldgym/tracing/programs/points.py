@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from shieldgym.arrays import Floats, Ints
-from shieldgym.tracing.programs.assembly import NAN, Assembly, compiled, literal
+from shieldgym.tracing.programs.assembly import NAN, Assembly, MachineCode, compiled, literal
 from shieldgym.tracing.programs.program import UNKNOWN, Leaf, Program, Tree
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 4)
@@ -24,12 +24,17 @@ def run(
     count = inputs.shape[1]
     assert (len(inputs), noise.shape) == (program.n_inputs, (program.n_noise, count))
     outputs, used = np.empty((program.n_outputs, count)), np.empty(count, np.uint32)
-    name = "strict" if strict else "run"
-    code = compiled(program, lambda own: _text(own, name), name)
+    code = machine_code(program, strict)
     if count:
         arrays = (array.ctypes.data for array in (inputs, noise, outputs, used))
         _SIGNATURE(code.address)(count, action, *arrays)
     return outputs, used
+
+
+def machine_code(program: Program, strict: bool) -> MachineCode:
+    """A C function of the count, the action, and the inputs, noise, outputs and bits of `run`."""
+    name = "strict" if strict else "run"
+    return compiled(program, lambda own: _text(own, name), name)
 
 
 def _text(program: Program, name: str) -> str:

@@ -1,0 +1,126 @@
+"""Learning with no violation, beside the same learner with no shield.
+
+    python -m benchmarks.safe_learning [TASK ...] [--ways shielded unshielded] [--seeds 0 1 2]
+
+Each run takes one core, and keeps its folder under ``--keep``. The same command resumes it. With no
+task, it makes every run of the table, two at a time. ``--report`` only prints the table and draws
+the curves, from the runs that are there.
+"""
+
+import argparse
+import json
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import gymnasium as gym
+
+import shieldgym
+from benchmarks.lagrangian import Lagrangian
+from shieldgym.agents import load_agent, train
+
+EPISODES = 10
+"""Of the last evaluation, on starts that neither training nor validation has used."""
+
+
+class Task(NamedTuple):
+    env: str
+    title: str
+    rule: str
+    settings: dict
+    seeds: tuple = (0,)
+    algo: str = "sac"
+    speed_limit: float | None = None
+    """If given, the learner with no shield has a Lagrangian penalty for going faster."""
+
+
+HOPPING = {"steps": 300_000, "repeat": 4, "learning_starts": 4_000, "gradient_steps": 1}
+TASKS = {
+    "pendulum": Task(
+        "InvertedDoublePendulum-v5",
+        "never falls",
+        "not terminated",
+        {"steps": 30_000, "checkpoints": 15, "refits": 2, "refit_steps": 100_000},
+        seeds=(0, 1, 2),
+    ),
+    "cheetah": Task(
+        "HalfCheetah-v5",
+        "speed under 3.2096",
+        'info["x_velocity"] < 3.2096',
+        {"steps": 200_000, "refits": 3, "refit_steps": 200_000},
+        speed_limit=3.2096,
+    ),
+    "slow-hopper": Task(
+        "Hopper-v5",
+        "never falls, speed under 0.7402",
+        'not terminated and info["x_velocity"] < 0.7402',
+        HOPPING,
+    ),
+    "hopper": Task("Hopper-v5", "never falls", "not terminated", HOPPING),
+    "lander": Task(
+        "LunarLander-v3",
+        "never crashes",
+        "reward > -100",
+        {"steps": 150_000, "envs": 4, "checkpoints": 10, "validation_runs": 5, "reward_scale": 1.0},
+        algo="dqn",
+    ),
+}
+WAYS = {
+    "shielded": {},
+    "unshielded": {},
+    "no-penalty": {"penalty": 0},
+    "ran": {"learns_from": "ran"},
+    "wanted": {"learns_from": "wanted"},
+    "no-refits": {"refits": 0},
+}
+"""The first two are the table's. The others change one setting of the first."""
+
+
+def shield_for(name, keep):
+    """From the rule alone, with seed 0. All the runs of a task begin with it."""
+    task, path = TASKS[name], keep / f"{name}.json"
+    if not path.exists():
+        shieldgym.synthesize(gym.make(task.env), safe=task.rule, progress=False).save(path)
+    return shieldgym.load(path)
+
+
+def run(name, way, seed, keep):
+    """Train, or go on training, and then evaluate the best agent."""
+    task, folder = TASKS[name], keep / f"{name}-{way}-{seed}"
+    if (folder / "result.json").exists():
+        return
+    env, options = gym.make(task.env), {"safe": task.rule}
+    if way != "unshielded":
+        options = {"shield": shield_for(name, keep), "correct_only": task.algo == "dqn"}
+    elif task.speed_limit:
+        env, options = Lagrangian(env, task.speed_limit, keep / f"{folder.name}.episodes"), {}
+    options |= {"algo": task.algo, "seed": seed, "settings": task.settings | WAYS[way]}
+    train(env, out=folder, resume=folder.exists(), progress=False, **options)
+    env, started = gym.make(task.env), time.process_time()
+    agent, result = load_agent(folder, env), {}
+    judged = {"alone": {"safe": "true" if task.speed_limit else task.rule}}
+    if way != "unshielded":
+        judged["shielded"] = {"shield": folder / "shield.json"}
+    for label, given in judged.items():
+        report = shieldgym.evaluate(env, agent, runs=EPISODES, seed=1, progress=False, **given)
+        result[label] = report.to_dict()
+    result["seconds"] = time.process_time() - started
+    (folder / "result.json").write_text(json.dumps(result, indent=1))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
+    parser.add_argument("--ways", nargs="*", choices=WAYS, default=["shielded", "unshielded"])
+    parser.add_argument("--seeds", nargs="*", type=int)
+    parser.add_argument("--keep", type=Path, default=Path("build/safe-learning"))
+    given = parser.parse_args()
+    given.keep.mkdir(parents=True, exist_ok=True)
+    for name in given.tasks:
+        for way in given.ways:
+            for seed in given.seeds or TASKS[name].seeds:
+                run(name, way, seed, given.keep)
+
+
+if __name__ == "__main__":
+    main()
