@@ -71,7 +71,7 @@ def survey(core: Any, actions: Sequence[Any]) -> Survey:
 
     def engine(ctrl: Any, n_frames: int) -> None:
         calls.add(n_frames)
-        method(real, ctrl, n_frames)
+        type(twin)._step_mujoco_simulation(real, ctrl, n_frames)
 
     steps = []
     for count in range(_SAMPLES):
@@ -188,4 +188,4 @@ class AroundMujoco(gym.Env[Any, Any]):
 
 
 def _sample(samples: Sequence[Sequence[Floats]], rng: np.random.Generator) -> list[Floats]:
-    return [part.copy() for part in samples[rng.integers(len(samples))]]
+    return [part.copy() for part in samples[int(rng.integers(len(samples)))]]

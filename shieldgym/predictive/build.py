@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +16,11 @@ from shieldgym.adapters.safety import Safety
 from shieldgym.adapters.simulator_choice import ModelOptions, with_state
 from shieldgym.adapters.snapshots.faithfulness import Faithfulness, check_snapshots
 from shieldgym.adapters.variables import name_state
-from shieldgym.arrays import Floats
 from shieldgym.errors import ShieldGymError, ShieldGymWarning
 from shieldgym.predictive.backups import own_backups
 from shieldgym.predictive.compiled.trial import compile_plays
 from shieldgym.predictive.effort import measure_effort
 from shieldgym.predictive.exploration import Exploration, explore
-from shieldgym.predictive.policy_backups import Visits
 from shieldgym.predictive.rollouts import reality_check
 from shieldgym.predictive.search import Found, search, with_intervals
 from shieldgym.predictive.shield import PredictiveShield
@@ -31,7 +29,6 @@ from shieldgym.predictive.tubes import Tubes
 from shieldgym.rollouts.experiment import Experiment
 from shieldgym.rollouts.policies import is_blind
 from shieldgym.rollouts.statistics import clopper_pearson
-from shieldgym.rollouts.view import View
 from shieldgym.runtime.progress import Progress
 from shieldgym.shields.arguments import remember
 from shieldgym.shields.provenance import Provenance
@@ -153,22 +150,8 @@ class _Visits:
         named = {"variables": spec.variables, "actions": model.actions, "state": model.state}
         self._experiment = Experiment.prepare(env, options.policy, safe=model.safe, **named)
 
-    def __call__(self, key: int) -> Visits:
-        exploration, choices = self._exploration, self._experiment.choices
-        states: list[Floats] = []
-        outputs: list[Floats] = []
-
-        def noted(view: View) -> Any:
-            wanted, count = self._experiment.policy(view), len(view.states)
-            if choices.actions.is_open:
-                actions = choices.points(wanted, count)
-            else:
-                actions = [choices.env_actions[i] for i in choices.any_columns(wanted, count)]
-            states.extend(view.states)
-            outputs.extend(map(exploration.simulation.controls.output, actions))
-            return wanted
-
-        experiment = replace(self._experiment, policy=noted)
+    def __call__(self, key: int) -> list[Moment]:
+        exploration, experiment = self._exploration, self._experiment
         simulation, memory = exploration.simulation, exploration.starts[0].memory
         runs: list[list[Moment]] = [[] for _ in range(_POLICY_RUNS)]
         with experiment.open(_POLICY_RUNS, (self._seed, key, 7), copies=True) as episodes:
@@ -181,8 +164,7 @@ class _Visits:
                     elif tick.unsafe[row]:  # Nothing may save the steps just before a failure.
                         del runs[run][-min(_DOOMED_STEPS, len(runs[run]) // 2 + 1) :]
         moments = exploration.pick([moment for run in runs for moment in run], _POLICY_MOMENTS)
-        moments = [exploration.with_whole_episode(moment) for moment in moments]
-        return Visits(moments, np.array(states), np.array(outputs).clip(-1, 1))
+        return [exploration.with_whole_episode(moment) for moment in moments]
 
 
 def _assumptions(exploration: Exploration, found: Found) -> list[str]:

@@ -5,27 +5,24 @@ their stored plans, which stay as safe as they were.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from shieldgym.predictive.backups import FunctionBackup, NeuralBackup
-from shieldgym.predictive.counterexamples import DoubtingPlanner
+from shieldgym.predictive.backups import NeuralBackup
 from shieldgym.predictive.effort import measure_effort
 from shieldgym.predictive.exploration import Exploration, explore
 from shieldgym.predictive.guard import Decision, PredictiveGuard
 from shieldgym.predictive.network_backups import NetworkTrainer, Start
-from shieldgym.predictive.planner import Planner, Recovery
-from shieldgym.predictive.recovery_controllers import lost_moments
+from shieldgym.predictive.planner import Recovery
+from shieldgym.predictive.refitting import refitted
 from shieldgym.predictive.shield import PredictiveShield, recovery_of
 from shieldgym.predictive.simulation import Simulation
 
-_KEPT, _TESTED, _STARTS = 400, 80, 64
+_KEPT, _STARTS = 400, 64
 _SHARES = (0.55, 0.25, 0.2)
 """Of the plays in training: from where the agent was overruled, was allowed, and was earlier."""
 _FEW_OVERRULED = 0.02
-_SHORTEST_HORIZON = 60
 
 
 class _Sample:
@@ -104,19 +101,9 @@ class Growth:
             earlier = next((x for x in old.backups if isinstance(x, NeuralBackup)), None)
             states = np.array([moment.state for pool in pools for moment, _ in pool])
             self._trainer = NetworkTrainer(exploration, states, earlier)
-        longest = max(
-            min(2 * old.horizon, exploration.episode // 4), _SHORTEST_HORIZON, old.horizon
-        )
-        network = self._trainer.train(replace(old, horizon=longest), draw, budget)
-        tested = [draw() for _ in range(_TESTED)]
-        new = self._with_network(exploration, old, network, longest, tested)
-        doubting = DoubtingPlanner(exploration, new)
-        after = _held(doubting, tested)
-        before = _held(Planner(simulation, replace(old, margin=None)), tested)
-        # A cut of the terminal set is kept even if the network is not.
-        new = replace(new if after >= before else old, terminal=doubting.recovery.terminal)
+        new, refit = refitted(exploration, self._trainer, old, draw, budget)
         self._earlier = [*exploration.pick(self._earlier, _KEPT), *pools[0][::2], *pools[1][::2]]
-        return new, {"tried": _TESTED, "held_before": before, "held": max(after, before)}
+        return new, refit._asdict()
 
     def _untimed(self, starts: list[Start], recovery: Recovery) -> list[Start]:
         """A plan that the time limit cuts short teaches nothing about the way to the set."""
@@ -124,29 +111,3 @@ class Growth:
         if recovery.terminal is None:
             return starts
         return [(self._exploration.with_whole_episode(moment), first) for moment, first in starts]
-
-    def _with_network(
-        self,
-        exploration: Exploration,
-        old: Recovery,
-        network: NeuralBackup,
-        longest: int,
-        tested: list[Start],
-    ) -> Recovery:
-        """In place of the learned backups, unless the starts need one. Each slows every refusal."""
-        planner = Planner(exploration.simulation, replace(old, horizon=longest))
-        plays = [(planner.play(moment, first, network), first) for moment, first in tested]
-        lengths = [len(play.actions) - len(first) for play, first in plays if play.passed]
-        horizon = max(old.horizon, int(np.quantile(lengths or [0], 0.95)) + 1)
-        own = [backup for backup in old.backups[1:] if isinstance(backup, FunctionBackup)]
-        new = replace(old, backups=(old.backups[0], *own, network), horizon=horizon, tries=1)
-        lost = lost_moments(exploration, new, exploration.starts)
-        for backup in (x for x in old.backups[1:] if x not in own):
-            more = replace(new, backups=(*new.backups, backup))
-            if len(left := lost_moments(exploration, more, lost)) < len(lost):
-                new, lost = more, left
-        return new
-
-
-def _held(planner: Planner, starts: Sequence[Start]) -> int:
-    return sum(planner.find(moment, first) is not None for moment, first in starts)

@@ -22,6 +22,7 @@ from shieldgym.predictive.plan_follower import PlanFollower
 from shieldgym.predictive.planner import Plan, Planner, Recovery
 from shieldgym.predictive.simulation import Live, Moment, Simulation
 from shieldgym.predictive.tubes import Tubes
+from shieldgym.runtime.threads import on_threads
 from shieldgym.shields.arguments import recall
 from shieldgym.shields.base import Shield
 from shieldgym.shields.memory import Step
@@ -42,6 +43,12 @@ def _safety_of(shield: Shield) -> Safety:
     return Safety(rule, spec.variables, spec.actions.names)
 
 
+def _differs_in_last_bits(expected: Floats | None, state: Floats) -> bool:
+    if expected is None or expected.shape != state.shape or (expected == state).all():
+        return False
+    return bool(np.allclose(expected, state, 1e-6, 1e-12))
+
+
 class Decision(NamedTuple):
     """What a guard has just decided for one run, whose environment has not stepped yet."""
 
@@ -54,7 +61,7 @@ class Decision(NamedTuple):
     overruled: bool
 
 
-class _Run:
+class Run:
     """One environment, and the follower that plays in its twin."""
 
     def __init__(self, env: Env) -> None:
@@ -69,6 +76,17 @@ class _Run:
         self.state: Floats | None = None
         self.has_acted = self.has_arrived = False
         self.expected: Floats | None = None
+
+    def steps_left(self) -> int | None:
+        """Until the time limit, if there is one."""
+        return steps_left(self.limits)
+
+    def leave_to_python(self) -> None:
+        """Compiled code has rounded otherwise than the environment did. Its twin does not."""
+        self.forget()
+        self.player = None
+        if self.follower is not None:
+            self.follower.planner.simulation.player = None
 
     def forget(self) -> None:
         self.kept, self.has_acted, self.has_arrived = (None, 0), False, False
@@ -106,7 +124,7 @@ class PredictiveGuard(Guard):
         super().__init__(shield, enforcement, count, envs)
         self._recovery, self._safety = recovery, _safety_of(shield)
         self._source = recall(shield, "state", enforcement.state)
-        self._runs = [_Run(env) for env in envs]
+        self.runs = [Run(env) for env in envs]
         self._rule_memory = np.tile(self._safety.start_memory(), (count, 1))
         self._tubes: list[Tubes | None] = []
         self._own: Bools | None = None
@@ -136,14 +154,14 @@ class PredictiveGuard(Guard):
                 f"{quoted(saved)} is not a memory of this shield. Take one from wrapper.memory."
             ) from None
         self._rule_memory[:, : rows.shape[1]] = rows
-        for run in self._runs:
+        for run in self.runs:
             run.forget()
 
     @property
     def masks(self) -> Bools:
         """Each listed action is played out, so they are only found when they are asked for."""
         if self._masks is None:
-            self.safe = np.ones((len(self._runs), self.shield.n_actions), bool)
+            self.safe = np.ones((len(self.runs), self.shield.n_actions), bool)
             if not self.shield.spec.actions.is_open:
                 for row in np.flatnonzero(~self._ended).tolist():
                     with self._following(row) as follower:
@@ -157,13 +175,13 @@ class PredictiveGuard(Guard):
 
     def start(self, which: Bools) -> None:
         self._rule_memory[which] = self._safety.start_memory()
-        for run in itertools.compress(self._runs, which):
+        for run in itertools.compress(self.runs, which):
             run.forget()
             if run.player is not None:
                 run.player.start_episode(run.env.unwrapped)
 
     def see(self, observations: Sequence[Any]) -> None:
-        for run, observation in zip(self._runs, observations, strict=True):
+        for run, observation in zip(self.runs, observations, strict=True):
             run.observation = copy.deepcopy(observation)
 
     def look(self, states: Floats, own: Bools | None = None, ended: Bools | None = None) -> None:
@@ -172,7 +190,7 @@ class PredictiveGuard(Guard):
         self._own = None if self.shield.spec.actions.is_open else own
         self._ended = np.zeros(len(states), bool) if ended is None else np.array(ended, bool)
         self.empty = np.zeros(len(states), bool)
-        for row, (run, state) in enumerate(zip(self._runs, states, strict=True)):
+        for row, (run, state) in enumerate(zip(self.runs, states, strict=True)):
             self._compare(run, state)
             if not run.has_plan and not self._ended[row]:
                 with self._following(row):
@@ -186,9 +204,12 @@ class PredictiveGuard(Guard):
             )
         self.states = states
 
-    def _compare(self, run: _Run, state: Floats) -> None:
+    def _compare(self, run: Run, state: Floats) -> None:
         """Drop the plan if the state is not where it leads: it was set, or the twin was wrong."""
         expected = run.expected if run.has_acted else run.state
+        if run.player and run.has_acted and _differs_in_last_bits(expected, state):
+            run.leave_to_python()
+            expected = None
         if expected is not None and len(expected):
             low, high = expected.T if expected.ndim == 2 else (expected, expected)
             if not (within := (low <= state) & (state <= high)).all():
@@ -207,17 +228,17 @@ class PredictiveGuard(Guard):
         choices, is_open = self.enforcement.choices, self.shield.spec.actions.is_open
         columns, intervened = columns.copy(), np.zeros(len(columns), bool)
         actions = choices.points(wanted, len(columns)) if is_open else None
-        for row, run in enumerate(self._runs):
+        if actions is not None:
+            self._judge_ahead(actions, live)
+        for row, run in enumerate(self.runs):
             if live is not None and not live[row]:
                 continue
-            if (left := steps_left(run.limits)) is not None and left <= 0 and not run.resets_itself:
+            if run.steps_left() == 0 and not run.resets_itself:
                 self.checks.past_time_limit()
             with self._following(row) as follower:
                 controls = follower.planner.simulation.controls
                 action = controls.listed[columns[row]] if actions is None else actions[row]
                 is_own = self._own is None or self._own[row, columns[row]]
-                if is_open:
-                    follower.hear(action)
                 is_allowed = is_own and follower.allows(action)
                 self._tell(row, follower, action, is_allowed)
                 if not is_allowed:
@@ -230,10 +251,30 @@ class PredictiveGuard(Guard):
                 actions[row] = action
         return Correction(columns, intervened, actions)
 
+    def _judge_ahead(self, actions: Sequence[Any], live: Bools | None) -> None:
+        """Tell each follower its action. MuJoCo's plays leave the GIL, so threads take those."""
+        followers, rows = [], [row for row in range(len(actions)) if live is None or live[row]]
+        for row in rows:
+            with self._following(row) as follower:
+                follower.hear(actions[row])
+                followers.append(follower)
+
+        def judge(follower: PlanFollower, action: Any) -> None:
+            with np.errstate(all="ignore"):
+                if not follower.allows(action) and self.enforcement.takes_first:
+                    follower.replace(action)
+
+        runs = (self.runs[row] for row in rows)
+        if len(rows) > 1 and all(
+            run.player is not None and run.player.leaves_gil(run.env.unwrapped, actions[row])
+            for row, run in zip(rows, runs, strict=True)
+        ):
+            on_threads(judge, followers, [actions[row] for row in rows])
+
     def _tell(self, row: int, follower: PlanFollower, wanted: Any, is_allowed: bool) -> None:
-        if self.listener is None or follower.rhythm.was_judged:
+        if self.listener is None or not follower.judged_steps:
             return
-        run, memory, steps = self._runs[row], self._rule_memory[row], follower.rhythm.steps_to_come
+        run, memory, steps = self.runs[row], self._rule_memory[row], follower.judged_steps
         if is_allowed and self._masks is not None and not self._masks[row].all():
             # An agent that heeds the mask is overruled in what it was not offered.
             column = np.flatnonzero(~self._masks[row])[0]
@@ -245,7 +286,7 @@ class PredictiveGuard(Guard):
     def adopt(self, shield: Shield, recovery: Recovery) -> None:
         """Go on under a shield with other backups, but the same first one. Plans are kept."""
         self.shield, self._recovery = shield, recovery
-        for run in self._runs:
+        for run in self.runs:
             if run.follower is not None:
                 run.follower.planner.recovery = recovery
 
@@ -272,7 +313,7 @@ class PredictiveGuard(Guard):
 
     def keep(self, which: Bools) -> None:
         self._memory.keep(which)
-        self._runs = list(itertools.compress(self._runs, which))
+        self.runs = list(itertools.compress(self.runs, which))
         names = ("states", "empty", "_labels", "_masks", "_own", "_ended", "_rule_memory")
         for name in names:
             if (rows := getattr(self, name)) is not None:
@@ -281,7 +322,7 @@ class PredictiveGuard(Guard):
     @contextlib.contextmanager
     def _following(self, row: int) -> Iterator[PlanFollower]:
         """A run's follower, standing where the run's environment is now."""
-        run = self._runs[row]
+        run = self.runs[row]
         follower = run.follower or self._new_follower(run)
         simulation = follower.planner.simulation
         with contextlib.ExitStack() as stack:
@@ -294,7 +335,7 @@ class PredictiveGuard(Guard):
                 )
             if not run.has_arrived:
                 memory = self._rule_memory[row].copy()
-                live = Live(run.env, steps_left(run.limits))
+                live = Live(run.env, run.steps_left())
                 follower.arrive(Moment(live, simulation.read(live.core), memory, run.observation))
                 run.has_arrived = True
             yield follower
@@ -308,7 +349,7 @@ class PredictiveGuard(Guard):
                 simulation.player = Player(env, simulation)
         return simulation
 
-    def _new_follower(self, run: _Run) -> PlanFollower:
+    def _new_follower(self, run: Run) -> PlanFollower:
         simulation = self.new_simulation(run.env)
         for backup in self._recovery.backups:
             if isinstance(backup, FunctionBackup):
@@ -325,7 +366,7 @@ class PredictiveGuard(Guard):
         run.follower = PlanFollower(planner, *run.kept)
         return run.follower
 
-    def _traced(self, run: _Run, simulation: Simulation) -> Tubes | None:
+    def _traced(self, run: Run, simulation: Simulation) -> Tubes | None:
         """A file holds no program, so the step is traced again, once for all the runs."""
         if self._recovery.on_intervals and not self._tubes:
             try:

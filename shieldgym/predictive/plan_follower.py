@@ -22,7 +22,8 @@ class PlanFollower:
         """It holds from the present moment. None if no plan has passed."""
         self.age = age
         """How many steps the plan's backup has taken."""
-        self.rhythm = Rhythm()
+        self.rhythm, self.judged_steps = Rhythm(), 1
+        """For how many steps the wanted action is judged now. It is 0 if that was done before."""
         self._moment: Moment | None = None
         self._tried: dict[bytes, Plan | None] = {}
 
@@ -40,7 +41,7 @@ class PlanFollower:
         return self.plan is not None
 
     def hear(self, wanted: Any) -> None:
-        self.rhythm.note(_key(wanted))
+        self.judged_steps = self.rhythm.steps_to_judge(_key(wanted))
 
     def stored_action(self) -> Any:
         """The plan's next action. With no plan, the first backup's is the best that is known."""
@@ -61,10 +62,10 @@ class PlanFollower:
         assert self._moment is not None
         if _key(action) == _key(self.stored_action()):
             return True
-        if self.rhythm.was_judged and self.plan is not None:
+        if not self.judged_steps and self.plan is not None:
             return False
         if (key := _key(action)) not in self._tried:
-            first = [action] * self.rhythm.steps_to_come
+            first = [action] * max(self.judged_steps, 1)
             self._tried[key] = self.planner.find(self._moment, first, self.plan, quick)
         return self._tried[key] is not None
 

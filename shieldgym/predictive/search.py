@@ -13,13 +13,14 @@ from shieldgym.predictive.backups import Backup
 from shieldgym.predictive.counterexamples import pressed
 from shieldgym.predictive.exploration import Exploration
 from shieldgym.predictive.margin import Replays, calibrated
+from shieldgym.predictive.network_backups import NetworkTrainer
 from shieldgym.predictive.planner import Planner, Recovery
-from shieldgym.predictive.policy_backups import Visits, with_policy_backups
 from shieldgym.predictive.recovery_controllers import (
     lost_moments,
     with_backup,
     with_recovery_controllers,
 )
+from shieldgym.predictive.refitting import refitted
 from shieldgym.predictive.simulation import Moment
 from shieldgym.predictive.terminal_controller import find_terminal_controllers
 from shieldgym.predictive.tubes import Tubes
@@ -32,8 +33,7 @@ _RECOVERY_STEPS = 80_000
 _EDGES, _EDGE_STEPS, _BEYOND = 60, 20_000, 6
 _FEW_STARTS = 64
 _LEAST_ON_INTERVALS = 0.5
-_SHORT_PLANS = 30
-"""Up to this horizon, a forbidden action is worth a closer search for the nearest that passes."""
+_POLICY_STEPS, _POLICY_ROUNDS, _FEW_LOST = 400_000, 3, 0.1
 
 
 class Found(NamedTuple):
@@ -49,10 +49,10 @@ def search(
     exploration: Exploration,
     faithfulness: Faithfulness,
     own: Sequence[Backup],
-    visits: Callable[[int], Visits] | None,
+    visits: Callable[[int], list[Moment]] | None,
     progress: Progress,
 ) -> Found:
-    """Find backups, and earn a terminal set. ``visits(key)`` gives runs of the user's policy."""
+    """Find backups, and earn a terminal set. ``visits(key)`` gives the policy's moments."""
     progress.advance(note="(a first backup)")
     terminal_backup, *others = find_terminal_controllers(exploration, own)
     progress.advance(note="(a terminal set)")
@@ -65,7 +65,7 @@ def search(
     else:
         recovery = _long_enough(exploration, recovery)
     lost = lost_moments(exploration, recovery, exploration.starts)
-    visited = visits(0) if visits else None
+    visited = visits(0) if visits else []
     # The backups so far are offered first: the user's, and the simple ones that hold the starts.
     offered = [*(backup for backup in own if backup is not terminal_backup), *others]
     if lost:
@@ -73,27 +73,26 @@ def search(
             exploration, recovery, offered, lost, 2 * _RECOVERY_STEPS, _RECOVERY_STEPS
         )
     if visited:
-        lost = lost_moments(exploration, recovery, exploration.pick(visited.moments, _FEW_STARTS))
+        lost = lost_moments(exploration, recovery, exploration.pick(visited, _FEW_STARTS))
         recovery = _covering(exploration, recovery, offered, lost, 0, 0)
-        recovery = with_policy_backups(exploration, recovery, visited)
+        recovery = _for_policy(exploration, recovery, visited)
     elif recovery.terminal is not None:
         lost = _just_lost(exploration, recovery)
         recovery = _covering(exploration, recovery, offered, lost, _RECOVERY_STEPS, _RECOVERY_STEPS)
     progress.advance(note="(validating the terminal set)")
-    roots = exploration.starts + exploration.pick(visited.moments if visited else [], _FEW_STARTS)
+    roots = exploration.starts + exploration.pick(visited, _FEW_STARTS)
     recovery, validation = validated(exploration, pressed(exploration, recovery, roots), roots)
     # If most starts are lost, this raises before a margin is sought in vain.
     _lost_starts(exploration, recovery, exploration.starts[:_FEW_STARTS])
     covered, replays = None, None
-    if visits and (fresh := exploration.pick(visits(1).moments, 50)):
+    if visits and (fresh := exploration.pick(visits(1), 50)):
         covered = len(fresh) - len(lost_moments(exploration, recovery, fresh)), len(fresh)
     if faithfulness.is_random or faithfulness.error:
         progress.advance(note="(a margin for noise)")
         margin, replays = calibrated(exploration, recovery)
         recovery = replace(recovery, margin=margin)
-    tries = 2 if recovery.horizon <= _SHORT_PLANS else 1
     lost = _lost_starts(exploration, recovery, exploration.starts)
-    return Found(replace(recovery, tries=tries), validation, replays, lost, covered)
+    return Found(recovery, validation, replays, lost, covered)
 
 
 def with_intervals(exploration: Exploration, found: Found, tubes: Tubes) -> Found:
@@ -133,6 +132,22 @@ def _covering(
         if lost and backup not in recovery.backups:
             recovery, lost = with_backup(exploration, recovery, backup, lost)
     return with_recovery_controllers(exploration, recovery, lost, budget, each)[0]
+
+
+def _for_policy(exploration: Exploration, recovery: Recovery, visited: list[Moment]) -> Recovery:
+    """With a network, which is trained until few of the policy's moments are lost."""
+    tested = exploration.pick(visited, _FEW_STARTS)
+    trainer = NetworkTrainer(exploration, np.array([moment.state for moment in visited]), None)
+    for turn in range(_POLICY_ROUNDS):
+        if len(lost_moments(exploration, recovery, tested)) <= min(turn, 1) * _FEW_LOST * len(
+            tested
+        ):
+            break
+        budget = exploration.effort.of(_POLICY_STEPS)
+        recovery, _ = refitted(
+            exploration, trainer, recovery, lambda: (exploration.pick(visited, 1)[0], []), budget
+        )
+    return recovery
 
 
 def _just_lost(exploration: Exploration, recovery: Recovery) -> list[Moment]:

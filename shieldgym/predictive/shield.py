@@ -13,12 +13,14 @@ from shieldgym.predictive.backups import FunctionBackup, own_backups
 from shieldgym.predictive.guard import PredictiveGuard
 from shieldgym.predictive.planner import Recovery
 from shieldgym.predictive.recovery_file import read_recovery, recovery_record
+from shieldgym.predictive.single_guard import SinglePredictiveGuard
 from shieldgym.shields.base import Shield
 from shieldgym.shields.file import checksum, common_fields
 from shieldgym.shields.formats.native import read_spec
 from shieldgym.shields.spec import ShieldSpec
 from shieldgym.wrappers.enforcement import Enforcement
 from shieldgym.wrappers.guards import Guard, guard_for
+from shieldgym.wrappers.single_guard import single_guard_for
 
 KIND = "predictive"
 
@@ -116,6 +118,9 @@ def _guard(
 ) -> Guard:
     assert len(envs) == count
     return PredictiveGuard(shield, recovery_of(shield), enforcement, envs)
+
+
+single_guard_for.register(PredictiveShield, SinglePredictiveGuard)
 
 
 def from_document(document: dict[str, Any]) -> PredictiveShield:

@@ -15,7 +15,7 @@ from shieldgym.predictive.planner import Planner, Recovery
 from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment
 from shieldgym.predictive.terminal_set import TerminalSet
 
-DWELL = 5
+DWELL, _BRIEF_DWELL, _MUCH_SOONER = 5, 2, 0.85
 _SETTLING_STEPS, _FIT_STEPS, _MOST_PUSHES = 250, 60_000, 200
 _SLACK = 0.5
 """The set's edge is at this share of the least level that a failing run has stayed within."""
@@ -77,8 +77,19 @@ def first_recovery(
     if not bad and all((run[1:] == run[0]).all(axis=1).any() for run in good):
         # The backup stands or circles wherever it is, so no plan could come in from outside.
         seen = _ROOM_AT_REST * max(terminal.level(run[0]) for run in good)
-    level = min([seen, *(_SLACK * terminal.depth(run) for run in bad)])
-    terminal = replace(terminal.up_to(max(level, 1e-12)), monitor_states=tuple(sorted(memories)))
+    terminal = replace(terminal, monitor_states=tuple(sorted(memories)))
+
+    def sized(dwell: int) -> TerminalSet:
+        own = replace(terminal, dwell=dwell)
+        return own.up_to(max(min([seen, *(_SLACK * own.depth(run) for run in bad)]), 1e-12))
+
+    def wait(own: TerminalSet) -> float:
+        return float(np.mean([_arrival(own, run) or len(run) for run in good]))
+
+    # To dwell covers what the state leaves out. A compiled step is known to read nothing else.
+    usual_set, brief = sized(DWELL), sized(_BRIEF_DWELL)
+    is_sooner = simulation.player is not None and wait(brief) < _MUCH_SOONER * wait(usual_set)
+    terminal = brief if is_sooner else usual_set
     if bad and (np.concatenate(good)[:, exploration.scaling.used] % 1).any(axis=0).all():
         terminal = probed(exploration, terminal, terminal_backup)
     arrivals = [time for run in good if (time := _arrival(terminal, run)) is not None]

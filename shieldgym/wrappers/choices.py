@@ -1,5 +1,6 @@
 """What an agent may choose from, and what a forbidden choice turns into."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -37,6 +38,11 @@ class Choices:
         self.continuous = isinstance(self.space, spaces.Box)
         self.start = int(getattr(self.space, "start", 0))
         self._values = np.array(actions.values, dtype=np.float64)
+
+    @functools.cached_property
+    def may_round(self) -> bool:
+        """Whether there are continuous actions that no column holds."""
+        return self.continuous and not self.actions.is_open
 
     @classmethod
     def numbered(cls, actions: Actions) -> "Choices":
@@ -118,7 +124,7 @@ class Choices:
 
     def rounded(self, wanted: Any, count: int) -> Bools:
         """Which of ``count`` wanted actions are continuous ones that no column holds."""
-        if not self.continuous or self.actions.is_open:
+        if not self.may_round:
             return np.zeros(count, bool)
         with np.errstate(over="ignore"):
             points = np.asarray(wanted, self.space.dtype).reshape(count, 1, -1)

@@ -228,7 +228,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         added = {
             "shield_action": ran.copy() if as_it_ran else column + choices.start,
             "shield_intervened": intervened,
-            "shield_rounded": choices.continuous and bool(choices.rounded(action, 1)[0]),
+            "shield_rounded": choices.may_round and bool(choices.rounded(action, 1)[0]),
             "shield_empty": empty,
         }
         if not guard.masks_on_request:

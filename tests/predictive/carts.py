@@ -8,9 +8,10 @@ import numpy as np
 
 import shieldgym
 from shieldgym.predictive import (
+    counterexamples,
     exploration,
     margin,
-    policy_backups,
+    network_backups,
     rollouts,
     search,
     terminal_controller,
@@ -24,8 +25,10 @@ SMALL_BUDGETS = {
     search: {
         "_RECOVERY_STEPS": 2000,
         "_EDGES": 10,
+        "_POLICY_STEPS": 10_000,
     },
-    policy_backups: {"_BUDGETS": (6000, 3000)},
+    counterexamples: {"_PRESSING_STEPS": 2000},
+    network_backups: {"_BATCH": 256},
     exploration: {"_STARTS": 32, "_RUNS": 16},
     rollouts: {"_CHECK_STEPS": 2000},
     validation: {"_FIT_STEPS": 6000, "_VALIDATION_STEPS": 0, "_FEWEST_RUNS": 30},

@@ -151,7 +151,11 @@ class Twin:
 
 def steps_left(limits: Sequence[Any]) -> int | None:
     """Until the first of some `TimeLimit` wrappers ends the episode."""
-    return min([x._max_episode_steps - (x._elapsed_steps or 0) for x in limits], default=None)
+    least = None
+    for limit in limits:
+        left = limit._max_episode_steps - (limit._elapsed_steps or 0)
+        least = left if least is None or left < least else least
+    return least if least is None or least > 0 else 0
 
 
 def _can_copy(name: str, value: Any, failed: Copier) -> bool:

@@ -14,7 +14,7 @@ from shieldgym.runtime import addresses
 from shieldgym.runtime.addresses import call, floats_at, whole_numbers_at
 from shieldgym.runtime.jit import bare_kernel, piece
 
-_WORD = 8
+WORD = 8
 
 
 @piece
@@ -24,7 +24,7 @@ def backup_output(backup: int, state: int, scratch: int) -> int:
     count = int(numbers[2])
     for layer in range(count):
         inputs, outputs = int(numbers[place]), int(numbers[place + 1])
-        target = scratch + (layer % 2) * at.WIDEST_LAYER * _WORD
+        target = scratch + (layer % 2) * at.WIDEST_LAYER * WORD
         given, result = floats_at(source), floats_at(target)
         for j in range(outputs):
             result[j] = numbers[place + 2 + j]
@@ -94,7 +94,7 @@ def _step(machine: Any, before: int, action: int, is_given: bool, after: int) ->
     size, column, point = machine[at.STATE_SIZE], 0, floats_at(action)
     if machine[at.N_LISTED]:
         column = int(point[0])
-        point = floats_at(machine[at.CONTROLS_AT] + column * machine[at.COMMAND_SIZE] * _WORD)
+        point = floats_at(machine[at.CONTROLS_AT] + column * machine[at.COMMAND_SIZE] * WORD)
     for i in range(machine[at.COMMAND_SIZE]):
         inputs[machine[at.COMMAND_PLACE] + i] = point[i]
     if machine[at.ENGINE_CODE]:
@@ -130,7 +130,7 @@ def play_at(
     if machine[at.SOURCE] != machine[at.DATA]:
         call(machine[at.COPY_CODE], (machine[at.DATA], machine[at.MODEL], machine[at.SOURCE]))
     for count in range(given + horizon):
-        state, action = states + count * size * _WORD, actions + count * width * _WORD
+        state, action = states + count * size * WORD, actions + count * width * WORD
         if count >= handover:
             backup = terminal_backup
         explores = noise[0] != 0 and backup != terminal_backup
@@ -139,16 +139,16 @@ def play_at(
                 floats_at(action)[j] = floats_at(action)[j - width]
         elif count >= given:
             output = backup_output(backup, state, scratch)
-            row = floats_at(noise[0] + (count - given) // noise[1] * outputs * _WORD)
+            row = floats_at(noise[0] + (count - given) // noise[1] * outputs * WORD)
             for j in range(outputs if explores else 0):
                 floats_at(output)[j] += row[j]
             write_action(machine, output, action)
-        verdict = _step(machine, state, action, count < given, state + size * _WORD)
+        verdict = _step(machine, state, action, count < given, state + size * WORD)
         if verdict != at.GOES_ON or count + 1 == left:
             return at.BROKEN if verdict == at.BROKEN else at.ENDED, count + 1
         if count < given or not terminal:
             continue
-        level = level_of(terminal, state + size * _WORD, scratch)
+        level = level_of(terminal, state + size * WORD, scratch)
         inside = inside + (backup == terminal_backup) if level <= 1 else 0
         if inside >= floats_at(terminal)[0]:
             return at.ARRIVED, count + 1

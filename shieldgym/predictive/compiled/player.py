@@ -45,6 +45,8 @@ class Seat:
         machine[at.CTRL_CODE] = step.engine.ctrl_code.address if step.engine else 0
         self.take_given(step)
         self._model = self._source = None
+        self.binding: Any = None
+        """The engine's data that `machine` points to."""
 
     def take_given(self, step: CompiledStep) -> None:
         """Play the agent's own actions by this code."""
@@ -59,7 +61,7 @@ class Seat:
         if engine is not None and (core.model is not self._model or core.data is not self._source):
             self._model, self._source = core.model, core.data
             data = core.data if self._in_place else copy.copy(core.data)
-            self._bound = data, engine.bind(self.machine, core.model, data, core.data)
+            self.binding = data, engine.bind(self.machine, core.model, data, core.data)
         return True
 
 
@@ -84,6 +86,10 @@ class Player:
             if step is not seat.given:
                 seat.take_given(step)
         return seat if seat.is_ready() else None
+
+    def leaves_gil(self, core: Any, action: Any) -> bool:
+        """Whether a play of this action would be long, and would run no Python of the user's."""
+        return self._step.engine is not None and self.seat(core, [action]) is not None
 
     def start_episode(self, core: Any) -> None:
         """Compare what is too slow to compare at each step."""

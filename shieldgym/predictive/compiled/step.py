@@ -59,9 +59,9 @@ class Fit:
 
     def holds(self, thoroughly: bool = False) -> bool:
         """``thoroughly`` also compares code and large tables, which is for between episodes."""
-        watch = self._watch
+        watch, engine = self._watch, self._engine
         self._differs = bool(watch.compare() if self._differs else watch.changes(thoroughly))
-        return not self._differs and (self._engine is None or self._engine.fits(self._core))
+        return not self._differs and (engine is None or engine.fits(self._core))
 
 
 def compiled_step(env: Env, simulation: Simulation, dtype: Any) -> CompiledStep:
