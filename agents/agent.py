@@ -162,7 +162,8 @@ class BoxAgent(Agent):
         ages = np.zeros(len(rows), np.int64)
         if state is not None:
             ages = np.where(False if episode_start is None else episode_start, 0, state[1] + 1)
-            rows[holds] = state[0][holds := ages % self._repeat > 0]
+            holds = ages % self._repeat > 0
+            rows[holds] = state[0][holds]
         return rows.reshape(np.shape(actions)), (rows.copy(), ages)
 
     def _choose(self, inputs: Any, states: Floats, masks: Bools, step: int) -> Any:

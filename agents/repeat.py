@@ -33,4 +33,9 @@ class RepeatedActions(VecEnvWrapper):
             info["shield_intervened"] = any(each["shield_intervened"] for each in own)
             info["shield_action"] = np.mean([each["shield_action"] for each in own], axis=0)
             info["steps"] = len(steps)
-        return observations, np.sum([step[1] for step in steps], axis=0) / self._repeat, dones, infos
+        return (
+            observations,
+            np.sum([step[1] for step in steps], axis=0) / self._repeat,
+            dones,
+            infos,
+        )

@@ -94,7 +94,7 @@ def wrapper():
     plain, grid, tree = in_turns(*map(replay, [gym.make("CartPole-v1"), *wrapped]), rounds=21)
     for kind, times in (("grid", grid), ("tree", tree)):
         added = [ratio - 1 for ratio in ratios(times, plain)]
-        show(f"ShieldWrapper with a {kind}: share added to a CartPole step", added, "<= 0.4")
+        show(f"ShieldWrapper with a {kind}: share added to a CartPole step", added, "<= 0.25")
 
 
 def start_up():

@@ -34,7 +34,26 @@ class Task(NamedTuple):
     """If given, the learner with no shield has a Lagrangian penalty for going faster."""
 
 
-HOPPING = {"steps": 300_000, "repeat": 4, "learning_starts": 4_000, "gradient_steps": 1}
+HOPPING = {
+    "steps": 120_000,
+    "repeat": 4,
+    "learning_starts": 4_000,
+    "refits": 5,
+    "validation_runs": 2,
+}
+LANDING = {
+    "steps": 150_000,
+    "envs": 4,
+    "checkpoints": 10,
+    "validation_runs": 5,
+    "refits": 4,
+    "reward_scale": 1.0,
+    "ramps": 8,
+    "gradient_steps": 2,
+    "n_steps": 5,
+    "target_update_interval": 400,
+    "exploration_fraction": 0.1,
+}
 TASKS = {
     "pendulum": Task(
         "InvertedDoublePendulum-v5",
@@ -61,7 +80,7 @@ TASKS = {
         "LunarLander-v3",
         "never crashes",
         "reward > -100",
-        {"steps": 150_000, "envs": 4, "checkpoints": 10, "validation_runs": 5, "reward_scale": 1.0},
+        LANDING,
         algo="dqn",
     ),
 }

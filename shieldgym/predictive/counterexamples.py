@@ -87,7 +87,7 @@ def probed(exploration: Exploration, terminal: TerminalSet, backup: Backup) -> T
     if not holds(terminal.centre):
         return terminal
     for index, sign in itertools.product(np.flatnonzero(exploration.scaling.used), (-1, 1)):
-        reach = sign * terminal.reach(index)
+        reach = sign * terminal.reach(int(index))
         points = [terminal.centre + share * reach for share in _SHARES]
         failing = list(itertools.takewhile(lambda point: holds(point) is False, points))
         terminal = terminal.without(failing[-1]) if failing else terminal

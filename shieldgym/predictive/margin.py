@@ -76,7 +76,8 @@ def _clearance(exploration: Exploration, planner: Planner, moments: list[Moment]
         return np.reshape(measured[:_CLEARANCE_STEPS], (-1, len(read)))
 
     squares, counts = np.zeros((_CLEARANCE_STEPS, len(read))), np.zeros((_CLEARANCE_STEPS, 1))
-    for moment in moments if any(read) else ():
+    # An episode may end soon after an edge, and so show nothing of how the later steps drift.
+    for moment in [*moments, *exploration.starts[: len(moments)]] if any(read) else ():
         one, other = measures(moment), measures(moment)
         length = min(len(one), len(other))
         squares[:length] += np.nan_to_num(np.square(one[:length] - other[:length]))

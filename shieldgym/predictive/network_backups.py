@@ -70,7 +70,7 @@ class NetworkTrainer:
     def backup(self, rounded: bool = True) -> NeuralBackup:
         """The network as it is now, on unscaled states. Rounding keeps its file small."""
         (gains, offset), *others = self._actor.layers
-        short = _short if rounded else np.copy
+        short: Callable[[Floats], Floats] = _short if rounded else np.copy
         gains = short(gains * self._units)
         layers = [Layer(gains, offset - gains @ self._centre), *others]
         return NeuralBackup(NAME, tuple(Layer(*map(short, x)) for x in layers), self._level)
@@ -101,7 +101,8 @@ class NetworkTrainer:
 
         Those that fail show how far outside the terminal set that controller can take over.
         """
-        states, outputs, failed, self._imitates = [], [], [], False
+        states, outputs, failed = list[Floats](), list[Floats](), list[Floats]()
+        self._imitates = False
         while planner.simulation.steps < limit:
             moment, first = draw()
             if (play := planner.play(moment, first, planner.terminal_backup)).passed:

@@ -198,12 +198,10 @@ class Planner:
     def _meets(self, moment: Moment, actions: Sequence[Any]) -> bool:
         """Whether these actions lead to where the twin is. The state may not be all that it has."""
         simulation = self.simulation
-        here = simulation.here()
+        here, saved = simulation.here(), simulation.twin.save()
         simulation.go(moment)
         broke = any(simulation.step(action) is BROKEN for action in actions)
-        there = simulation.here()
+        memory, there = simulation.memory, simulation.twin.save()
         simulation.go(here)
-        same = np.array_equal(here.memory, there.memory) and are_equal(
-            here.snapshot, there.snapshot
-        )
+        same = np.array_equal(here.memory, memory) and are_equal(saved, there)
         return same and not broke

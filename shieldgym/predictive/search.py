@@ -33,7 +33,9 @@ _RECOVERY_STEPS = 80_000
 _EDGES, _EDGE_STEPS, _BEYOND = 60, 20_000, 6
 _FEW_STARTS = 64
 _LEAST_ON_INTERVALS = 0.5
-_POLICY_STEPS, _POLICY_ROUNDS, _FEW_LOST = 400_000, 3, 0.1
+_LEAST_EFFORT = 0.25
+"""With less of its budget than this, a network learns nothing."""
+_NETWORK_STEPS, _NETWORK_ROUNDS, _FEW_LOST = 400_000, 3, 0.1
 
 
 class Found(NamedTuple):
@@ -75,13 +77,17 @@ def search(
     if visited:
         lost = lost_moments(exploration, recovery, exploration.pick(visited, _FEW_STARTS))
         recovery = _covering(exploration, recovery, offered, lost, 0, 0)
-        recovery = _for_policy(exploration, recovery, visited)
+        recovery = _with_network(exploration, recovery, visited, _FEW_LOST)
     elif recovery.terminal is not None:
         lost = _just_lost(exploration, recovery)
         recovery = _covering(exploration, recovery, offered, lost, _RECOVERY_STEPS, _RECOVERY_STEPS)
     progress.advance(note="(validating the terminal set)")
     roots = exploration.starts + exploration.pick(visited, _FEW_STARTS)
     recovery, validation = validated(exploration, pressed(exploration, recovery, roots), roots)
+    can_learn = recovery.terminal is not None and exploration.effort.share >= _LEAST_EFFORT
+    if can_learn and lost_moments(exploration, recovery, exploration.starts[:_FEW_STARTS]):
+        progress.advance(note="(a network for the starts)")
+        recovery = _with_network(exploration, recovery, exploration.starts + visited, _FEW_LOST / 3)
     # If most starts are lost, this raises before a margin is sought in vain.
     _lost_starts(exploration, recovery, exploration.starts[:_FEW_STARTS])
     covered, replays = None, None
@@ -134,18 +140,18 @@ def _covering(
     return with_recovery_controllers(exploration, recovery, lost, budget, each)[0]
 
 
-def _for_policy(exploration: Exploration, recovery: Recovery, visited: list[Moment]) -> Recovery:
-    """With a network, which is trained until few of the policy's moments are lost."""
-    tested = exploration.pick(visited, _FEW_STARTS)
-    trainer = NetworkTrainer(exploration, np.array([moment.state for moment in visited]), None)
-    for turn in range(_POLICY_ROUNDS):
-        if len(lost_moments(exploration, recovery, tested)) <= min(turn, 1) * _FEW_LOST * len(
-            tested
-        ):
+def _with_network(
+    exploration: Exploration, recovery: Recovery, moments: list[Moment], few: float
+) -> Recovery:
+    """If some of the moments are lost: with a network, trained until a share of ``few`` are."""
+    tested = exploration.pick(moments, _FEW_STARTS)
+    trainer = NetworkTrainer(exploration, np.array([moment.state for moment in moments]), None)
+    for turn in range(_NETWORK_ROUNDS):
+        if len(lost_moments(exploration, recovery, tested)) <= min(turn, 1) * few * len(tested):
             break
-        budget = exploration.effort.of(_POLICY_STEPS)
+        budget = exploration.effort.of(_NETWORK_STEPS)
         recovery, _ = refitted(
-            exploration, trainer, recovery, lambda: (exploration.pick(visited, 1)[0], []), budget
+            exploration, trainer, recovery, lambda: (exploration.pick(moments, 1)[0], []), budget
         )
     return recovery
 

@@ -50,7 +50,7 @@ class _BorrowedPlan:
         entries += numbers.ctypes.data, terminal, recovery.horizon, recovery.tries
         entries += len(recovery.backups), *(x.packed.address for x in recovery.backups)  # type: ignore[union-attr]
         self.numbers = np.concatenate([seat.machine, entries])
-        self.entries, self.binding = memoryview(self.numbers), seat.binding
+        self.entries, self.binding = self.numbers.data, seat.binding
 
     def hand_back(self) -> None:
         entries, by_address = self.entries, {x.ctypes.data: x for x in self._rows}

@@ -3,6 +3,7 @@
 import base64
 import zlib
 from bisect import bisect_right
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -85,20 +86,25 @@ class GridShield(PartitionShield):
         cells = self.cells_at(states, memory)
         return np.where(cells < 0, cells, self._flat.take(cells, mode="clip"))
 
-    def label(self, state: list[float], memory: Floats | None = None) -> int:
-        total = sum(state)
-        if total != total or self.spec.extends:
-            return super().label(state, memory)
-        return self._label_inside(state)
+    @property
+    def labeller(self) -> Callable[[list[float]], int]:
+        searches, labels, slowly = self._searches, self._flat.data, self.label
+
+        def label(state: list[float]) -> int:
+            cell = 0
+            for column, edges, count in searches:
+                index = bisect_right(edges, state[column])
+                if not 0 < index <= count:
+                    return slowly(state)
+                cell = cell * count + index - 1
+            return labels[cell] if (total := sum(state)) == total else slowly(state)
+
+        return label
 
     def _label_inside(self, point: list[float]) -> int:
-        """The search also notices a point outside the bounds, which saves `label` a check."""
         cell = 0
         for column, edges, count in self._searches:
-            index = bisect_right(edges, point[column])
-            if not 0 < index <= count:
-                return self._label_beyond(list(point))
-            cell = cell * count + index - 1
+            cell = cell * count + bisect_right(edges, point[column]) - 1
         return self.labels.item(cell)
 
     @property

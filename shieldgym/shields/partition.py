@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -120,6 +121,11 @@ class PartitionShield(Shield):
             if not low <= state[column] < high:
                 return self._label_beyond(list(state))
         return self._label_inside(state)
+
+    @property
+    def labeller(self) -> Callable[[list[float]], int]:
+        """`label` for a shield that reads only the state, with as few calls as can be."""
+        return self.label
 
     def _label_beyond(self, point: list[float]) -> int:
         """The label of a point that is past a bound, unless a periodic axis wraps it back."""

@@ -1,6 +1,6 @@
 """A shield as a decision tree (section 4.1 of the paper)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -95,6 +95,29 @@ class TreeShield(PartitionShield):
             *self._lookup_arguments(states, memory), self._tests, self.nodes.threshold
         )
         return self._labels_and_codes.take(leaves)
+
+    @property
+    def labeller(self) -> Callable[[list[float]], int]:
+        bounds, root, slowly = self._bounds, self._linked(), self.label
+
+        def label(state: list[float]) -> int:
+            for column, low, high in bounds:
+                if not low <= state[column] < high:
+                    return slowly(state)
+            column, threshold, below, above = root
+            while below:
+                column, threshold, below, above = below if state[column] < threshold else above
+            return above if (total := sum(state)) == total else slowly(state)
+
+        return label
+
+    def _linked(self) -> Any:
+        """The root as a list of its column, threshold and children. A leaf ends in its label."""
+        nodes: list[list[Any]] = [[0, 0.0, None, row[4]] for row in self._descent]
+        for node, (column, threshold, low, high, label) in zip(nodes, self._descent, strict=True):
+            if label < 0:
+                node[:] = column, threshold, nodes[low], nodes[high]
+        return nodes[0]
 
     def _label_inside(self, point: list[float]) -> int:
         rows = self._descent

@@ -80,6 +80,10 @@ class ConstantChecks:
                 watch.forget()
         return None
 
+    def plain(self) -> tuple[Callable[[Any], Any] | None, Any, Any]:
+        """For one environment: as long as ``read(holder) == values``, `step` would find nothing."""
+        return self._watching()[0].plain() if self.active else (bool, True, True)
+
     def keep(self, which: Bools) -> None:
         """Drop the other environments."""
         if len(which) == len(self._envs):

@@ -29,6 +29,7 @@ from shieldgym.wrappers.old_pickles import upgrade_single
 from shieldgym.wrappers.single_guard import single_guard_for
 from shieldgym.wrappers.specs import ShieldedSpec
 from shieldgym.wrappers.step_recorder import Move, StepRecorder, needs_recording
+from shieldgym.wrappers.usual_step import Result, UsualStep
 
 _ARRAY = np.ndarray
 
@@ -72,6 +73,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     _ended = False
     """Whether the unwrapped environment has reported `terminated`, and not been reset since."""
+    _usual: UsualStep | None = None
+    _usual_step: Callable[[Any], Result | None] | None = None
+    """It is there only while the next step can be a usual one."""
 
     def __init__(
         self,
@@ -137,6 +141,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self._read: Callable[[Any], Any] = _needs_reset
         self._own: Any = None
         """The environment's own mask, if its last ``info`` had one."""
+        if not (self._records or self._extras or self._has_mask_method):
+            self._usual = UsualStep.of(self._guard)
 
     @property
     def memory(self) -> Floats:
@@ -164,7 +170,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        guard = self._guard
+        guard, self._usual_step = self._guard, None
         if self._records:
             with StepRecorder.for_reset(self._core, self.state_source) as recorder:
                 observation, info = self.env.reset(seed=seed, options=options)
@@ -180,6 +186,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if guard.sees:
             guard.see(observation)
         guard.look(self._state(), self._own_mask())
+        self._expect_usual_step()
         return self._show(observation), {
             **info,
             **({} if guard.masks_on_request else {"action_mask": guard.mask.copy()}),
@@ -189,8 +196,10 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         }
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        if (usual := self._usual_step) is not None and (result := usual(action)) is not None:
+            return result
         # This runs at every step of a user's training, so `_state` and `_own_mask` are inlined.
-        guard, read, core = self._guard, self._read, self._core
+        guard, read, core, self._usual_step = self._guard, self._read, self._core, None
         state = read(core)
         state = state.tolist() if type(state) is _ARRAY and state.ndim == 1 else _as_list(state)
         if state != guard.state:  # Someone has set it since.
@@ -202,13 +211,25 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         empty = guard.empty
         given = ran if type(ran) is int else ran.copy()
         if self._records:
-            observation, reward, terminated, truncated, info = self._recorded_step(given)
+            result = self._recorded_step(given)
         else:
             if self._ended:
                 guard.checks.going_on(hidden=False)
-            observation, reward, terminated, truncated, info = self.env.step(given)
+            result = self.env.step(given)
+        result = self._finish(state, column, intervened, empty, result)
+        if self._choices.may_round:
+            result[4]["shield_rounded"] = bool(self._choices.rounded(action, 1)[0])
+        return result
+
+    def _finish(
+        self, state: list[float], column: int, intervened: bool, empty: bool, result: Result
+    ) -> Result:
+        """The rest of a step, once the environment has taken it from ``state``."""
+        observation, reward, terminated, truncated, info = result
+        guard, after, self._usual_step = self._guard, self._read(self._core), None
+        ran = self._env_actions[column] if guard.point is None else guard.point
+        if not self._records:
             self._ended = terminated
-        after = read(core)
         after = after.tolist() if type(after) is _ARRAY and after.ndim == 1 else _as_list(after)
         if guard.remembers and not self._records:
             guard.observe(state, column, after, (reward, terminated, info))
@@ -228,12 +249,18 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         added = {
             "shield_action": ran.copy() if as_it_ran else column + choices.start,
             "shield_intervened": intervened,
-            "shield_rounded": choices.may_round and bool(choices.rounded(action, 1)[0]),
+            "shield_rounded": False,
             "shield_empty": empty,
         }
         if not guard.masks_on_request:
             added["action_mask"] = guard.mask.copy()
+        if self._usual is not None:
+            self._expect_usual_step()
         return observation, reward, terminated, truncated, info | added if info else added
+
+    def _expect_usual_step(self) -> None:
+        if self._usual is not None and self._own is None and not self._ended:
+            self._usual_step = self._usual.function(self, self._read, self._constants, self._finish)
 
     def action_masks(self) -> Bools:
         """The actions allowed now, as sb3-contrib asks for them. It is never all false."""
@@ -247,7 +274,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             self._ended = False
             self._guard.look(state, self._own_mask())
 
-    def _recorded_step(self, action: Any) -> tuple[Any, ...]:
+    def _recorded_step(self, action: Any) -> Result:
         with StepRecorder(self._core, self._read) as recorder:
             result = self.env.step(action)
         if recorder.hides_end(result[2] or result[3]):
@@ -285,6 +312,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         memory = self._guard.features() if self._extras.memory else None
         return self._extras.one(observation, memory, self._guard.mask)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_usual_step": None}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_usual_masks" in state:
             upgrade_single(state)
@@ -311,6 +341,7 @@ def still_checks_constants(wrapper: ShieldWrapper) -> bool:
 def relax(wrapper: ShieldWrapper) -> None:
     """Make a private copy of a wrapper go on where it would raise or warn."""
     wrapper._constants = ConstantChecks.none(wrapper.shield)
+    wrapper._usual = wrapper._usual_step = None
     enforcement = wrapper._guard.enforcement
     vars(enforcement).update(vars(enforcement.relaxed()))
     wrapper._guard.checks.active = False

@@ -94,9 +94,9 @@ class PartitionGuard(SingleGuard):
         self.mask = np.ones(shield.n_actions, np.int8)
         listed = () if choices.continuous else range(shield.n_actions)
         self._columns = {choices.start + column: column for column in listed}
-        self._size, self._label, self._label_of = len(shield.variables), 0, shield.label
+        self._size, self.label, self._label_of = len(shield.variables), 0, shield.label
         self._counts_steps, self._steps = shield.horizon is not None, 0
-        self._masks = [
+        self.masks_by_label = [
             mask.astype(np.int8) if mask.any() else None
             for mask in (() if self.remembers else shield.masks)
         ]
@@ -111,11 +111,11 @@ class PartitionGuard(SingleGuard):
 
     @property
     def outside(self) -> bool:
-        return self._label == OUTSIDE
+        return self.label == OUTSIDE
 
     @property
     def allows_any(self) -> bool:
-        return self._safe is not None
+        return self._own_mask() is not None
 
     def features(self) -> Floats:
         return self._memory.features()
@@ -128,10 +128,10 @@ class PartitionGuard(SingleGuard):
         if len(state) != self._size:
             self.shield.as_states(state)
         if self.remembers:
-            self._label, safe = self._memory.look(state)
+            self.label, safe = self._memory.look(state)
         else:
-            self._label = label = self._label_of(state)
-            safe = self._masks[label]
+            self.label = label = self._label_of(state)
+            safe = self.masks_by_label[label]
         self._safe = safe
         if own is None and safe is not None:
             self.state, self.mask, self.empty = state, safe, False
@@ -140,7 +140,7 @@ class PartitionGuard(SingleGuard):
         self.mask, self.empty = masks[0].astype(np.int8), bool(empty[0]) and not ended
         if self.empty:
             self.state = []
-            self.enforcement.meet_empty(state, self._label, self._safe_masks()[0])
+            self.enforcement.meet_empty(state, self.label, self._safe_masks()[0])
         self.state = state
 
     def correct(self, wanted: Any) -> tuple[int, bool]:
@@ -173,9 +173,13 @@ class PartitionGuard(SingleGuard):
     def observe(self, before: list[float], column: int, after: list[float], result: Any) -> None:
         self._memory.follow(before, column, after, result)
 
+    def _own_mask(self) -> Any:
+        """What the shield alone allows now, or None if that is nothing."""
+        return self._safe if self.remembers else self.masks_by_label[self.label]
+
     def _safe_masks(self) -> Bools:
         """What the shield alone allows now, as a batch of one."""
-        safe = self._safe
+        safe = self._own_mask()
         return np.zeros((1, len(self.mask)), bool) if safe is None else safe[None] != 0
 
 

@@ -25,7 +25,7 @@ SMALL_BUDGETS = {
     search: {
         "_RECOVERY_STEPS": 2000,
         "_EDGES": 10,
-        "_POLICY_STEPS": 10_000,
+        "_NETWORK_STEPS": 10_000,
     },
     counterexamples: {"_PRESSING_STEPS": 2000},
     network_backups: {"_BATCH": 256},

@@ -182,6 +182,10 @@ class Watch:
             return self.compare()
         return self.compare(moved) if moved else ()
 
+    def plain(self) -> tuple[Callable[[Any], Any] | None, Any, Any]:
+        """A function, its argument and its result, if `changes` has no more to compare."""
+        return None if self._stepwise else self._read, self._core, self._seen
+
     def forget(self) -> None:
         """Make the next look a full comparison."""
         self._seen = None
