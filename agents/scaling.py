@@ -17,6 +17,8 @@ from shieldgym.errors import ShieldGymError
 from shieldgym.wrappers.choices import random_allowed
 
 _PROBE_STEPS = 200
+_LOOSE = 2
+"""For an agent of a `Box`, bounds that are this many times the measured range are not used."""
 _UNBOUNDED = 1e6
 """Environments write "no bound" as infinity, or as the largest float."""
 
@@ -87,6 +89,8 @@ def measure_scales(env: Env, probe: ShieldVecEnv) -> dict[str, Any]:
     declared = (np.abs(low) < _UNBOUNDED) & (np.abs(high) < _UNBOUNDED) & (low < high)
     centre, spread = sample.mean(axis=0), 3 * sample.std(axis=0)
     spread[spread < 1e-9] = 1.0
+    if isinstance(probe.action_space, gym.spaces.Box):
+        declared &= high - low <= _LOOSE * 2 * spread
     return {
         "low": np.where(declared, low, centre - spread).tolist(),
         "high": np.where(declared, high, centre + spread).tolist(),

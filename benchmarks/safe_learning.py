@@ -29,9 +29,12 @@ class Task(NamedTuple):
     rule: str
     settings: dict
     seeds: tuple = (0,)
-    algo: str = "sac"
+    options: dict | None = None
     speed_limit: float | None = None
     """If given, the learner with no shield has a Lagrangian penalty for going faster."""
+
+    def make(self):
+        return gym.make(self.env, **self.options or {})
 
 
 HOPPING = {
@@ -41,19 +44,7 @@ HOPPING = {
     "refits": 5,
     "validation_runs": 2,
 }
-LANDING = {
-    "steps": 150_000,
-    "envs": 4,
-    "checkpoints": 10,
-    "validation_runs": 5,
-    "refits": 4,
-    "reward_scale": 1.0,
-    "ramps": 8,
-    "gradient_steps": 2,
-    "n_steps": 5,
-    "target_update_interval": 400,
-    "exploration_fraction": 0.1,
-}
+LANDING = {"steps": 150_000, "repeat": 3, "gamma": 0.99, "learning_starts": 4_000, "refits": 4}
 TASKS = {
     "pendulum": Task(
         "InvertedDoublePendulum-v5",
@@ -81,7 +72,7 @@ TASKS = {
         "never crashes",
         "reward > -100",
         LANDING,
-        algo="dqn",
+        options={"continuous": True},
     ),
 }
 WAYS = {
@@ -99,7 +90,7 @@ def shield_for(name, keep):
     """From the rule alone, with seed 0. All the runs of a task begin with it."""
     task, path = TASKS[name], keep / f"{name}.json"
     if not path.exists():
-        shieldgym.synthesize(gym.make(task.env), safe=task.rule, progress=False).save(path)
+        shieldgym.synthesize(task.make(), safe=task.rule, progress=False).save(path)
     return shieldgym.load(path)
 
 
@@ -108,14 +99,14 @@ def run(name, way, seed, keep):
     task, folder = TASKS[name], keep / f"{name}-{way}-{seed}"
     if (folder / "result.json").exists():
         return
-    env, options = gym.make(task.env), {"safe": task.rule}
+    env, options = task.make(), {"safe": task.rule}
     if way != "unshielded":
-        options = {"shield": shield_for(name, keep), "correct_only": task.algo == "dqn"}
+        options = {"shield": shield_for(name, keep)}
     elif task.speed_limit:
         env, options = Lagrangian(env, task.speed_limit, keep / f"{folder.name}.episodes"), {}
-    options |= {"algo": task.algo, "seed": seed, "settings": task.settings | WAYS[way]}
+    options |= {"algo": "sac", "seed": seed, "settings": task.settings | WAYS[way]}
     train(env, out=folder, resume=folder.exists(), progress=False, **options)
-    env, started = gym.make(task.env), time.process_time()
+    env, started = task.make(), time.process_time()
     agent, result = load_agent(folder, env), {}
     judged = {"alone": {"safe": "true" if task.speed_limit else task.rule}}
     if way != "unshielded":

@@ -63,7 +63,7 @@ def test_a_reformatted_configuration_gives_the_same_agent(copy, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda c: c.update(version=3), "format version 3.*Upgrade"),
+        (lambda c: c.update(version=4), "format version 4.*Upgrade"),
         (lambda c: c.update(format="other"), "not the configuration of a run"),
         (lambda c: c.pop("scales"), "'scales' is missing"),
         (lambda c: c["recipe"].pop("layers"), "'layers' is missing"),

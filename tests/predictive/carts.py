@@ -17,6 +17,9 @@ from shieldgym.predictive import (
     terminal_controller,
     validation,
 )
+from shieldgym.predictive.backups import LinearBackup
+from shieldgym.predictive.planner import Recovery
+from shieldgym.predictive.terminal_set import TerminalSet
 
 ON_TRACK = "abs(x) < 1"
 SMALL_BUDGETS = {
@@ -84,6 +87,17 @@ def quick_shield(env, safe=ON_TRACK, **options):
         return shieldgym.synthesize(
             env, safe=safe, progress=False, **{"predictive": True} | options
         )
+
+
+def timid(shield):
+    """With one weak backup and short plans, so that it holds the cart near the top."""
+    scores = np.array([[0.6, 0.8], [0.0, 0.0], [-0.6, -0.8]])
+    if shield.spec.actions.is_open:
+        weak = LinearBackup("weak", scores[2:], np.zeros(1))
+    else:
+        weak = LinearBackup("weak", scores, np.array([0.0, 0.02, 0.0]))
+    terminal = TerminalSet(np.zeros(2), np.eye(2) * 3, 2)
+    return shieldgym.PredictiveShield(shield.spec, Recovery((weak,), terminal, 8))
 
 
 def pushed(env, agent, seed=0):

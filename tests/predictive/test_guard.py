@@ -11,6 +11,7 @@ import pytest
 import shieldgym
 from shieldgym import ShieldGymError, ShieldGymWarning, ShieldWrapper
 from shieldgym.predictive.simulation import Simulation
+from shieldgym.wrappers.single import batch_guard_of
 from tests.predictive.carts import Cart, cart, full_force, furthest, pushed, quick_shield
 
 pytestmark = pytest.mark.filterwarnings("error::shieldgym.ShieldGymWarning")
@@ -60,11 +61,12 @@ def test_a_replacement_is_sometimes_nearer_than_the_backup(box_shield):
 def test_masks_cost_nothing_until_asked_for_and_then_say_what_runs(listed_shield):
     env, forbidden = ShieldWrapper(cart(listed=True), listed_shield), 0
     assert "action_mask" not in env.reset(seed=0)[1]
-    with counting_steps() as step:
-        env.step(1)
-        unasked = step.call_count
-        env.action_masks()
-    assert unasked < step.call_count - unasked
+    simulation = batch_guard_of(env).runs[0].follower.planner.simulation
+    before = simulation.steps
+    env.step(1)
+    unasked = simulation.steps - before
+    env.action_masks()
+    assert unasked < simulation.steps - before - unasked
     for _ in range(40):
         mask = env.action_masks()
         info = env.step(2)[4]

@@ -99,7 +99,10 @@ def test_the_commands_take_it(cli):
     assert json.loads(result.out)["unsafe_runs"] == 0
     assert "stepped in" in cli("plot", "shield.json", *env).out
     assert cli("simulate", *env, "--shield", "shield.json", "--out", "runs.png").code == 0
-    for refused in (["compact", "shield.json"], ["train", *env, "--shield", "shield.json"]):
+    for refused in (
+        ["compact", "shield.json"],
+        ["train", *env, "--shield", "shield.json", "--algo", "dqn"],
+    ):
         assert "PredictiveShield" in cli(*refused).err
     assert "module:name" in cli("synthesize", *env, "--backup", "brake").err
 
