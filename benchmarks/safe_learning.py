@@ -44,7 +44,14 @@ HOPPING = {
     "refits": 5,
     "validation_runs": 2,
 }
-LANDING = {"steps": 150_000, "repeat": 3, "gamma": 0.99, "learning_starts": 4_000, "refits": 4}
+LANDING = {
+    "steps": 60_000,
+    "repeat": 3,
+    "gamma": 0.99,
+    "learning_starts": 4_000,
+    "refits": 1,
+    "validation_runs": 5,
+}
 TASKS = {
     "pendulum": Task(
         "InvertedDoublePendulum-v5",

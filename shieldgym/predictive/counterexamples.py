@@ -17,25 +17,29 @@ from shieldgym.predictive.backups import Backup
 from shieldgym.predictive.exploration import Exploration, careless_actions
 from shieldgym.predictive.plan_follower import PlanFollower
 from shieldgym.predictive.planner import Plan, Planner, Recovery
-from shieldgym.predictive.simulation import BROKEN, GOES_ON, Moment, Play
+from shieldgym.predictive.simulation import BROKEN, ENDED, GOES_ON, Moment, Play
 from shieldgym.predictive.terminal_set import TerminalSet
 
 _FURTHER_STEPS, _PROBE_STEPS, _RUN_STEPS, _PRESSING_STEPS = 30, 100, 250, 120_000
 _SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1)
-_MOST_CUTS = 24
+_MOST_CUTS, _FEWEST_PEAKS, _WORTH_CUTTING = 24, 1000, 0.8
 
 
 class DoubtingPlanner(Planner):
     """Plays on beyond the end of each plan. A failure there cuts the terminal set."""
 
     def __init__(self, exploration: Exploration, recovery: Recovery) -> None:
-        super().__init__(exploration.simulation, replace(recovery, margin=None))
+        super().__init__(exploration.simulation, replace(recovery, margin=None, hopeless=None))
+        self._levels: list[tuple[bool, Floats]] = []
+        """For each play of a wanted action: whether it passed, and the levels that it met."""
         self._exploration, self.cuts = exploration, 0
 
     def play(
         self, moment: Moment, first: Sequence[Any], backup: Backup, stored: Plan | None = None
     ) -> Play:
         play, terminal = super().play(moment, first, backup), self.recovery.terminal
+        if first and terminal is not None and play.verdict is not ENDED:
+            self._levels.append((play.passed, terminal.levels(np.array(play.states))))
         if not play.passed or play.verdict is not GOES_ON or terminal is None:
             return play
         entry, steps = self.simulation.here(), self._exploration.length(_FURTHER_STEPS)
@@ -44,12 +48,22 @@ class DoubtingPlanner(Planner):
         if self.cuts < _MOST_CUTS:
             deepest = min(play.states[-terminal.dwell :], key=terminal.level)
             self.recovery = replace(self.recovery, terminal=terminal.without(deepest))
-            self.cuts += 1
+            self.cuts, self._levels = self.cuts + 1, []
         return play._replace(passed=False, verdict=BROKEN)
+
+    def hopeless_level(self) -> float | None:
+        """One that nearly all the plays that passed stayed within, if it saves many steps."""
+        peaks = [levels.max() for passed, levels in self._levels if passed]
+        if len(peaks) < _FEWEST_PEAKS:
+            return None
+        level = max(float(np.quantile(peaks, 0.99)), 2.0)
+        cut = sum(np.append(levels > level, True).argmax() + 1 for _, levels in self._levels)
+        whole = sum(len(levels) + 1 for _, levels in self._levels)
+        return round(level, 2) if cut < _WORTH_CUTTING * whole else None
 
 
 def pressed(exploration: Exploration, recovery: Recovery, roots: list[Moment]) -> Recovery:
-    """Cut by what careless agents find, in runs under the shield itself."""
+    """With the cuts and the hopeless level that careless agents show, in runs under the shield."""
     simulation, planner = exploration.simulation, DoubtingPlanner(exploration, recovery)
     limit = simulation.steps + exploration.effort.of(_PRESSING_STEPS)
     while recovery.terminal is not None and simulation.steps < limit:
@@ -65,7 +79,7 @@ def pressed(exploration: Exploration, recovery: Recovery, roots: list[Moment]) -
             if simulation.step(action) is not GOES_ON:
                 break
             moment = simulation.here()
-    return replace(recovery, terminal=planner.recovery.terminal)
+    return replace(recovery, terminal=planner.recovery.terminal, hopeless=planner.hopeless_level())
 
 
 def probed(exploration: Exploration, terminal: TerminalSet, backup: Backup) -> TerminalSet:

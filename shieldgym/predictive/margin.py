@@ -1,11 +1,13 @@
 """Chooses the margin that a plan needs where the real steps are not foretold exactly."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from shieldgym.adapters.safety import STEP_NAMES
 from shieldgym.arrays import Floats
 from shieldgym.predictive.exploration import PUSH_STEPS, Exploration
 from shieldgym.predictive.planner import Margin, Planner, Recovery
@@ -15,6 +17,7 @@ from shieldgym.predictive.simulation import BROKEN, Moment
 _HOLDS = (1, 2, 3, 5, 8, 12)
 _STEPS, _FEWEST_EDGES, _MOST_EDGES, _REPLAYS = 40_000, 30, 200, 4
 _STEPS_A_DECISION, _FEWEST_DRAWS, _MOST_DRAWS = 80, 2, 8
+_HANDICAPS = (4, 6, 10)
 _CLEARANCE_STEPS, _DEVIATIONS = 32, 4.0
 
 
@@ -62,7 +65,8 @@ def calibrated(exploration: Exploration, recovery: Recovery) -> tuple[Margin, Re
     margin = Margin(
         draws, wider, _clearance(exploration, planner, [passed[-1] for passed in pushes])
     )
-    return _holding_starts(exploration, recovery, margin), Replays(len(moments), int(broken))
+    margin = _holding_starts(exploration, recovery, margin)
+    return margin, Replays(len(moments), int(broken))
 
 
 def _clearance(exploration: Exploration, planner: Planner, moments: list[Moment]) -> Floats | None:
@@ -87,15 +91,22 @@ def _clearance(exploration: Exploration, planner: Planner, moments: list[Moment]
 
 
 def _holding_starts(exploration: Exploration, recovery: Recovery, margin: Margin) -> Margin:
-    """With as much of its clearance as the starts have room for."""
+    """With as much of its clearance, and as much of a handicap, as the starts have room for."""
 
     def lost(margin: Margin) -> int:
         return len(
             lost_moments(exploration, replace(recovery, margin=margin), exploration.starts[:32])
         )
 
-    if (widths := margin.clearance) is None:
+    rule, widths = exploration.simulation.step_judge.safety.rule, margin.clearance
+    has_no_limit = rule is not None and bool(rule.names & STEP_NAMES)
+    if widths is None and not has_no_limit:
         return margin
-    anyway = lost(without := margin._replace(clearance=None))
-    narrower = (margin._replace(clearance=widths * share) for share in (1, 0.5, 0.25))
-    return next((option for option in narrower if lost(option) <= anyway), without)
+    anyway = lost(margin := margin._replace(clearance=None))
+
+    def first_to_hold(options: Iterable[Margin]) -> Margin:
+        return next((option for option in options if lost(option) <= anyway), margin)
+
+    if widths is not None:
+        margin = first_to_hold(margin._replace(clearance=widths * x) for x in (1, 0.5, 0.25))
+    return first_to_hold(margin._replace(handicap=x) for x in _HANDICAPS if has_no_limit)

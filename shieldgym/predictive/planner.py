@@ -10,6 +10,7 @@ import numpy as np
 from shieldgym.adapters.snapshots.faithfulness import are_equal
 from shieldgym.arrays import Floats
 from shieldgym.predictive.backups import Backup
+from shieldgym.predictive.compiled.layout import FURTHER_OUT
 from shieldgym.predictive.simulation import BROKEN, ENDED, GOES_ON, Moment, Play, Simulation
 from shieldgym.predictive.terminal_set import TerminalSet
 from shieldgym.predictive.tubes import Tube, Tubes
@@ -30,6 +31,9 @@ class Margin(NamedTuple):
     """``[step, number]``: how far the noise may take a run from its play, in each variable and then
     each number of the info that the rule reads. The rule's conditions on those must hold that far
     to each side. The last row is also for all later steps."""
+    handicap: int | None = None
+    """Under the second draw, one in this many of the backup's actions is reversed. So a plan has
+    force to spare, even where the rule has no limit that it could be kept clear of."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,9 @@ class Recovery:
     """Whether plans are played over all of the noise at once, in place of the margin's draws."""
     tries: int = 1
     """How many points between the stored action and a forbidden one of a `Box` are tried."""
+    hopeless: float | None = None
+    """The play of a wanted action is given up beyond this level of the terminal set, or beyond
+    `FURTHER_OUT` times the level at its start if that is more. Hardly any comes back from there."""
 
 
 class Plan(NamedTuple):
@@ -78,10 +85,13 @@ class Planner:
     ) -> Plan | None:
         """A plan that starts with the action in ``first``, if any, and passes.
 
-        The backup of the ``stored`` plan is tried first, and with ``quick`` no other is.
+        The backup of the ``stored`` plan is tried first, but for the terminal set's own within
+        that set. With ``quick`` no other is.
         """
         backups = list(self.recovery.backups)
-        if stored is not None and stored.maker in backups:
+        terminal = self.recovery.terminal
+        is_outside = terminal is None or not terminal.level(moment.state) <= 1
+        if stored is not None and stored.maker in backups and is_outside:
             backups.insert(0, backups.pop(backups.index(stored.maker)))
         for backup in backups[: 1 if quick else None]:
             if self.tubes is not None:
@@ -109,22 +119,29 @@ class Planner:
     def _passes_with_margin(
         self, moment: Moment, first: Sequence[Any], backup: Backup, margin: Margin
     ) -> bool:
-        for draw in range(margin.draws):
-            actions = [*first] * (1 if draw else margin.hold)
-            if draw == 1 and margin.clearance is not None:
-                passed = self._passes_clear(moment, actions, backup, margin.clearance)
+        if not (held := self.play(moment, [*first] * margin.hold, backup)).passed:
+            return False
+        for draw in range(1, margin.draws):
+            if draw > 1 or (margin.clearance is None and margin.handicap is None):
+                passed = self.play(moment, first, backup).passed
             else:
-                passed = self.play(moment, actions, backup).passed
+                passed = self._passes_clear(moment, first, backup, margin, len(held.actions))
             if not passed:
                 return False
         return True
 
     def _passes_clear(
-        self, moment: Moment, first: Sequence[Any], backup: Backup, clearance: Floats
+        self, moment: Moment, first: Sequence[Any], backup: Backup, margin: Margin, steps: int
     ) -> bool:
+        """A handicapped backup need not arrive. It must last as long as the first play did."""
         with self.simulation.measuring() as measured:
-            if not self.play(moment, first, backup).passed:
-                return False
+            if margin.handicap is None:
+                passed = self.play(moment, first, backup).passed
+            else:
+                play = self._in_python(moment, first, backup, None, steps, margin.handicap)
+                passed = play.verdict is not BROKEN
+        if not passed or (clearance := margin.clearance) is None:
+            return passed
         measures = np.array(measured)
         widths = clearance[np.arange(len(measures)).clip(max=len(clearance) - 1)]
         axes = np.eye(widths.shape[1])[widths.any(axis=0), None]
@@ -138,15 +155,24 @@ class Planner:
 
         ``stored`` is a plan from the same moment that has passed. A play that meets it is done.
         """
-        simulation, terminal, terminal_backup = (
-            self.simulation,
-            self.recovery.terminal,
-            self.terminal_backup,
-        )
-        if simulation.player is not None:
-            backups, horizon = (backup, terminal_backup), self.recovery.horizon
-            if played := simulation.player.play(moment, first, backups, terminal, horizon):
-                return played
+        player, recovery = self.simulation.player, self.recovery
+        backups, limits = (backup, self.terminal_backup), (recovery.horizon, recovery.hopeless)
+        played = player and player.play(moment, first, backups, recovery.terminal, *limits)
+        return played or self._in_python(moment, first, backup, stored, recovery.horizon)
+
+    def _in_python(
+        self,
+        moment: Moment,
+        first: Sequence[Any],
+        backup: Backup,
+        stored: Plan | None,
+        horizon: int,
+        handicap: int | None = None,
+    ) -> Play:
+        simulation, terminal = self.simulation, self.recovery.terminal
+        terminal_backup, hopeless = self.terminal_backup, math.inf
+        if first and terminal is not None and self.recovery.hopeless is not None:
+            hopeless = max(self.recovery.hopeless, FURTHER_OUT * terminal.level(moment.state))
         step, controls = simulation.step, simulation.controls
         actions: list[Any] = []
         states: list[Floats] = []
@@ -155,12 +181,14 @@ class Planner:
         # Only listed actions ever lead to the very same state by another way.
         known = stored.states[:-_WORTH_MEETING] if stored and controls.listed else ()
         simulation.go(moment)
-        for count in range(given + self.recovery.horizon):
+        for count in range(given + horizon):
             if count < given:
                 action = first[count]
             else:
                 backup = terminal_backup if count >= handover else backup
                 action = backup.act(simulation.state, simulation.observation, controls)
+                if handicap and (count - given) % handicap == 0 and not inside:
+                    action = controls.action(-controls.output(action))
             memory, verdict = simulation.memory, step(action)
             actions.append(action)
             states.append(state := simulation.state)
@@ -174,7 +202,8 @@ class Planner:
                 known = ()
             if count < given or terminal is None:
                 continue
-            level = terminal.level(state)
+            if (level := terminal.level(state)) > hopeless:
+                break
             if level <= 1 and self._rests(memory, terminal):
                 inside, backup = inside + (backup is terminal_backup), terminal_backup
                 if inside >= terminal.dwell:

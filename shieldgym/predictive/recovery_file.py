@@ -36,9 +36,11 @@ def recovery_record(recovery: Recovery) -> dict[str, Any]:
             "draws": margin.draws,
             "hold": margin.hold,
             "clearance": None if margin.clearance is None else margin.clearance.tolist(),
+            **({"handicap": margin.handicap} if margin.handicap else {}),
         },
         "on_intervals": recovery.on_intervals,
         "tries": recovery.tries,
+        **({"hopeless_level": recovery.hopeless} if recovery.hopeless else {}),
     }
 
 
@@ -76,11 +78,12 @@ def read_recovery(document: dict[str, Any], spec: ShieldSpec) -> Recovery:
         width = len(spec.names) + sum(map(is_info, () if spec.safe is None else spec.safe.names))
         clearance = None if rows is None else _matrix(rows, width, "clearance")
         draws, hold = (_count(record, key, _MOST_TIMES) for key in ("draws", "hold"))
-        margin = Margin(draws, hold, clearance)
+        handicap = _count(record, "handicap", _MOST_TIMES) if "handicap" in record else None
+        margin = Margin(draws, hold, clearance, handicap)
     horizon, tries = _count(document, "plan_steps", _MOST_STEPS), _count(document, "tries", 60)
-    return Recovery(
-        backups, terminal, horizon, margin, field(document, "on_intervals", bool), tries
-    )
+    on_intervals = field(document, "on_intervals", bool)
+    hopeless = field(document, "hopeless_level", float) if "hopeless_level" in document else None
+    return Recovery(backups, terminal, horizon, margin, on_intervals, tries, hopeless)
 
 
 def _backup(record: object, spec: ShieldSpec) -> Backup:

@@ -32,6 +32,7 @@ def refitted(
     budget: int,
 ) -> tuple[Recovery, Refit]:
     """With the network after ``budget`` more played steps, unless it holds fewer of the starts."""
+    old = replace(old, hopeless=None)  # It was fitted to other backups, and to careless agents.
     longest = min(_LONGER * old.horizon, exploration.episode // _LONGER)
     longest = max(longest, old.horizon, min(_SHORTEST_HORIZON, exploration.episode))
     network = trainer.train(replace(old, horizon=longest), draw, budget)

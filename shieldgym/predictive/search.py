@@ -96,7 +96,7 @@ def search(
     if faithfulness.is_random or faithfulness.error:
         progress.advance(note="(a margin for noise)")
         margin, replays = calibrated(exploration, recovery)
-        recovery = replace(recovery, margin=margin)
+        recovery = replace(recovery, margin=margin, hopeless=None)
     lost = _lost_starts(exploration, recovery, exploration.starts)
     return Found(recovery, validation, replays, lost, covered)
 

@@ -69,7 +69,13 @@ class FastPlayer(Protocol):
     """Plays a plan without the twin's `step`, or gives None. `compiled.player` has one."""
 
     def play(
-        self, moment: Moment, first: Sequence[Any], backups: Any, terminal: Any, horizon: int
+        self,
+        moment: Moment,
+        first: Sequence[Any],
+        backups: Any,
+        terminal: Any,
+        horizon: int,
+        hopeless: float | None = None,
     ) -> Play | None: ...
 
 

@@ -40,7 +40,7 @@ class _BorrowedPlan:
         self.recovery, width = recovery, controls.size
         rows = max(recovery.horizon + LONGEST, len(plan.actions)) + 1
         self._rows = [np.zeros((rows, columns)) for columns in (size, width, size, width)]
-        numbers = np.zeros(3 * width + size)
+        numbers = np.append(np.zeros(3 * width + size), recovery.hopeless or np.inf)
         self.wanted, self.ran, self.state = np.split(numbers, np.cumsum([width, width, size]))[:3]
         self._rows[0][1 : len(plan.states) + 1] = plan.states
         self._rows[1][: len(plan.actions)], self.state[:] = plan.actions, run.expected

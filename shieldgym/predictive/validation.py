@@ -139,7 +139,8 @@ def validated(
                 break
             return recovery, Validation(runs, exploration.episode, shrunk)
         level = terminal.depth(failed[: 4 * terminal.dwell])
-        recovery = replace(recovery, terminal=terminal.up_to(max(_SLACK * level, 1e-12)))
+        smaller = terminal.up_to(max(_SLACK * level, 1e-12))
+        recovery = replace(recovery, terminal=smaller, hopeless=None)
     return replace(recovery, terminal=None, horizon=exploration.episode), None
 
 

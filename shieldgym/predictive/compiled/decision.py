@@ -8,14 +8,15 @@ from typing import Any
 
 from shieldgym.predictive.compiled import kernel
 from shieldgym.predictive.compiled import layout as at
-from shieldgym.predictive.compiled.kernel import WORD, play_at, write_action
+from shieldgym.predictive.compiled.kernel import WORD, level_of, play_at, write_action
 from shieldgym.runtime import addresses
 from shieldgym.runtime.addresses import floats_at
 from shieldgym.runtime.jit import bare_kernel, piece
 
 STATES, ACTIONS, TRIAL_STATES, TRIAL_ACTIONS = range(at.SIZE, at.SIZE + 4)
 POSITION, LENGTH, MAKER, PLAYED = range(at.SIZE + 4, at.SIZE + 8)
-# `NUMBERS_AT` has the wanted action, the one that runs, and the state that it leads to.
+# `NUMBERS_AT` has the wanted action, the one that runs, the state that it leads to, room for one
+# more action, and `Recovery.hopeless`.
 NUMBERS_AT, TERMINAL, HORIZON, TRIES, N_BACKUPS, BACKUPS = range(at.SIZE + 8, at.SIZE + 14)
 
 ALLOWED, REPLACED, STORED, NOT_A_NUMBER = range(4)
@@ -32,6 +33,9 @@ def _copy(source: int, target: int, count: int) -> None:
 def _try(run: Any, state: int, action: int, given: int, left: int, backups: int) -> bool:
     """As `Planner.find` with the first few ``backups``. A plan that passes is stored."""
     size, width, maker = run[at.STATE_SIZE], run[at.N_OUTPUTS], run[MAKER]
+    hopeless = floats_at(run[NUMBERS_AT])[3 * width + size]
+    if run[TERMINAL] and level_of(run[TERMINAL], state, run[at.SCRATCH_AT]) <= 1:
+        maker = 0
     _copy(state, run[TRIAL_STATES], size)
     for row in range(given):
         _copy(action, run[TRIAL_ACTIONS] + row * width * WORD, width)
@@ -39,7 +43,7 @@ def _try(run: Any, state: int, action: int, given: int, left: int, backups: int)
         index = maker if turn == 0 else turn - (turn <= maker)
         pair, rows = (run[BACKUPS + index], run[BACKUPS]), (run[TRIAL_STATES], run[TRIAL_ACTIONS])
         outcome, count = play_at(
-            run, pair, run[TERMINAL], (given, run[HORIZON], left), rows, (0, 1)
+            run, pair, run[TERMINAL], (given, run[HORIZON], left), hopeless, rows, (0, 1)
         )
         run[PLAYED] += count
         if outcome == at.ARRIVED or outcome == at.ENDED:

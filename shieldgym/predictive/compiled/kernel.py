@@ -118,6 +118,7 @@ def play_at(
     backups: tuple[int, int],
     terminal: int,
     counts: tuple[int, int, int],
+    hopeless: float,
     rows: tuple[int, int],
     noise: tuple[int, int],
 ) -> tuple[int, int]:
@@ -127,6 +128,8 @@ def play_at(
     outputs = machine[at.N_OUTPUTS]
     width = 1 if machine[at.N_LISTED] else outputs
     handover = given + floats_at(backup)[0]
+    if terminal:
+        hopeless = max(hopeless, at.FURTHER_OUT * level_of(terminal, states, scratch))
     if machine[at.SOURCE] != machine[at.DATA]:
         call(machine[at.COPY_CODE], (machine[at.DATA], machine[at.MODEL], machine[at.SOURCE]))
     for count in range(given + horizon):
@@ -149,6 +152,8 @@ def play_at(
         if count < given or not terminal:
             continue
         level = level_of(terminal, state + size * WORD, scratch)
+        if level > hopeless and given:
+            return at.GOES_ON, count + 1
         inside = inside + (backup == terminal_backup) if level <= 1 else 0
         if inside >= floats_at(terminal)[0]:
             return at.ARRIVED, count + 1
@@ -166,6 +171,7 @@ def play(
     given: int,
     horizon: int,
     left: int,
+    hopeless: float,
     states: int,
     actions: int,
     noise: int,
@@ -177,4 +183,6 @@ def play(
     with ``noise`` adds a row of that to its output, and holds each action for ``hold`` steps.
     """
     counts, rows = (given, horizon, left), (states, actions)
-    return play_at(machine, (backup, terminal_backup), terminal, counts, rows, (noise, hold))
+    return play_at(
+        machine, (backup, terminal_backup), terminal, counts, hopeless, rows, (noise, hold)
+    )

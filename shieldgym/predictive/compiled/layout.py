@@ -23,6 +23,8 @@ GOES_ON, BROKEN, ENDED, ARRIVED = range(4)
 """What a play came to."""
 
 WIDEST_LAYER = 256
+FURTHER_OUT = 1.5
+"""See `Recovery.hopeless`."""
 
 
 def empty() -> Ints:

@@ -1,6 +1,7 @@
 """Plays plans through the kernel: in a simulation's twin, or from where a live environment is."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -103,6 +104,7 @@ class Player:
         backups: tuple[Backup, Backup],
         terminal: TerminalSet | None,
         horizon: int,
+        hopeless: float | None = None,
     ) -> Play | None:
         """As `Planner.play`, but a live moment leaves the twin alone. None leaves it to Python.
 
@@ -134,6 +136,7 @@ class Player:
             len(first),
             horizon,
             -1 if left is None else max(left, 1),
+            hopeless or math.inf,
             *self._addresses,
             *noise,
         )
