@@ -9,13 +9,18 @@ the curves, from the runs that are there.
 
 import argparse
 import json
+import os
+import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import gymnasium as gym
 
 import shieldgym
+from benchmarks import learning_curves
 from benchmarks.lagrangian import Lagrangian
 from shieldgym.agents import load_agent, train
 
@@ -27,6 +32,7 @@ class Task(NamedTuple):
     env: str
     title: str
     rule: str
+    goal: float
     settings: dict
     seeds: tuple = (0,)
     options: dict | None = None
@@ -57,6 +63,7 @@ TASKS = {
         "InvertedDoublePendulum-v5",
         "never falls",
         "not terminated",
+        9000,
         {"steps": 30_000, "checkpoints": 15, "refits": 2, "refit_steps": 100_000},
         seeds=(0, 1, 2),
     ),
@@ -64,6 +71,7 @@ TASKS = {
         "HalfCheetah-v5",
         "speed under 3.2096",
         'info["x_velocity"] < 3.2096',
+        2500,
         {"steps": 200_000, "refits": 3, "refit_steps": 200_000},
         speed_limit=3.2096,
     ),
@@ -71,13 +79,15 @@ TASKS = {
         "Hopper-v5",
         "never falls, speed under 0.7402",
         'not terminated and info["x_velocity"] < 0.7402',
+        1500,
         HOPPING,
     ),
-    "hopper": Task("Hopper-v5", "never falls", "not terminated", HOPPING),
+    "hopper": Task("Hopper-v5", "never falls", "not terminated", 2000, HOPPING),
     "lander": Task(
         "LunarLander-v3",
         "never crashes",
         "reward > -100",
+        200,
         LANDING,
         options={"continuous": True},
     ),
@@ -125,14 +135,28 @@ def run(name, way, seed, keep):
     (folder / "result.json").write_text(json.dumps(result, indent=1))
 
 
+def run_all(keep):
+    """A process for each task, two at a time, each on one thread."""
+    settings = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "LOKY_MAX_CPU_COUNT"), "1")
+    command = [sys.executable, "-m", "benchmarks.safe_learning", "--keep", str(keep)]
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda x: subprocess.run([*command, x], env=settings, check=True), TASKS))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
     parser.add_argument("--ways", nargs="*", choices=WAYS, default=["shielded", "unshielded"])
     parser.add_argument("--seeds", nargs="*", type=int)
     parser.add_argument("--keep", type=Path, default=Path("build/safe-learning"))
+    parser.add_argument("--report", action="store_true", help="Only the table and the picture.")
     given = parser.parse_args()
     given.keep.mkdir(parents=True, exist_ok=True)
+    if given.report or not given.tasks:
+        if not given.report:
+            run_all(given.keep)
+        learning_curves.table(TASKS, WAYS, given.keep)
+        learning_curves.draw(TASKS, given.keep)
     for name in given.tasks:
         for way in given.ways:
             for seed in given.seeds or TASKS[name].seeds:

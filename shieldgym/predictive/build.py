@@ -187,9 +187,12 @@ def _assumptions(exploration: Exploration, found: Found) -> list[str]:
     if recovery.on_intervals:
         assumptions.append("the noise stays within the bounds that the step's code draws it from")
     elif (margin := recovery.margin) is not None:
+        handicap = f", and of reversing 1 in {margin.handicap} of the backup's actions" * bool(
+            margin.handicap
+        )
         assumptions.append(
             f"the noise is no worse than in {margin.draws} draws, with a margin of holding the "
-            f"wanted action for {margin.hold} steps, so the guarantee is statistical"
+            f"wanted action for {margin.hold} steps{handicap}, so the guarantee is statistical"
         )
     return assumptions
 

@@ -230,3 +230,16 @@ def test_a_network_is_kept_in_the_file(box_shield, tmp_path):
     loaded = shieldgym.load(tmp_path / "shield.json")
     assert loaded.document() == shield.document()
     assert loaded._recovery.backups[1].level == 4
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_hopeless_play_is_given_up_but_never_that_of_a_backup_alone(compiled):
+    simulation = simulation_of(env := cart(), ON_TRACK)
+    simulation.player = Player(env, simulation) if compiled else None
+    away = LinearBackup("away", np.zeros((1, 2)), np.ones(1))
+    recovery = Recovery((away,), TerminalSet(np.zeros(2), 4 * np.eye(2), 5), 30, hopeless=9.0)
+    planner, start = Planner(simulation, recovery), simulation.start()
+    wanted, alone = (planner.play(start, first, away) for first in ([np.ones(1, "f4")], []))
+    levels = recovery.terminal.levels(np.array(wanted.states))
+    assert levels[-2] <= 9 < levels[-1]
+    assert (wanted.passed, alone.passed, alone.states[-1][0] >= 1) == (False, False, True)

@@ -256,3 +256,25 @@ def test_mujoco_gets_a_shield_from_one_line():
     assert shield.variables == ("slider", "hinge", "slider_vel", "hinge_vel")
     assert len(pushed(make(), full_force)) < 20
     assert len(pushed(ShieldWrapper(make(), shield), full_force)) == 50
+
+
+def test_noise_under_a_rule_with_no_limit_gets_a_handicap(tmp_path):
+    class Edged(GaussianCart):
+        def step(self, action):
+            observation, reward, _, _, info = super().step(action)
+            return observation, reward, abs(observation[0]) >= 1, False, info
+
+    shield = quick_shield(cart(Edged, gust=0.1), "not terminated")
+    shield.save(tmp_path / "shield.json")
+    recovery = shieldgym.load(tmp_path / "shield.json")._recovery
+    assert recovery.margin.handicap == 4
+    assert any("reversing 1 in 4" in sentence for sentence in shield.assumptions)
+    simulation = simulation_of(cart(Edged), "not terminated")
+    simulation.start()
+    simulation.twin.core.state = simulation.state = np.array([0.5, 1.1])
+    moment, narrow = simulation.here(), recovery.margin._replace(hold=1)
+    plans = [
+        Planner(simulation, Recovery((BRAKE,), None, 60, margin)).find(moment, [])
+        for margin in (narrow._replace(handicap=None), narrow)
+    ]
+    assert [plan is not None for plan in plans] == [True, False]
