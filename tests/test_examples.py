@@ -9,13 +9,13 @@ from tests.predictive.carts import small_budgets
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 SHORTENED = {
-    "sac_with_callback.py": 'ENV_ID, STEPS = "tests/ShortPendulum-v0", 150',
-    "cleanrl_sac.py": 'ENV_ID, RULE, STEPS, WARM_UP = "tests/ShortPendulum-v0", "not terminated", 150, 120',
+    "sac_with_callback.py": 'ENV_ID, STEPS = "tests/Pole-v0", 150',
+    "cleanrl_sac.py": 'ENV_ID, RULE, STEPS, WARM_UP = "tests/Pole-v0", "not terminated", 150, 120',
 }
 """These take minutes, so they run on a smaller task."""
 
 gym.register(
-    "tests/ShortPendulum-v0",
+    "tests/Pole-v0",
     "gymnasium.envs.mujoco.inverted_pendulum_v5:InvertedPendulumEnv",
     max_episode_steps=60,
 )

@@ -22,6 +22,7 @@ from shieldgym.tracing.aliases import base_of
 from shieldgym.tracing.slots import attributes, is_own_class, owner_of
 
 _PLAIN = (int, float, str, bytes, type(None), np.generic, np.ndarray)
+_SHORTCUTS = ("shieldgym.wrappers.usual_step", "shieldgym.shields.")
 _OPAQUE = (*_PLAIN, type, ModuleType, logging.Logger, gym.envs.registration.EnvSpec)
 _DISPLAYS = re.compile(
     r"pygame(\.(?!math|rect|mask|color|sprite)|$)|pyglet|glfw|tkinter|matplotlib|meshcat"
@@ -39,10 +40,15 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
     pending = list(roots)[::-1]
     while pending:
         value = pending.pop()
-        if not isinstance(value, _OPAQUE) and id(value) not in seen:
+        if not (isinstance(value, _OPAQUE) or id(value) in seen or _is_shortcut(value)):
             seen[id(value)] = value
             yield value
             pending += _parts(value)[::-1]
+
+
+def _is_shortcut(value: Any) -> bool:
+    """Whether it is a function that a `ShieldWrapper` keeps for speed, and that its copies drop."""
+    return type(value) is FunctionType and str(value.__module__).startswith(_SHORTCUTS)
 
 
 def _parts(value: Any) -> list[Any]:

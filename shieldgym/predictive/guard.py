@@ -265,9 +265,13 @@ class PredictiveGuard(Guard):
                     follower.replace(action)
 
         runs = (self.runs[row] for row in rows)
-        if len(rows) > 1 and all(
-            run.player is not None and run.player.leaves_gil(run.env.unwrapped, actions[row])
-            for row, run in zip(rows, runs, strict=True)
+        if (
+            len(rows) > 1
+            and not self.sees
+            and all(
+                run.player is not None and run.player.leaves_gil(run.env.unwrapped, actions[row])
+                for row, run in zip(rows, runs, strict=True)
+            )
         ):
             on_threads(judge, followers, [actions[row] for row in rows])
 

@@ -77,6 +77,7 @@ class SinglePredictiveGuard(SingleGuard):
         self._dtype = env.action_space.dtype
         self._may_borrow = shield.spec.actions.is_open and len(self._shape or ()) == 1
         self._has_looked = True
+        """Whether it has seen where the last action led. If not, that step may have raised."""
 
     @property
     def memory(self) -> Floats:
@@ -97,9 +98,14 @@ class SinglePredictiveGuard(SingleGuard):
             self.state, self._has_looked = state, True
             return
         self._hand_back()
+        self._has_looked = True
         super().look(state, own, ended)
 
     def correct(self, wanted: Any) -> tuple[int, bool]:
+        if not self._has_looked:
+            self._hand_back()
+            self._run.forget()
+            self.look(self.state)
         borrowed, run = self._borrowed, self._run
         if (
             borrowed is not None
@@ -121,6 +127,7 @@ class SinglePredictiveGuard(SingleGuard):
                 return 0, result == REPLACED
         self._hand_back()
         answer = super().correct(wanted)
+        self._has_looked = False
         self._borrow(wanted)
         return answer
 
@@ -144,7 +151,7 @@ class SinglePredictiveGuard(SingleGuard):
         seat = run.player.seat(run.env.unwrapped, [wanted]) if is_usual else None
         # The kernel plays a replacement by the code for the wanted action's type of number.
         if seat is not None and seat.given.code.address == seat.step.code.address:
-            self._borrowed, self._has_looked = _BorrowedPlan(run, seat, wanted.dtype), False
+            self._borrowed = _BorrowedPlan(run, seat, wanted.dtype)
 
     def _hand_back(self) -> None:
         """Leave the batch's guard as if it had taken all the decisions."""

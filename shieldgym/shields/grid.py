@@ -88,7 +88,7 @@ class GridShield(PartitionShield):
 
     @property
     def labeller(self) -> Callable[[list[float]], int]:
-        searches, labels, slowly = self._searches, self._flat.data, self.label
+        searches, labels, slowly = self._searches, self._flat.item, self.label
 
         def label(state: list[float]) -> int:
             cell = 0
@@ -97,7 +97,7 @@ class GridShield(PartitionShield):
                 if not 0 < index <= count:
                     return slowly(state)
                 cell = cell * count + index - 1
-            return labels[cell] if (total := sum(state)) == total else slowly(state)
+            return labels(cell) if (total := sum(state)) == total else slowly(state)
 
         return label
 

@@ -1,6 +1,8 @@
 import copy
 import pickle
+import warnings
 from dataclasses import replace
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -243,3 +245,38 @@ def test_a_hopeless_play_is_given_up_but_never_that_of_a_backup_alone(compiled):
     levels = recovery.terminal.levels(np.array(wanted.states))
     assert levels[-2] <= 9 < levels[-1]
     assert (wanted.passed, alone.passed, alone.states[-1][0] >= 1) == (False, False, True)
+
+
+def test_a_step_that_raised_does_not_count_as_taken(box_shield):
+    def between(env, step):
+        if step % 5 == 4:
+            with mock.patch.object(env.env, "step", side_effect=EOFError), pytest.raises(EOFError):
+                env.step(-np.ones(1, np.float32))
+        return env
+
+    with warnings.catch_warnings(action="error"):
+        rows = run(ShieldWrapper(cart(), box_shield), np.ones((55, 1), np.float32), between)
+    assert 0.5 < rows[:, 0].max() < 1
+
+
+class MovingLimit(InvertedPendulumEnv):
+    limit = np.array([0.2])
+
+    def reset_model(self):
+        self.limit = self.np_random.uniform(0.05, 0.2, 1)
+        return super().reset_model()
+
+    def step(self, action):
+        observation, reward, _, _, info = super().step(action)
+        return observation, reward, bool(abs(observation[1]) > self.limit[0]), False, info
+
+
+def test_a_limit_that_reset_redraws_is_not_played_as_a_constant():
+    (env := MovingLimit()).reset(seed=0)
+    simulation = simulation_of(env, UPRIGHT)
+    player, idle = Player(env, simulation), LinearBackup("idle", np.zeros((1, 4)), np.zeros(1))
+    traced = simulation.moment_of(env, simulation.memory)
+    plays = [
+        player.play(x, [], (idle, idle), None, 3) for x in (traced, simulation.start(), traced)
+    ]
+    assert [play is not None for play in plays] == [True, False, True]

@@ -1,9 +1,13 @@
+import copy
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import shieldgym
 from shieldgym import ShieldGymWarning, ShieldWrapper
+from shieldgym.adapters.private_copy import private_copy
 
 
 @pytest.fixture(scope="module", params=["grid", "tree"])
@@ -53,3 +57,14 @@ def test_it_notices_a_changed_constant_before_the_step(shield):
     env.unwrapped.gravity = 12.0
     with pytest.warns(ShieldGymWarning, match="gravity"):
         env.step(0)
+
+
+def test_a_copy_in_mid_episode_leaves_the_original_alone(shield):
+    env = ShieldWrapper(gym.make("CartPole-v1"), shield)
+    env.reset(seed=0)
+    env.step(0)
+    state = env.unwrapped.state.copy()
+    twins = [private_copy(env), copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
+    seen = [[twin.step(action)[0] for action in (1, 0)] for twin in twins]
+    np.testing.assert_array_equal(env.unwrapped.state, state)
+    np.testing.assert_array_equal(seen, [[env.step(action)[0] for action in (1, 0)]] * 3)
