@@ -7,19 +7,18 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shieldgym.adapters.layers import Env, layers
+from shieldgym.adapters.layers import Env
 from shieldgym.adapters.safety import Safety
-from shieldgym.adapters.snapshots.twin import steps_left
 from shieldgym.arrays import Bools, Floats, Ints
 from shieldgym.errors import ShieldGymError, quoted
 from shieldgym.predictive.backups import FunctionBackup
 from shieldgym.predictive.compiled.player import Player
+from shieldgym.predictive.guarded_run import Run
 from shieldgym.predictive.plan_follower import PlanFollower
-from shieldgym.predictive.planner import Plan, Planner, Recovery
+from shieldgym.predictive.planner import Planner, Recovery
 from shieldgym.predictive.simulation import Live, Moment, Simulation
 from shieldgym.predictive.tubes import Tubes
 from shieldgym.runtime.threads import on_threads
@@ -43,12 +42,6 @@ def _safety_of(shield: Shield) -> Safety:
     return Safety(rule, spec.variables, spec.actions.names)
 
 
-def _differs_in_last_bits(expected: Floats | None, state: Floats) -> bool:
-    if expected is None or expected.shape != state.shape or (expected == state).all():
-        return False
-    return bool(np.allclose(expected, state, 1e-6, 1e-12))
-
-
 class Decision(NamedTuple):
     """What a guard has just decided for one run, whose environment has not stepped yet."""
 
@@ -59,55 +52,6 @@ class Decision(NamedTuple):
     steps: int
     """For how many steps the wanted action was judged."""
     overruled: bool
-
-
-class Run:
-    """One environment, and the follower that plays in its twin."""
-
-    def __init__(self, env: Env) -> None:
-        self.env, self.observation = env, None
-        self.limits = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
-        self.resets_itself = any(isinstance(x, gym.wrappers.Autoreset) for x in layers(env))
-        self.player: Player | None = None
-        self.follower: PlanFollower | None = None
-        self.kept: tuple[Plan | None, int] = None, 0
-        """The plan and its age while there is no follower, as in a copy of the run."""
-        self.shared: list[Any] = []
-        self.state: Floats | None = None
-        self.has_acted = self.has_arrived = False
-        self.expected: Floats | None = None
-
-    def steps_left(self) -> int | None:
-        """Until the time limit, if there is one."""
-        return steps_left(self.limits)
-
-    def leave_to_python(self) -> None:
-        """Compiled code has rounded otherwise than the environment did. Its twin does not."""
-        self.forget()
-        self.player = None
-        if self.follower is not None:
-            self.follower.planner.simulation.player = None
-
-    def forget(self) -> None:
-        self.kept, self.has_acted, self.has_arrived = (None, 0), False, False
-        if self.follower is not None:
-            self.follower.forget()
-
-    @property
-    def has_plan(self) -> bool:
-        return (self.follower.plan if self.follower else self.kept[0]) is not None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A twin cannot be pickled, and is made again when it is needed."""
-        kept = (self.follower.plan, self.follower.age) if self.follower else self.kept
-        return {
-            **vars(self),
-            "follower": None,
-            "player": None,
-            "kept": kept,
-            "shared": [],
-            "has_arrived": False,
-        }
 
 
 class PredictiveGuard(Guard):
@@ -191,7 +135,9 @@ class PredictiveGuard(Guard):
         self._ended = np.zeros(len(states), bool) if ended is None else np.array(ended, bool)
         self.empty = np.zeros(len(states), bool)
         for row, (run, state) in enumerate(zip(self.runs, states, strict=True)):
-            self._compare(run, state)
+            if (miss := run.arrive_in(state)) is not None:
+                index, expected = miss
+                self.checks.foretold(self.shield.variables[index], expected, state[index])
             if not run.has_plan and not self._ended[row]:
                 with self._following(row):
                     self.empty[row] = not run.has_plan
@@ -203,23 +149,6 @@ class PredictiveGuard(Guard):
                 "Synthesise the shield for an environment that starts there, or give it a backup=.",
             )
         self.states = states
-
-    def _compare(self, run: Run, state: Floats) -> None:
-        """Drop the plan if the state is not where it leads: it was set, or the twin was wrong."""
-        expected = run.expected if run.has_acted else run.state
-        if run.player and run.has_acted and _differs_in_last_bits(expected, state):
-            run.leave_to_python()
-            expected = None
-        if expected is not None and len(expected):
-            low, high = expected.T if expected.ndim == 2 else (expected, expected)
-            if not (within := (low <= state) & (state <= high)).all():
-                if run.has_acted:
-                    index = int(within.argmin())
-                    nearest = np.clip(state, low, high)[index]
-                    self.checks.foretold(self.shield.variables[index], nearest, state[index])
-                run.forget()
-        run.has_arrived = run.has_arrived and not run.has_acted
-        run.state, run.has_acted = state.copy(), False
 
     def in_passing(self, states: Floats, rows: Rows) -> tuple[Bools, Bools]:
         return np.ones((len(states), self.shield.n_actions), bool), np.zeros(len(states), bool)

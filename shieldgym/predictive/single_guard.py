@@ -16,7 +16,8 @@ from shieldgym.predictive.compiled import decision
 from shieldgym.predictive.compiled import layout as at
 from shieldgym.predictive.compiled.decision import ALLOWED, LENGTH, POSITION, REPLACED, decide
 from shieldgym.predictive.compiled.player import Seat
-from shieldgym.predictive.guard import PredictiveGuard, Run
+from shieldgym.predictive.guard import PredictiveGuard
+from shieldgym.predictive.guarded_run import Run
 from shieldgym.predictive.planner import Plan
 from shieldgym.predictive.rhythm import LONGEST
 from shieldgym.shields.base import Shield

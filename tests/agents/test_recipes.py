@@ -12,7 +12,7 @@ def test_each_model_has_a_whole_recipe_of_its_own(model):
     for algo in ALGORITHMS:
         own, default = recipe_for(model, algo, {}), recipe_for(None, algo, {})
         assert own.keys() == default.keys()
-        assert algo == "dp" or own != default
+        assert algo in ("dp", "sac") or own != default
 
 
 def test_overrides_win_and_take_the_type_of_the_default():

@@ -1,7 +1,8 @@
 """Traces a step once for all joint actions, with a symbol for each component of the action.
 
 The paths through each region of the code are joined, so ten carts with three branches each make
-thirty short runs and not 59,049. In the program, the components are noise variables.
+thirty short runs and not 59,049. In the program, the components are noise variables. `JoinedTrace`
+only joins the paths, for a step that is run on points and not proven.
 """
 
 import functools
