@@ -13,7 +13,7 @@ from shieldgym.adapters.simulator_choice import ModelOptions
 from shieldgym.predictive.backups import LinearBackup
 from shieldgym.predictive.build import read_rule
 from shieldgym.predictive.exploration import explore
-from shieldgym.predictive.planner import Planner, Recovery
+from shieldgym.predictive.planner import Margin, Planner, Recovery
 from shieldgym.predictive.simulation import Simulation
 from shieldgym.predictive.step_judge import StepJudge
 from shieldgym.predictive.terminal_set import TerminalSet
@@ -197,9 +197,7 @@ def test_unbounded_noise_gets_a_margin_and_its_draws_are_never_seen():
     np.random.seed(0)
     np.random.normal(size=4 * 60)
     assert np.random.random() == after
-    lucky = shieldgym.PredictiveShield(
-        shield.spec, replace(shield._recovery, margin=shield._recovery.margin._make([1, 1, None]))
-    )
+    lucky = shieldgym.PredictiveShield(shield.spec, replace(shield._recovery, margin=Margin(1, 1)))
     env = ShieldWrapper(make(), lucky, on_empty="truncate")
     assert any(furthest(pushed(env, full_force, seed)) >= 1 for seed in range(8))
 
