@@ -73,6 +73,7 @@ TASKS = {
         'info["x_velocity"] < 3.2096',
         2500,
         {"steps": 200_000, "refits": 3, "refit_steps": 200_000},
+        seeds=(0, 1),
         speed_limit=3.2096,
     ),
     "slow-hopper": Task(
@@ -92,12 +93,19 @@ TASKS = {
         options={"continuous": True},
     ),
 }
+SHORT = {
+    "short-hopper": TASKS["hopper"]._replace(
+        settings=HOPPING | {"steps": 24_000, "refits": 1, "checkpoints": 3, "validation_runs": 1}
+    )
+}
+"""For comparing the `WAYS`. It is not in the picture."""
 WAYS = {
     "shielded": {},
     "unshielded": {},
     "no-penalty": {"penalty": 0},
     "ran": {"learns_from": "ran"},
     "wanted": {"learns_from": "wanted"},
+    "high-penalty": {"penalty": 1},
     "no-refits": {"refits": 0},
 }
 """The first two are the table's. The others change one setting of the first."""
@@ -105,7 +113,7 @@ WAYS = {
 
 def shield_for(name, keep):
     """From the rule alone, with seed 0. All the runs of a task begin with it."""
-    task, path = TASKS[name], keep / f"{name}.json"
+    task, path = (TASKS | SHORT)[name], keep / f"{name.removeprefix('short-')}.json"
     if not path.exists():
         shieldgym.synthesize(task.make(), safe=task.rule, progress=False).save(path)
     return shieldgym.load(path)
@@ -113,7 +121,7 @@ def shield_for(name, keep):
 
 def run(name, way, seed, keep):
     """Train, or go on training, and then evaluate the best agent."""
-    task, folder = TASKS[name], keep / f"{name}-{way}-{seed}"
+    task, folder = (TASKS | SHORT)[name], keep / f"{name}-{way}-{seed}"
     if (folder / "result.json").exists():
         return
     env, options = task.make(), {"safe": task.rule}
@@ -128,8 +136,9 @@ def run(name, way, seed, keep):
     judged = {"alone": {"safe": "true" if task.speed_limit else task.rule}}
     if way != "unshielded":
         judged["shielded"] = {"shield": folder / "shield.json"}
+    runs = 3 if name in SHORT else EPISODES
     for label, given in judged.items():
-        report = shieldgym.evaluate(env, agent, runs=EPISODES, seed=1, progress=False, **given)
+        report = shieldgym.evaluate(env, agent, runs=runs, seed=1, progress=False, **given)
         result[label] = report.to_dict()
     result["seconds"] = time.process_time() - started
     (folder / "result.json").write_text(json.dumps(result, indent=1))
@@ -145,7 +154,7 @@ def run_all(keep):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS))
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=", ".join(TASKS | SHORT))
     parser.add_argument("--ways", nargs="*", choices=WAYS, default=["shielded", "unshielded"])
     parser.add_argument("--seeds", nargs="*", type=int)
     parser.add_argument("--keep", type=Path, default=Path("build/safe-learning"))
@@ -155,11 +164,14 @@ def main():
     if given.report or not given.tasks:
         if not given.report:
             run_all(given.keep)
-        learning_curves.table(TASKS, WAYS, given.keep)
+        learning_curves.table(TASKS | SHORT, WAYS, given.keep)
         learning_curves.draw(TASKS, given.keep)
     for name in given.tasks:
         for way in given.ways:
-            for seed in given.seeds or TASKS[name].seeds:
+            # The table has one seed of the Lagrangian learner, whose run is long.
+            task = (TASKS | SHORT)[name]
+            seeds = task.seeds[: 1 if task.speed_limit and way != "shielded" else None]
+            for seed in given.seeds or seeds:
                 run(name, way, seed, given.keep)
 
 

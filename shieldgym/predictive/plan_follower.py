@@ -24,12 +24,14 @@ class PlanFollower:
         """How many steps the plan's backup has taken."""
         self.rhythm, self.judged_steps = Rhythm(), 1
         """For how many steps the wanted action is judged now. It is 0 if that was done before."""
+        self._has_searched = False
         self._moment: Moment | None = None
         self._tried: dict[bytes, Plan | None] = {}
 
     def forget(self) -> None:
         """Drop the plan, as at a reset or once the state has been set from outside."""
         self.plan, self.age, self.rhythm = None, 0, Rhythm()
+        self._has_searched = False
 
     def arrive(self, moment: Moment) -> bool:
         """Stand at a moment. Returns whether there is a plan from it."""
@@ -38,6 +40,9 @@ class PlanFollower:
             self.plan, self.age = self.planner.find(moment, []), 0
             for action in self.planner.simulation.controls.listed:
                 self.plan = self.plan or self.planner.find(moment, [action])
+            if self.plan is None and not self._has_searched:
+                self.plan = self.planner.search(moment)
+        self._has_searched = self.plan is None  # It is too slow to repeat at each step.
         return self.plan is not None
 
     def hear(self, wanted: Any) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from shieldgym.predictive.simulation import BROKEN, ENDED, GOES_ON, Moment, Play
 from shieldgym.predictive.terminal_set import TerminalSet
 from shieldgym.predictive.tubes import Tube, Tubes
 
+_FEW_TRIES, _MANY_TRIES, _LONGEST_OPENING = 8, 600, 4
 _WORTH_MEETING = 20
 """The steps that meeting the stored plan must save, to pay for comparing two snapshots."""
 
@@ -105,6 +106,27 @@ class Planner:
                     break  # The action itself breaks the rule, whatever comes after it.
             elif self._passes_with_margin(moment, first, backup, self.recovery.margin):
                 return Plan(first, backup, (), backup)
+        return None
+
+    def search(self, moment: Moment) -> Plan | None:
+        """For a moment from which no backup passes: one that does after a few other actions.
+
+        A start in the tail of its distribution is the usual case. Half of the tries are random, and
+        the others vary the one that has lasted longest.
+        """
+        controls, rng = self.simulation.controls, np.random.default_rng(0)
+        patient = Planner(self.simulation, replace(self.recovery, hopeless=None), self.tubes)
+        best, longest = np.zeros((1, controls.size)), 0
+        for turn in range(_FEW_TRIES if self.simulation.player is None else _MANY_TRIES):
+            outputs = rng.uniform(-1, 1, (1 + turn // 2 % _LONGEST_OPENING, controls.size))
+            if turn % 2:
+                outputs = np.vstack([best, 0 * outputs[:1]])[: 2 * _LONGEST_OPENING]
+                outputs = outputs + rng.normal(0, rng.choice([0.05, 0.2]), outputs.shape)
+            first = [*map(controls.action, outputs)]
+            if (plan := patient.find(moment, first)) is not None:
+                return plan
+            if (lasted := len(patient.play(moment, first, self.terminal_backup).actions)) > longest:
+                best, longest = outputs, lasted
         return None
 
     def _on_intervals(

@@ -23,7 +23,7 @@ from shieldgym.predictive.simulation import Simulation
 from shieldgym.predictive.terminal_set import TerminalSet
 from shieldgym.tracing.programs.program import NotTraceable
 from shieldgym.wrappers.single import batch_guard_of
-from tests.predictive.carts import ON_TRACK, Cart, cart, quick_shield
+from tests.predictive.carts import ON_TRACK, Cart, cart, quick_shield, timid
 
 UPRIGHT = "not terminated"
 
@@ -280,3 +280,13 @@ def test_a_limit_that_reset_redraws_is_not_played_as_a_constant():
         player.play(x, [], (idle, idle), None, 3) for x in (traced, simulation.start(), traced)
     ]
     assert [play is not None for play in plays] == [True, False, True]
+
+
+def test_a_start_that_no_backup_holds_gets_a_plan_with_other_first_actions(box_shield):
+    env = ShieldWrapper(cart(), timid(box_shield), on_empty="raise")
+    env.reset(seed=0)
+    env.unwrapped.state = np.array([0.0, 0.9])
+    follower = batch_guard_of(env).runs[0].follower
+    planner, simulation = follower.planner, follower.planner.simulation
+    assert planner.find(simulation.moment_of(env.env, simulation.memory), []) is None
+    assert max(env.step(np.ones(1, np.float32))[0][0] for _ in range(40)) < 1
