@@ -14,7 +14,7 @@ TORCH_INDEX ?= $(if $(OWN_INDEX),,$(if $(ON_LINUX),https://download.pytorch.org/
 NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 UNUSABLE := $(shell $(BIN)/python $(NEW_ENOUGH) 2>/dev/null || echo new-venv)
 
-.PHONY: install new-venv demo test test-all test-newest quick lint types as-installed benchmark clean
+.PHONY: install new-venv demo test test-usual test-slow test-newest quick lint types as-installed benchmark clean
 
 install: $(READY)
 
@@ -43,10 +43,13 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 # The checks run side by side, so that one uses the core that another leaves idle.
 test: $(READY)
-	@$(MAKE) --no-print-directory -j4 test-all test-newest types lint
+	@$(MAKE) --no-print-directory -j4 test-usual test-newest types lint
 
-test-all: $(READY)
-	$(PYTEST)
+test-usual: $(READY)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 # For use between commits: some fast tests of each package.
 QUICK := $(wildcard tests/spec tests/shields tests/test_errors.py tests/test_interface.py \
@@ -59,7 +62,7 @@ QUICK := $(wildcard tests/spec tests/shields tests/test_errors.py tests/test_int
   tests/wrappers/test_single.py tests/wrappers/test_vector.py)
 
 quick: lint
-	$(PYTEST) $(QUICK)
+	$(PYTEST) -m "not slow" $(QUICK)
 
 # Tracing and fingerprints read Python's bytecode, which changes from version to version.
 NEWEST ?= $(shell $(BIN)/python .ci/newest_python.py $(NEWEST_VENV)/conda)

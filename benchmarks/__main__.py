@@ -8,6 +8,7 @@ PARTS = {
     "cold_start": "main",
     "synthesis": "main",
     "integration": "main",
+    "played_steps": "main",
     "compaction": "main",
     "learning": "evaluation_speed",
 }

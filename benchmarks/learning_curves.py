@@ -23,20 +23,29 @@ class Run(NamedTuple):
     violations: np.ndarray
     """In training so far. Under the Lagrangian penalty they are steps, and otherwise episodes."""
     record: dict
-    result: dict
+    result: dict | bool
+    """False until the run has ended. Its curve is drawn all the same."""
 
 
 def runs_of(keep, name, way):
     runs = []
-    for path in sorted(keep.glob(f"{name}-{way}-[0-9]*/result.json")):
-        record = json.loads(path.with_name("progress.json").read_text())
+    for path in sorted(keep.glob(f"{name}-{way}-[0-9]*/progress.json")):
+        record, result = json.loads(path.read_text()), path.with_name("result.json")
         steps, costs, violations = np.transpose(
             [(row["step"], row["cost"], row["unsafe_episodes"]) for row in record["checkpoints"]]
         )
         if episodes := episodes_in(keep / f"{path.parent.name}.episodes"):
             ends, sums = np.cumsum([(row["steps"], row["violations"]) for row in episodes], 0).T
             violations = np.append(0, sums)[ends.searchsorted(steps, "right")]
-        runs.append(Run(steps, -costs, violations, record, json.loads(path.read_text())))
+        runs.append(
+            Run(
+                steps,
+                -costs,
+                violations,
+                record,
+                result.exists() and json.loads(result.read_text()),
+            )
+        )
     return runs
 
 
@@ -54,7 +63,7 @@ def table(tasks, ways, keep):
     titles = "Task | Learner | Steps | Violations | Return | Goal first met at step | Replaced"
     print(f"| {titles} | Unsafe in evaluation | Return alone | Unsafe alone | CPU minutes |")
     for name, way in ((name, way) for name in tasks for way in ways):
-        if not (runs := runs_of(keep, name, way)):
+        if not (runs := [run for run in runs_of(keep, name, way) if run.result]):
             continue
         task, judged = tasks[name], "alone" if way == "unshielded" else "shielded"
         final, alone = ([run.result[key] for run in runs] for key in (judged, "alone"))

@@ -95,6 +95,7 @@ def test_worker_processes_give_the_same_shield():
     assert same(here, there)
 
 
+@pytest.mark.slow
 def test_slow_work_moves_to_processes_by_itself(monkeypatch, tmp_path):
     monkeypatch.setattr("shieldgym.runtime.workers.WORTH_PROCESSES_SECONDS", 0)
     monkeypatch.setattr("shieldgym.runtime.workers.count_workers", lambda workers: workers or 2)
@@ -203,6 +204,7 @@ def test_frozen_lake_tells_its_goal_from_its_holes():
     assert masks_of(shield).tolist() == from_table(env, lambda reward, end: end and not reward, 63)
 
 
+@pytest.mark.slow
 def test_cartpole_from_the_command_line(cli):
     grid = "theta[-0.2,0.2]:100, dtheta[-3,3]:100"
     made = cli(
@@ -240,6 +242,7 @@ def test_cartpole_from_the_command_line(cli):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_rest_of_classic_control_steps_from_a_set_state(name, variables, grid, actions):
     env = gym.make(name)
     shieldgym.check_model(env, grid, variables=variables, actions=actions)

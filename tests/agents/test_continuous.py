@@ -47,6 +47,7 @@ def test_sac_is_the_default_and_its_folder_keeps_the_grown_shield_and_resumes(sh
     assert SAC.load(tmp_path / "agent.zip").action_space == cart().action_space
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_agent_and_the_shield(shield, tmp_path):
     runs = [trained(tmp_path / name, shield) for name in "ab"]
     assert runs[0].validation_cost == runs[1].validation_cost

@@ -28,6 +28,7 @@ def test_the_tank_costs_its_exact_least(tmp_path, preset):
     assert result.cost_mean == least(10, 0) == 195
 
 
+@pytest.mark.slow
 def test_on_the_ball_even_a_coarse_lattice_beats_the_paper(tmp_path, preset):
     env, shield = make_env("bouncing_ball"), preset("bouncing_ball")
     result = planned(tmp_path, env, shield, 200, points=30_000, samples=8)

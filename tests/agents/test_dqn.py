@@ -39,6 +39,7 @@ def values(model, observation=START):
         ({"cut": True}, {}),
     ],
 )
+@pytest.mark.slow
 def test_it_neither_takes_nor_bootstraps_from_a_masked_action(task, settings):
     envs = forks(**task)
     model = learner(envs, **settings).learn(4000)

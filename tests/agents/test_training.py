@@ -79,6 +79,7 @@ def test_a_run_folder_has_the_agent_the_shield_and_the_curve_as_picture(tmp_path
         ("ppo", "box", "box"),
     ],
 )
+@pytest.mark.slow
 def test_it_learns_the_best_safe_policy_in_any_spaces(tmp_path, algo, actions, observations):
     env = line(actions=actions, observations=observations)
     picked = [-1, 0, 1] if actions == "box" else None

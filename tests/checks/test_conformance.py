@@ -27,6 +27,7 @@ def disturbing(self, state, action):
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.slow
 def test_the_built_in_models_pass(name):
     assert check_model(make_env(name)) is None
 

@@ -34,12 +34,14 @@ def test_the_counts_are_those_of_another_implementation(
 
 
 @pytest.mark.parametrize(("name", "chosen"), SHIELDS)
+@pytest.mark.slow
 def test_10000_random_shielded_runs_stay_in_the_safe_set(preset, name, chosen):
     result = shieldgym.evaluate(make_env(name), shield=preset(name, chosen), runs=10_000)
     assert (result.unsafe_runs, result.left_safe_set_runs) == (0, 0)
 
 
 @pytest.mark.parametrize(("name", "chosen"), [pair for pair in SHIELDS if "ball" in pair[0]])
+@pytest.mark.slow
 def test_hitting_only_when_forced_stays_in_the_safe_set(preset, name, chosen):
     """Random hits keep the ball far from the dome. This policy lives on its edge."""
     result = shieldgym.evaluate(make_env(name), "first", shield=preset(name, chosen), runs=10_000)

@@ -125,6 +125,7 @@ assert shield.mask([7]).tolist() == [True, False]
 """
 
 
+@pytest.mark.slow
 def test_a_checkpoint_survives_a_comment_and_annotations_may_be_postponed(tmp_path):
     for comment in ("", "\n# Classes now start on other lines.\n"):
         (tmp_path / "job.py").write_text(JOB.format(comment=comment))

@@ -62,6 +62,7 @@ def test_kernels_are_cached_and_an_edit_never_meets_a_stale_one(tmp_path):
     assert run(source.replace("*", "-"))[0] == 1.0
 
 
+@pytest.mark.slow
 def test_a_second_command_on_a_built_in_model_compiles_nothing(tmp_path):
     commands = (
         "from shieldgym.scripts import console, synthesize, evaluate; "

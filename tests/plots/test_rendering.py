@@ -129,6 +129,7 @@ def test_human_mode_says_when_there_is_no_screen():
 
 
 @pytest.mark.parametrize("name", [*BUILT_IN, "vector"])
+@pytest.mark.slow
 def test_record_video_writes_each_step(name, tmp_path):
     from moviepy import VideoFileClip
 

@@ -15,6 +15,7 @@ class SlowCart(Cart):
         return sum([abs(0.0) for _ in range(1200)])
 
 
+@pytest.mark.slow
 def test_a_slow_step_gets_a_shorter_search_that_records_its_smaller_count():
     profiler = sys.getprofile()
     usual, slow = (

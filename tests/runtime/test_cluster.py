@@ -38,6 +38,7 @@ def test_the_commands_give_the_same_bytes(client, cli, tmp_path):
     assert cli(*runs, *remote).out == cli(*runs).out != ""
 
 
+@pytest.mark.slow
 def test_plain_hooks_and_proofs_too(client):
     def noisy(state, action):
         import random
@@ -58,6 +59,7 @@ def test_plain_hooks_and_proofs_too(client):
         )
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(client, monkeypatch, tmp_path):
     converter = make_env("boost_converter", {"load_step": 3})
     shieldgym.synthesize(converter, certified=False, check=False).save(tmp_path / "here.json")
@@ -92,6 +94,7 @@ except shieldgym.ShieldGymError as error:
     assert "needs Dask" in subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
+@pytest.mark.slow
 def test_refine_searches_on_the_cluster_to_the_same_bytes(client, tmp_path):
     model, options = Drift(), {"samples": 2, "out_of_bounds": "safe", "refine": 100_000}
     options |= {"grid": "x[-1,1]:37, y[-1.1,1.03]:19", "noise": "random", "check": False}

@@ -32,6 +32,7 @@ def alive(process):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_no_worker_outlives_its_command(ending, tmp_path, pytestconfig):
     (tmp_path / "slow.py").write_text(MODULE)
     (tmp_path / "shield.json").write_text("earlier")

@@ -15,6 +15,7 @@ TANK = Path(__file__).parents[1] / "fixtures" / "shield-v1-grid.json"
 
 
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.slow
 def test_each_command_is_a_script_whose_help_has_an_example(name):
     text = subprocess.check_output([sys.executable, SCRIPTS / f"{name}.py", "--help"], text=True)
     assert f"shieldgym {name}" in text.partition("Example")[2]

@@ -77,6 +77,7 @@ def test_a_foreign_file_takes_its_options(cli, tank):
     ],
     ids=["cliff", "pole", "pendulum"],
 )
+@pytest.mark.slow
 def test_any_gymnasium_environment_runs_on_its_map(cli, env, options, axes):
     assert cli("synthesize", "--env", *env, *options, "--samples", 1, "--workers", 1).code == 0
     data = json.loads(cli("plot", "shield.json", "--env", *env, "--max-steps", 30, "--json").out)

@@ -1,9 +1,12 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from shieldgym import clopper_pearson, diff
 
 
+@pytest.mark.slow
 def test_the_twelve_queries_run_in_order_and_are_not_overwritten(cli):
     options = ["--out", "q", "--runs", 200, "--steps", 256]
     result = cli("reproduce", "queries", *options, "--json")

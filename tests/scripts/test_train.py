@@ -34,6 +34,7 @@ def test_default_folders_are_fresh_and_the_suggested_command_works(cli, tank):
     assert (recipe["gamma"], recipe["envs"], recipe["steps"]) == (0.5, 8, 256)
 
 
+@pytest.mark.slow
 def test_the_script_keeps_its_best_agent_on_ctrl_c_and_resumes(cli, tank):
     arguments = [*tank, "--steps", "900000000", "--set", "envs=8, checkpoints=1", "--json"]
     script = [sys.executable, ROOT / "scripts" / "train.py", *arguments]

@@ -39,6 +39,7 @@ def play(env, choose, steps=150, seed=0):
         yield state, wanted, info
 
 
+@pytest.mark.slow
 def test_ten_carts_are_one_small_proof(ten, capsys):
     assert isinstance(ten, ProductShield)
     assert ten.provenance["method"] == "certified"

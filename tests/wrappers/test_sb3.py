@@ -50,6 +50,7 @@ def test_agents_and_callbacks_that_know_nothing_of_masks_stay_safe(preset, algor
 @pytest.mark.parametrize(
     "kind", [DummyVecEnv, functools.partial(SubprocVecEnv, start_method="spawn")]
 )
+@pytest.mark.slow
 def test_masks_survive_processes_and_normalisation(preset, kind):
     shield = preset("water_tank")
     wrapped = ShieldWrapper(make_env("water_tank"), shield, on_forbidden="raise")

@@ -174,6 +174,7 @@ def chain(depth):
     return TreeShield(shield.spec, np.eye(3, dtype=bool), nodes)
 
 
+@pytest.mark.slow
 def test_the_deepest_tree_works_and_a_deeper_one_is_refused(tmp_path):
     chain(MAX_DEPTH).save(tmp_path / "deep.json")
     tree = shieldgym.load(tmp_path / "deep.json")
