@@ -67,6 +67,8 @@ def table(tasks, ways, keep):
             continue
         task, judged = tasks[name], "alone" if way == "unshielded" else "shielded"
         final, alone = ([run.result[key] for run in runs] for key in (judged, "alone"))
+        # With no shield, the cheetah is judged by no rule, so that its episodes go on.
+        unsafe = "not judged" if task.speed_limit else each(alone, lambda x: x["unsafe_runs"])
         cells = [
             f"{task.env}, {task.title}",
             way,
@@ -75,9 +77,9 @@ def table(tasks, ways, keep):
             each(final, lambda result: result["return_mean"]),
             ", ".join(first_at(run, task.goal) for run in runs),
             each(final, lambda result: result["replaced_actions"] / result["steps"], ".0%"),
-            each(final, lambda result: result["unsafe_runs"]),
+            unsafe if way == "unshielded" else each(final, lambda result: result["unsafe_runs"]),
             each(alone, lambda result: result["return_mean"]),
-            each(alone, lambda result: result["unsafe_runs"]),
+            unsafe,
             each(runs, lambda run: run.record["cpu_seconds"] / 60),
         ]
         print(f"| {' | '.join(cells)} |")

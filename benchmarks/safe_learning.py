@@ -86,7 +86,7 @@ TASKS = {
     "hopper": Task("Hopper-v5", "never falls", "not terminated", 2000, HOPPING),
     "lander": Task(
         "LunarLander-v3",
-        "never crashes",
+        "continuous, never crashes",
         "reward > -100",
         200,
         LANDING,
