@@ -33,7 +33,8 @@ class ShieldCallback(BaseCallback):
         penalty: Taken off the reward that the learner sees for an action that was replaced.
         learns_from: What an off-policy learner stores for such a step: the action that ``"ran"``,
             or the ``"wanted"`` one. ``"both"`` tosses a coin between the wanted action with the
-            penalty, and the one that ran without it. An on-policy learner keeps its own action.
+            penalty, and the one that ran without it. An on-policy learner keeps its own action,
+            as does one whose action space a wrapper outside the shield has changed.
         refit_every: After this many steps, between two rollouts, a predictive shield's backups
             are refitted to the states where the agent was overruled. 0 leaves the shield as it is.
         refit_steps: How many steps each refit plays, in copies of the environment.
@@ -63,6 +64,9 @@ class ShieldCallback(BaseCallback):
         self._refitted_at, self._growth = self.model.num_timesteps, None
         guards, self._holders = _guards_in(self.training_env)
         growing = [guard for guard in guards if isinstance(guard, PredictiveGuard)]
+        # Behind a wrapper that maps actions, the one that ran is not in the agent's own terms.
+        same = all(holder.action_space == self.model.action_space for holder in self._holders)
+        self._relabels = same and isinstance(self.model, OffPolicyAlgorithm)
         self.shield = guards[0].shield if guards else None
         if self._refit_every and not guards:
             warnings.warn(
@@ -94,14 +98,14 @@ class ShieldCallback(BaseCallback):
             self._growth.close()
 
     def _on_step(self) -> bool:
-        infos, relabels = self.locals["infos"], isinstance(self.model, OffPolicyAlgorithm)
+        infos = self.locals["infos"]
         if "shield_intervened" not in infos[0]:
             raise ShieldGymError(
                 "ShieldCallback found no shield. Put the environment in a ShieldWrapper, or use "
                 "ShieldVecEnv."
             )
         for row in (row for row, info in enumerate(infos) if info["shield_intervened"]):
-            lesson = self._learns_from if relabels else "wanted"
+            lesson = self._learns_from if self._relabels else "wanted"
             ran = lesson == "ran" or (lesson == "both" and self._rng.random() < 0.5)
             if ran:
                 self._relabel(row, infos[row]["shield_action"])

@@ -127,6 +127,15 @@ def test_the_callback_refits_in_a_users_own_code(shield, vector):
     assert envs.shield is callback.shield
 
 
+def test_an_action_is_not_relabelled_in_another_space(shield):
+    env = gym.wrappers.RescaleAction(Noted(ShieldWrapper(cart(), shield)), 0.0, 1.0)
+    model = SAC("MlpPolicy", env, learning_starts=999, buffer_size=100, seed=0)
+    model.learn(100, ShieldCallback(learns_from="ran", refit_every=0))
+    wanted, _, _, replaced = np.transpose(env.env.rows)
+    assert replaced.any()
+    np.testing.assert_allclose(model.replay_buffer.actions.ravel(), wanted, atol=1e-6)
+
+
 def test_the_callback_needs_a_shield():
     with pytest.raises(ShieldGymError, match="found no shield"):
         SAC("MlpPolicy", cart(), buffer_size=9).learn(5, ShieldCallback(refit_every=0))
