@@ -259,6 +259,8 @@ def differences(folder: Path, env: Env, shield: Shield | None) -> list[str]:
         notes.append("The agent was trained without a shield, and now acts under one.")
     elif shield is not None and not is_same_shield(config, folder, shield):
         notes.append(f"The agent was trained under another shield: {folder / files.SHIELD}.")
+    elif shield is not None and shield.reads_environment and not _is_stored(folder, shield):
+        notes.append(f"The shield grew in training. The agent needs {folder / files.SHIELD}.")
     return notes
 
 
@@ -268,10 +270,14 @@ def is_same_shield(config: Config, folder: Path, shield: Shield) -> bool:
         return True
     try:
         if shield.reads_environment:  # The folder has the last one that it grew into.
-            return as_shield(folder / files.SHIELD).document() == shield.document()
+            return _is_stored(folder, shield)
         return diff(folder / files.SHIELD, shield, examples=0).equivalent
     except ShieldGymError:
         return False
+
+
+def _is_stored(folder: Path, shield: Shield) -> bool:
+    return as_shield(folder / files.SHIELD).document() == shield.document()
 
 
 def _fits(space: Any, observation: Any) -> bool:

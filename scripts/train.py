@@ -83,6 +83,7 @@ def main(
     stored = result.folder / SHIELD
     if result.finished:
         safe = "true" if result.unsafe_episodes is None else specification.safe
+        file = None if shield is not None and shield.reads_environment else file  # It has grown.
         given = {"--shield": file or (stored if stored.exists() else None), "--safe": safe}
         given |= {"--variables": specification.variables, "--actions": specification.actions}
         given["--agent"] = result.folder

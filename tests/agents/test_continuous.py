@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 import shieldgym
 from shieldgym import ShieldGymError, ShieldWrapper, evaluate
 from shieldgym.agents import ShieldCallback, ShieldVecEnv, load_agent, train
+from shieldgym.agents.agent import differences
 from tests.predictive.carts import ON_TRACK, cart, quick_shield, small_budgets, timid
 
 STORED = Path(__file__).parents[1] / "fixtures" / "run-v3-sac"
@@ -37,6 +38,8 @@ def test_sac_is_the_default_and_its_folder_keeps_the_grown_shield_and_resumes(sh
     run = trained(tmp_path, shield, SMALL_SAC | {"repeat": 2})
     assert (run.algo, run.steps, run.unsafe_episodes, refits_in(tmp_path)) == ("sac", 400, 0, 1)
     assert run.replaced_actions > 0
+    assert "grew in training" in differences(tmp_path, cart(), shield)[0]
+    assert not differences(tmp_path, cart(), shieldgym.load(tmp_path / "shield.json"))
     before = np.load(tmp_path / "replay.npz")["actions"]
     assert before.shape == (100, 2, 1)
     assert trained(tmp_path, shield, {}, resume=True, steps=1000).steps == 1000
