@@ -145,10 +145,12 @@ def test_the_callback_needs_a_shield():
 
 
 def test_version_3_opens_without_unpickling_and_acts_as_it_did(monkeypatch):
-    monkeypatch.setattr(pickle, "loads", None)
-    monkeypatch.setattr("cloudpickle.loads", None)
-    env, state, actions = ShieldWrapper(cart(), STORED / "shield.json"), None, []
-    agent, (observation, _) = load_agent(STORED, cart()), env.reset(seed=0)
+    with monkeypatch.context() as patch:  # Not for the runs, since numba's cache is a pickle.
+        patch.setattr(pickle, "loads", None)
+        patch.setattr("cloudpickle.loads", None)
+        agent, shield = load_agent(STORED, cart()), shieldgym.load(STORED / "shield.json")
+    env, state, actions = ShieldWrapper(cart(), shield), None, []
+    observation, _ = env.reset(seed=0)
     for _ in range(40):
         action, state = agent.predict(observation, state)
         observation, *_, info = env.step(action)

@@ -89,10 +89,12 @@ def test_a_folder_has_the_lowest_version_that_can_hold_it(tmp_path):
 
 
 def test_version_2_opens_without_unpickling_and_acts_as_it_did(monkeypatch):
-    monkeypatch.setattr(pickle, "loads", None)
-    monkeypatch.setattr("cloudpickle.loads", None)
     env, record = make_env("water_tank"), json.loads((STORED / "progress.json").read_text())
-    result = evaluate(env, load_agent(STORED, env), shield=STORED / "shield.json", runs=2)
+    with monkeypatch.context() as patch:  # Not for the runs, since numba's cache is a pickle.
+        patch.setattr(pickle, "loads", None)
+        patch.setattr("cloudpickle.loads", None)
+        agent, shield = load_agent(STORED, env), shieldgym.load(STORED / "shield.json")
+    result = evaluate(env, agent, shield=shield, runs=2)
     assert result.cost_mean == record["checkpoints"][record["best"]]["cost"]
 
 

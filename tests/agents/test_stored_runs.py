@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from sb3_contrib import MaskablePPO
 
+import shieldgym
 from shieldgym import ShieldGymError, evaluate
 from shieldgym.adapters.env_names import make_env
 from shieldgym.agents import MaskableDQN, load_agent, train
@@ -34,10 +35,13 @@ def copy(tmp_path):
 
 @pytest.mark.parametrize("algo", ["dqn", "ppo", "dp"])
 def test_version_1_opens_without_unpickling_and_acts_as_it_did(algo, monkeypatch):
-    monkeypatch.setattr(pickle, "loads", None)
-    monkeypatch.setattr("cloudpickle.loads", None)
     folder = FIXTURES / f"run-v1-{algo}"
-    assert cost(folder) == recorded_cost(folder) < 220
+    with monkeypatch.context() as patch:  # Not for the runs, since numba's cache is a pickle.
+        patch.setattr(pickle, "loads", None)
+        patch.setattr("cloudpickle.loads", None)
+        agent = load_agent(folder, make_env("water_tank"))
+        shieldgym.load(folder / "shield.json")
+    assert cost(folder, agent) == recorded_cost(folder) < 220
 
 
 @pytest.mark.parametrize(("algo", "kind"), [("dqn", MaskableDQN), ("ppo", MaskablePPO)])
