@@ -10,6 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from shieldgym.agents.recipes import LESSONS
 from shieldgym.agents.vec_env import ShieldVecEnv, guard_of
 from shieldgym.errors import ShieldGymError, ShieldGymWarning, quoted, require_choice, require_count
 from shieldgym.predictive.growth import Growth
@@ -18,8 +19,6 @@ from shieldgym.rollouts.plain_episodes import shield_layer
 from shieldgym.shields.base import Shield
 from shieldgym.wrappers.guards import Guard
 from shieldgym.wrappers.single import batch_guard_of
-
-LESSONS = ("both", "ran", "wanted")
 
 
 class ShieldCallback(BaseCallback):

@@ -11,6 +11,7 @@ from shieldgym.registration import BUILT_IN
 from shieldgym.runtime.files import PathLike, decode_text, read_bytes
 
 ALGORITHMS = ("dqn", "ppo", "sac", "dp")
+LESSONS = ("both", "ran", "wanted")
 
 Recipe = dict[str, Any]
 
@@ -19,7 +20,7 @@ _SHARES |= {"exploration_fraction", "tau"}
 _MAY_BE_ZERO = {"ramps", "learning_starts", "final_learning_rate", "ent_coef", "gae_lambda"}
 _MAY_BE_ZERO |= {"gamma", "exploration_initial_eps", "exploration_final_eps", "margin"}
 _MAY_BE_ZERO |= {"penalty", "refits"}
-_WORDS = {"activation": ("relu", "tanh"), "learns_from": ("both", "ran", "wanted")}
+_WORDS = {"activation": ("relu", "tanh"), "learns_from": LESSONS}
 
 
 def recipe_for(model: str | None, algo: str, overrides: Mapping[str, Any]) -> Recipe:

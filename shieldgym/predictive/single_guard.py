@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 
 from shieldgym.adapters.layers import Env
 from shieldgym.arrays import Floats
-from shieldgym.predictive.backups import FunctionBackup
 from shieldgym.predictive.compiled import decision
-from shieldgym.predictive.compiled import layout as at
 from shieldgym.predictive.compiled.decision import ALLOWED, LENGTH, POSITION, REPLACED, decide
 from shieldgym.predictive.compiled.player import Seat
 from shieldgym.predictive.guard import PredictiveGuard
@@ -145,9 +143,7 @@ class SinglePredictiveGuard(SingleGuard):
             and wanted.dtype.kind == "f"
             and self.enforcement.takes_first
             and self._batch.listener is None
-            and not any(
-                isinstance(x, FunctionBackup) or x.packed.widest > at.WIDEST_LAYER for x in backups
-            )
+            and run.player.can_play(backups)
         )
         seat = run.player.seat(run.env.unwrapped, [wanted]) if is_usual else None
         # The kernel plays a replacement by the code for the wanted action's type of number.

@@ -34,7 +34,8 @@ class Seat:
         self._in_place = core is simulation.twin.core
         points = controls.listed if step.engine else ()
         table = np.array(points, np.float64) if controls.listed else controls.box
-        sizes = step.n_inputs, size + 2 + table.size, 2 * at.WIDEST_LAYER
+        # The results are a state and two flags, or the controls. The inputs hold either.
+        sizes = step.n_inputs, step.n_inputs + 2, 2 * at.WIDEST_LAYER
         self._arrays = [table, *map(np.zeros, sizes)]
         self.machine = machine = at.empty()
         machine[at.CONTROLS_AT : at.SCRATCH_AT + 1] = [x.ctypes.data for x in self._arrays]
@@ -88,6 +89,13 @@ class Player:
                 seat.take_given(step)
         return seat if seat.is_ready() else None
 
+    def can_play(self, backups: Sequence[Backup]) -> bool:
+        """Whether they are all layers, and the kernel has room for those and for the state."""
+        return self.states.shape[1] <= at.WIDEST_LAYER and all(
+            not isinstance(x, FunctionBackup) and x.packed.widest <= at.WIDEST_LAYER
+            for x in backups
+        )
+
     def leaves_gil(self, core: Any, action: Any) -> bool:
         """Whether a play of this action would be long, and would run no Python of the user's."""
         return self._step.engine is not None and self.seat(core, [action]) is not None
@@ -111,10 +119,10 @@ class Player:
         ``backups`` are the one to play and the terminal controller.
         """
         simulation, twin, (backup, last) = self._simulation, self._simulation.twin, backups
-        if isinstance(backup, FunctionBackup) or isinstance(last, FunctionBackup):
+        if not self.can_play(backups):
             return None
-        if max(backup.packed.widest, last.packed.widest, len(moment.state)) > at.WIDEST_LAYER:
-            return None
+        assert not isinstance(backup, FunctionBackup)
+        assert not isinstance(last, FunctionBackup)
         if (live := moment.live) is None:
             simulation.go(moment)
         if (seat := self.seat(twin.core if live is None else live.core, first)) is None:
